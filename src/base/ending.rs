@@ -1,0 +1,184 @@
+//! Ends the process promptly and cleanly when a signal arrives or git goes away.
+//!
+//! The work may be blocked in a pipe or a prompt, so another thread keeps watch. It stops
+//! the children and removes the named temporary files that are registered here.
+
+use std::convert::Infallible;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::sleep;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
+
+use super::lock;
+
+/// Git also closes our stdout in an orderly goodbye, which the work must be left to see.
+const GOODBYE_GRACE: Duration = Duration::from_millis(500);
+const STACK_SIZE: usize = 2 << 20;
+
+static LEFTOVERS: Mutex<Vec<Leftover>> = Mutex::new(Vec::new());
+static IS_FINISHING: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, PartialEq)]
+enum Leftover {
+    Child(Pid),
+    Path(PathBuf),
+}
+
+/// Runs `work` and exits with its code, unless a signal or the end of git comes first.
+///
+/// The work gets a thread of its own, and with it a stack that `ulimit -s` cannot shrink.
+pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infallible> {
+    let (wake_up, alarm) = std::os::unix::net::UnixStream::pair()?;
+    let caught = Arc::new(AtomicUsize::new(0));
+    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        if !is_ignored(signal) {
+            signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
+            signal_hook::low_level::pipe::register(signal, alarm.try_clone()?)?;
+        }
+    }
+    // A file size limit should fail the write, as a full disk does, rather than kill us.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+
+    std::thread::Builder::new().stack_size(STACK_SIZE).spawn(|| {
+        let code = catch_unwind(AssertUnwindSafe(work)).unwrap_or(128);
+        begin_finishing();
+        std::process::exit(code.into());
+    })?;
+
+    let stdout = rustix::stdio::stdout();
+    let mut events = [PollFd::new(&wake_up, PollFlags::IN), PollFd::new(&stdout, PollFlags::empty())];
+    while poll(&mut events, None).is_err() {}
+    if events[0].revents().is_empty() {
+        sleep(GOODBYE_GRACE);
+        if caught.load(Ordering::SeqCst) == 0 && !IS_FINISHING.load(Ordering::SeqCst) {
+            end_now(0);
+        }
+        while poll(&mut events[..1], None).is_err() {}
+    }
+    end_now(caught.load(Ordering::SeqCst) as i32)
+}
+
+/// Says that the work is on its way out, so a closed stdout is no surprise.
+pub fn begin_finishing() {
+    IS_FINISHING.store(true, Ordering::SeqCst);
+    // If the watcher is at work, this waits for it to end the process.
+    drop(lock(&LEFTOVERS));
+}
+
+/// A signal that was ignored when we started, as under `nohup`, stays ignored.
+#[allow(unsafe_code)]
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: all-zero is a valid `sigaction`, and a null new action only reads the current one.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+fn end_now(signal: i32) -> ! {
+    // Held to the end, so that the work can start nothing new.
+    let leftovers = lock(&LEFTOVERS);
+    // Newest first: a child stops before the folder that it writes to goes.
+    for leftover in leftovers.iter().rev() {
+        match leftover {
+            Leftover::Child(pid) => stop(*pid),
+            Leftover::Path(path) => remove(path),
+        }
+    }
+    if signal != 0 {
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    signal_hook::low_level::exit(128)
+}
+
+fn stop(child: Pid) {
+    let is_running = || matches!(waitpid(Some(child), WaitOptions::NOHANG), Ok(None));
+    if is_running() {
+        let _ = kill_process(child, Signal::TERM);
+        for _ in (0..200).take_while(|_| is_running()) {
+            sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+fn remove(path: &Path) {
+    let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
+}
+
+/// Keeps something on the watcher's list for as long as it lives.
+pub struct Watched(Leftover);
+
+impl Watched {
+    /// Starts a child under the lock, so that no signal can come between its start and its entry.
+    pub fn spawn(command: &mut std::process::Command) -> io::Result<(std::process::Child, Self)> {
+        let mut leftovers = lock(&LEFTOVERS);
+        let child = command.spawn()?;
+        let entry = Leftover::Child(Pid::from_child(&child));
+        leftovers.push(entry.clone());
+        Ok((child, Self(entry)))
+    }
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        lock(&LEFTOVERS).retain(|leftover| *leftover != self.0);
+    }
+}
+
+/// A named file or folder that is removed on drop and on every early end but `SIGKILL`.
+pub struct TemporaryPath {
+    path: PathBuf,
+    _watched: Watched,
+}
+
+impl TemporaryPath {
+    /// Calls `create` for a name in `folder` that starts with `prefix` and is ours alone.
+    pub fn create<T>(
+        folder: &Path,
+        prefix: &str,
+        create: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        let path = folder.join(format!("{prefix}{:016x}", getrandom::u64()?));
+        let mut leftovers = lock(&LEFTOVERS);
+        let created = create(&path)?;
+        let entry = Leftover::Path(path.clone());
+        leftovers.push(entry.clone());
+        Ok((Self { path, _watched: Watched(entry) }, created))
+    }
+
+    /// A new file, open for reading and writing, with `mode` less the umask.
+    pub fn file(folder: &Path, prefix: &str, mode: u32) -> io::Result<(Self, std::fs::File)> {
+        use std::os::unix::fs::OpenOptionsExt;
+        let mut options = std::fs::File::options();
+        options.read(true).write(true).create_new(true).mode(mode);
+        Self::create(folder, prefix, |path| options.open(path))
+    }
+
+    /// A new folder that only this user can enter.
+    pub fn folder(parent: &Path, prefix: &str) -> io::Result<Self> {
+        use std::os::unix::fs::DirBuilderExt;
+        let create = |path: &Path| std::fs::DirBuilder::new().mode(0o700).create(path);
+        Ok(Self::create(parent, prefix, create)?.0)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn rename_to(self, destination: &Path) -> io::Result<()> {
+        std::fs::rename(&self.path, destination)
+    }
+}
+
+impl Drop for TemporaryPath {
+    fn drop(&mut self) {
+        remove(&self.path);
+    }
+}

@@ -1,0 +1,102 @@
+//! The error that ends a run: what to print, in git's style. HTTP faults keep their own type
+//! until a protocol layer gives up on them.
+
+use std::fmt::{self, Display};
+
+use super::console;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug)]
+pub struct Error {
+    /// `None` when a child process or an earlier line has said it all.
+    message: Option<String>,
+    is_fatal: bool,
+    hints: Vec<String>,
+    server_text: Option<String>,
+}
+
+impl Error {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: Some(message.into()), ..Self::already_reported() }
+    }
+
+    pub fn already_reported() -> Self {
+        Self { message: None, is_fatal: true, hints: Vec::new(), server_text: None }
+    }
+
+    /// Prints as `error:`, for failures that git follows with a `fatal:` line of its own.
+    pub fn leaving_last_word_to_git(mut self) -> Self {
+        self.is_fatal = false;
+        self
+    }
+
+    pub fn hint(mut self, cure: impl Into<String>) -> Self {
+        self.hints.push(cure.into());
+        self
+    }
+
+    /// Adds the way out for something that only the stock helper can do.
+    pub fn stock_only(self) -> Self {
+        self.hint("to use git's own helper for one command: git https stock git <command>")
+    }
+
+    pub fn with_server_text(mut self, text: Option<String>) -> Self {
+        self.server_text = text;
+        self
+    }
+
+    /// Rewrites the message, keeping the hints and the server's text.
+    pub fn reword(mut self, reword: impl FnOnce(&str) -> String) -> Self {
+        self.message = self.message.as_deref().map(reword);
+        self
+    }
+
+    pub fn hints(&self) -> &[String] {
+        &self.hints
+    }
+
+    pub fn report(&self) {
+        for line in self.server_text.iter().flat_map(|text| text.lines()) {
+            console::labelled("remote", line);
+        }
+        if let Some(message) = &self.message {
+            console::labelled(if self.is_fatal { "fatal" } else { "error" }, message);
+        }
+        for hint in &self.hints {
+            console::hint(hint);
+        }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.message.as_deref().unwrap_or("a git command failed"))
+    }
+}
+
+/// Says what was being done when a library's error came up.
+pub trait Context<T> {
+    fn context(self, doing: impl Display) -> Result<T>;
+}
+
+impl<T, E: std::error::Error> Context<T> for Result<T, E> {
+    fn context(self, doing: impl Display) -> Result<T> {
+        self.map_err(|cause| Error::new(format!("{doing}: {}", describe(&cause))))
+    }
+}
+
+/// An error's text without the `(os error N)` that Rust appends.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    text.truncate(text.find(" (os error").unwrap_or(text.len()));
+    text
+}
+
+/// Returns an [`Error`] with a formatted message.
+macro_rules! fail {
+    ($($format:tt)*) => {
+        return Err($crate::base::error::Error::new(format!($($format)*)).into())
+    };
+}
+pub(crate) use fail;

@@ -1,0 +1,215 @@
+//! A growing run of bytes of any size in bounded memory.
+//!
+//! All but the newest megabyte lives in a file that has no name, so it is private and the system
+//! removes it however the process ends.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::error::{Context, Error, Result, describe};
+
+const KEPT_IN_MEMORY: usize = 1 << 20;
+
+pub struct Spool {
+    folder: PathBuf,
+    file: Option<File>,
+    on_disk: u64,
+    tail: Vec<u8>,
+    disk_error: Option<io::Error>,
+}
+
+impl Spool {
+    /// Spills into `TMPDIR` if set, else into the repository, since `/tmp` is often held in memory.
+    pub fn new() -> Self {
+        let named = ["TMPDIR", "GIT_DIR"]
+            .into_iter()
+            .find_map(|name| std::env::var_os(name).filter(|path| !path.is_empty()));
+        Self::in_folder(named.map_or_else(std::env::temp_dir, PathBuf::from))
+    }
+
+    pub fn in_folder(folder: PathBuf) -> Self {
+        Self { folder, file: None, on_disk: 0, tail: Vec::new(), disk_error: None }
+    }
+
+    pub fn holding(bytes: Vec<u8>) -> Self {
+        Self { tail: bytes, ..Self::new() }
+    }
+
+    /// Continues the open file `path`, whose content counts as spooled already.
+    pub fn over(file: File, path: &Path) -> Result<Self> {
+        let metadata = file.metadata().context(path.display())?;
+        Ok(Self {
+            on_disk: metadata.len(),
+            file: Some(file),
+            ..Self::in_folder(path.parent().unwrap_or(path).to_owned())
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.on_disk + self.tail.len() as u64
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Never loses bytes: once the disk refuses them they stay in memory. A caller whose input
+    /// has no limit must therefore watch [`Self::check_disk`].
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.tail.extend_from_slice(bytes);
+        if self.tail.len() >= KEPT_IN_MEMORY {
+            self.spill();
+        }
+    }
+
+    pub fn spill(&mut self) {
+        if self.disk_error.is_none() {
+            self.disk_error = self.write_tail().err();
+        }
+    }
+
+    fn write_tail(&mut self) -> io::Result<()> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
+        };
+        file.write_all_at(&self.tail, self.on_disk)?;
+        self.on_disk += self.tail.len() as u64;
+        self.tail.clear();
+        Ok(())
+    }
+
+    pub fn check_disk(&self) -> Result<()> {
+        let Some(error) = &self.disk_error else {
+            return Ok(());
+        };
+        let (folder, cause) = (self.folder.display(), describe(error));
+        Err(Error::new(format!("cannot write a temporary file in '{folder}': {cause}"))
+            .hint("free some space there, then try again"))
+    }
+
+    pub fn clear(&mut self) -> Result<()> {
+        if let Some(file) = &self.file {
+            file.set_len(0).context("cannot empty a temporary file")?;
+        }
+        self.on_disk = 0;
+        self.tail.clear();
+        Ok(())
+    }
+
+    /// Fills the start of `buffer` from `offset` on; zero means the end.
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        match &self.file {
+            Some(file) if offset < self.on_disk => {
+                let count = (self.on_disk - offset).min(buffer.len() as u64) as usize;
+                file.read_exact_at(&mut buffer[..count], offset)?;
+                Ok(count)
+            }
+            _ => {
+                let start = (offset - self.on_disk) as usize;
+                self.tail.get(start..).unwrap_or_default().read(buffer)
+            }
+        }
+    }
+
+    pub fn reader(&self) -> SpoolReader<'_> {
+        self.reader_from(0)
+    }
+
+    pub fn reader_from(&self, offset: u64) -> SpoolReader<'_> {
+        SpoolReader { spool: self, offset }
+    }
+
+    pub fn to_vec(&self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(self.len() as usize);
+        self.reader().read_to_end(&mut bytes).context(READ_BACK)?;
+        Ok(bytes)
+    }
+
+    /// Reads the spool once, giving its disk space back on the way where the system can.
+    pub fn into_draining_reader(self) -> DrainingReader {
+        DrainingReader { spool: self, offset: 0, released: 0 }
+    }
+}
+
+impl io::Write for Spool {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.append(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// What to say when reading a spool fails.
+pub const READ_BACK: &str = "cannot read a temporary file";
+
+pub struct SpoolReader<'a> {
+    spool: &'a Spool,
+    offset: u64,
+}
+
+impl Read for SpoolReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.spool.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        Ok(count)
+    }
+}
+
+pub struct DrainingReader {
+    spool: Spool,
+    offset: u64,
+    released: u64,
+}
+
+impl Read for DrainingReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const RELEASE_EVERY: u64 = 32 << 20;
+        let count = self.spool.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        if self.offset - self.released >= RELEASE_EVERY {
+            #[cfg(target_os = "linux")]
+            if let Some(file) = &self.spool.file {
+                use rustix::fs::{FallocateFlags as Flags, fallocate};
+                let flags = Flags::PUNCH_HOLE | Flags::KEEP_SIZE;
+                let _ = fallocate(file, flags, self.released, RELEASE_EVERY);
+            }
+            self.released += RELEASE_EVERY;
+        }
+        Ok(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(spool: &mut Spool) -> Vec<u8> {
+        let bytes: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
+        bytes.chunks(70_001).for_each(|chunk| spool.append(chunk));
+        bytes
+    }
+
+    #[test]
+    fn spills_to_a_nameless_file_and_reads_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut spool = Spool::in_folder(folder.path().into());
+        let bytes = fill(&mut spool);
+        assert!(spool.tail.len() < KEPT_IN_MEMORY);
+        assert!(spool.to_vec().unwrap() == bytes);
+        assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn loses_nothing_when_the_disk_refuses() {
+        let mut spool = Spool::in_folder("/dev/null/nowhere".into());
+        let bytes = fill(&mut spool);
+        assert!(spool.check_disk().is_err());
+        assert!(spool.to_vec().unwrap() == bytes);
+    }
+}

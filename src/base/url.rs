@@ -1,0 +1,269 @@
+//! URLs with their user and password split off, so that neither can be printed or sent by accident.
+
+use std::fmt;
+
+use bstr::ByteSlice;
+use percent_encoding::{AsciiSet, percent_decode, percent_encode};
+
+use super::error::{Error, Result, fail};
+use super::secret::{REDACTED, Secret};
+
+/// A backslash would be read as a slash; bytes past ASCII are always encoded.
+const UNSENDABLE: &AsciiSet = &AsciiSet::EMPTY.add(b' ').add(b'\\');
+
+/// The user and password of a URL, percent-decoded once. A user name may well be a token.
+#[derive(Clone, Debug, PartialEq)]
+pub struct UserInfo {
+    pub user: Secret,
+    pub password: Option<Secret>,
+}
+
+/// Any `scheme://[userinfo@]host[:port][rest]`, cut up but not yet judged.
+pub struct UrlParts<'a> {
+    pub scheme: &'a [u8],
+    userinfo: Option<&'a [u8]>,
+    pub host_and_port: &'a [u8],
+    /// The path, query and fragment.
+    pub rest: &'a [u8],
+}
+
+impl<'a> UrlParts<'a> {
+    pub fn split(text: &'a [u8]) -> Option<Self> {
+        let (scheme, after) = text.split_once_str("://")?;
+        let is_scheme_byte = |byte: &u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
+        (!scheme.is_empty() && scheme.iter().all(is_scheme_byte)).then(|| Self::after_scheme(scheme, after))
+    }
+
+    pub fn after_scheme(scheme: &'a [u8], after: &'a [u8]) -> Self {
+        let (authority, rest) = after.split_at(after.find_byteset("/?#").unwrap_or(after.len()));
+        let (userinfo, host_and_port) = match authority.rsplit_once_str("@") {
+            Some((userinfo, host_and_port)) => (Some(userinfo), host_and_port),
+            None => (None, authority),
+        };
+        Self { scheme, userinfo, host_and_port, rest }
+    }
+
+    pub fn user_info(&self) -> Option<UserInfo> {
+        let decode = |part: &[u8]| Secret::new(percent_decode(part).collect::<Vec<u8>>());
+        let mut halves = self.userinfo?.splitn_str(2, ":").map(decode);
+        Some(UserInfo { user: halves.next().unwrap_or_default(), password: halves.next() })
+    }
+
+    /// The host, with its brackets if it has any, and the port's digits if there are any.
+    pub fn host_then_port(&self) -> (&'a [u8], Option<&'a [u8]>) {
+        match self.host_and_port.rsplit_once_str(":") {
+            Some((host, port)) if !port.contains(&b']') => (host, Some(port).filter(|port| !port.is_empty())),
+            _ => (self.host_and_port, None),
+        }
+    }
+}
+
+/// A host and port to connect to. An IPv6 host has no brackets here.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.contains(':') {
+            true => write!(f, "[{}]:{}", self.host, self.port),
+            false => write!(f, "{}:{}", self.host, self.port),
+        }
+    }
+}
+
+/// The scope of a credential: it never goes to another scheme, host or port.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Origin {
+    pub is_https: bool,
+    pub endpoint: Endpoint,
+}
+
+/// An http or https URL without user or password. It prints with its query's values masked.
+#[derive(Clone, Debug)]
+pub struct Url {
+    /// As it was written, which is how git shows it and files its credentials.
+    text: String,
+    parsed: url::Url,
+}
+
+impl Url {
+    pub fn parse(text: &[u8]) -> Result<(Self, Option<UserInfo>)> {
+        let shown = || anonymize(&text.to_str_lossy());
+        let Some(parts) = UrlParts::split(text) else {
+            fail!("url has no scheme: {}", shown());
+        };
+        let scheme = parts.scheme.to_str_lossy().to_ascii_lowercase();
+        if scheme != "http" && scheme != "https" {
+            fail!("Protocol \"{scheme}\" not supported or disabled");
+        }
+        let malformed = |why: &dyn fmt::Display| {
+            Error::new(format!("malformed URL '{}': {why}", shown()))
+                .hint("percent-encode special characters in a user name, password or path")
+        };
+        if text.iter().any(u8::is_ascii_control) {
+            return Err(malformed(&"it contains a control character"));
+        }
+        let host = match parts.host_and_port.to_str() {
+            Ok(host) if !host.is_empty() && !host.contains(['\\', ' ']) => host,
+            _ => return Err(malformed(&"it has no valid host")),
+        };
+        let text = format!("{scheme}://{host}{}", percent_encode(parts.rest, UNSENDABLE));
+        let parsed = url::Url::parse(&text).map_err(|why| malformed(&why))?;
+        Ok((Self { text, parsed }, parts.user_info()))
+    }
+
+    pub fn with_trailing_slash(self) -> Result<Self> {
+        match self.text.ends_with('/') {
+            true => Ok(self),
+            false => self.append("/"),
+        }
+    }
+
+    /// Adds `tail` as text, which is how git builds its request URLs.
+    pub fn append(&self, tail: &str) -> Result<Self> {
+        Ok(Self::parse(format!("{}{tail}", self.text).as_bytes())?.0)
+    }
+
+    /// What [`Self::append`] added to `base` to make this URL.
+    pub fn tail_after(&self, base: &Self) -> Option<&str> {
+        self.text.strip_prefix(&base.text)
+    }
+
+    pub fn without_tail(&self, tail: &str) -> Option<Self> {
+        let base = self.text.strip_suffix(tail)?;
+        let (base, _) = Self::parse(base.as_bytes()).ok()?;
+        (base.origin() == self.origin()).then_some(base)
+    }
+
+    /// Where a link or a `Location` header leads from here.
+    pub fn resolve(&self, reference: &[u8]) -> Result<(Self, Option<UserInfo>)> {
+        let reference = percent_encode(reference, UNSENDABLE).to_string();
+        let Ok(mut target) = self.parsed.join(&reference) else {
+            fail!("malformed URL '{}'", anonymize(&reference));
+        };
+        target.set_fragment(None);
+        if !matches!(target.scheme(), "http" | "https") {
+            fail!("Protocol \"{}\" not supported or disabled", target.scheme());
+        }
+        Self::parse(target.as_str().as_bytes())
+    }
+
+    pub fn scheme(&self) -> &str {
+        self.parsed.scheme()
+    }
+
+    pub fn origin(&self) -> Origin {
+        let host = self.parsed.host_str().unwrap_or_default();
+        Origin {
+            is_https: self.scheme() == "https",
+            endpoint: Endpoint {
+                host: host.trim_matches(['[', ']']).to_owned(),
+                port: self.parsed.port_or_known_default().unwrap_or_default(),
+            },
+        }
+    }
+
+    /// The value of the `Host` header.
+    pub fn authority(&self) -> &str {
+        &self.parsed[url::Position::BeforeHost..url::Position::AfterPort]
+    }
+
+    pub fn path(&self) -> &str {
+        self.parsed.path()
+    }
+
+    pub fn path_and_query(&self) -> &str {
+        &self.parsed[url::Position::BeforePath..url::Position::AfterQuery]
+    }
+
+    pub fn has_query(&self) -> bool {
+        self.parsed.query().is_some()
+    }
+
+    pub fn as_written(&self) -> &str {
+        &self.text
+    }
+
+    pub fn as_parsed(&self) -> &url::Url {
+        &self.parsed
+    }
+}
+
+impl PartialEq for Url {
+    fn eq(&self, other: &Self) -> bool {
+        self.parsed == other.parsed
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&mask_query(&self.text))
+    }
+}
+
+/// Makes text that may be a URL, even a broken one, safe to show.
+///
+/// A password with a bare `/` hides where the host begins, so all up to the last `@` goes.
+pub fn anonymize(text: &str) -> String {
+    let start = text.find("://").map_or(0, |at| at + 3);
+    let kept = text.rfind('@').filter(|at| *at >= start).map_or(start, |at| at + 1);
+    mask_query(&format!("{}{}", &text[..start], &text[kept..]))
+}
+
+/// Signed URLs carry their secret in the query, where git itself only ever puts `service`.
+pub fn mask_query(text: &str) -> String {
+    let Some((before, query)) = text.split_once('?') else {
+        return text.to_owned();
+    };
+    let mask = |pair: &str| match pair.split_once('=') {
+        Some((name, _)) if name != "service" => format!("{name}={REDACTED}"),
+        _ => pair.to_owned(),
+    };
+    let pairs: Vec<String> = query.split('&').map(mask).collect();
+    format!("{before}?{}", pairs.join("&"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn url(text: &str) -> Url {
+        Url::parse(text.as_bytes()).unwrap().0
+    }
+
+    #[test]
+    fn user_and_password_are_decoded_once_and_split_off() {
+        let (url, info) = Url::parse(b"https://a%40b:p%2540:x@host:443/r%2Fs").unwrap();
+        let info = info.unwrap();
+        assert_eq!(info.user.expose(), b"a@b");
+        assert_eq!(info.password.unwrap().expose(), b"p%40:x");
+        assert_eq!(url.to_string(), "https://host:443/r%2Fs");
+        assert_eq!((url.authority(), url.path()), ("host", "/r%2Fs"));
+    }
+
+    #[test]
+    fn a_backslash_cannot_move_the_host() {
+        assert_eq!(url("https://good.test\\@other.test/").authority(), "other.test");
+        let (target, _) = url("https://good.test/a").resolve(b"/\\other.test/").unwrap();
+        assert_eq!(target.authority(), "good.test");
+    }
+
+    #[test]
+    fn errors_do_not_repeat_a_password() {
+        for text in ["https://u:se/cret@host/", "u:secret@host", "https://u:secret@/x\n"] {
+            let message = Url::parse(text.as_bytes()).unwrap_err().to_string();
+            assert!(!message.contains("cret"), "{message}");
+        }
+    }
+
+    #[test]
+    fn query_values_are_masked_except_the_service() {
+        assert_eq!(
+            url("http://h/r?sig=abc&service=git-upload-pack").to_string(),
+            "http://h/r?sig=<redacted>&service=git-upload-pack"
+        );
+    }
+}

@@ -1,0 +1,194 @@
+//! `doctor`: tries a connection step by step, with the helper's own code, up to the first failure.
+//!
+//! It never prompts or retries, and it stores and erases no credential.
+
+mod report;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::status::{HelperInUse, find_remote};
+use crate::base::block_on;
+use crate::base::error::{Error, Result};
+use crate::base::url::Url;
+use crate::dumb::RefList;
+use crate::git::credential::Prompt;
+use crate::git::object::hash_name;
+use crate::http::dial::{Dialer, Stream};
+use crate::http::tls::beyond_webpki::Certificate;
+use crate::http::{Cause, Client, HttpError, HttpResult};
+use crate::settings::Settings;
+use crate::settings::config::Config;
+use crate::smart::{Discovery, Listing, Remote, Service};
+use report::{Report, Step};
+
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub fn examine(remote: Option<&OsString>, as_json: bool) -> Result<ExitCode> {
+    let mut report = Report::new(as_json);
+    block_on(async {
+        // The failure is in the report.
+        let _: Option<()> = run_steps(&mut report, remote).await;
+        Ok(report.finish())
+    })
+}
+
+async fn run_steps(report: &mut Report, remote: Option<&OsString>) -> Option<()> {
+    let helper = report.check(Step::Helper, HelperInUse::find("https"))?;
+    let advice = (!helper.is_ours).then(|| "to switch this helper on: git https enable".to_owned());
+    report.pass_with(Step::Helper, &helper, advice.into_iter().collect());
+
+    let (client, url) = report.check(Step::Settings, open_client(remote))?;
+    let given = client
+        .settings
+        .in_force
+        .iter()
+        .map(|given| format!("{} = {} ({})", given.name, given.value, given.source));
+    report.pass_with(Step::Settings, &url, given.collect());
+
+    let stream = connect(report, &client, &url).await?;
+    check_tls(report, &client, &url, stream).await?;
+    let mut remote = Remote { client, url, verbosity: 0, shows_progress: false };
+    let discovery = discover(report, &mut remote).await?;
+    describe_repository(report, &remote, &discovery)
+}
+
+fn open_client(remote: Option<&OsString>) -> Result<(Client, Url)> {
+    let config = Config::load()?;
+    let (remote, written) = find_remote(remote, &config)?;
+    let usage = "name an http or https URL, or a remote that has one";
+    let written = written.ok_or_else(|| Error::new("there is no remote called origin here").hint(usage))?;
+    let (url, login) = Url::parse(&written).map_err(|error| error.hint(usage))?;
+    let mut settings = Settings::resolve(&config, remote.as_bytes(), &written)?;
+    settings.retry.max_retries = 0;
+    Ok((Client::new(settings, &url, login, Prompt::Never)?, url.with_trailing_slash()?))
+}
+
+/// A stream that reaches the server, or the proxy that will be handed whole requests.
+async fn connect(report: &mut Report, client: &Client, url: &Url) -> Option<Box<dyn Stream>> {
+    let (origin, network) = (url.origin(), client.network());
+    let link = report.check(Step::Proxy, client.proxy_for(&origin))?;
+    report.pass(Step::Proxy, link.as_ref().map_or("none".into(), |link| link.proxy.to_string()));
+
+    let first_hop = link.as_ref().map_or(&origin.endpoint, |link| &link.proxy.endpoint);
+    let mut direct = None;
+    if link.as_ref().is_none_or(|link| link.proxy.socket.is_none()) {
+        let addresses = report.check(Step::Dns, in_time(network.resolve(first_hop)).await)?;
+        let addresses: Vec<String> = addresses.iter().map(|address| address.ip().to_string()).collect();
+        report.pass(Step::Dns, format_args!("{} is {}", first_hop.host, addresses.join(", ")));
+        let cure = "check the host and port, and whether a firewall here needs http.proxy";
+        direct =
+            Some(report.check(
+                Step::Tcp,
+                in_time(network.connect(first_hop)).await.map_err(|error| error.hint(cure)),
+            )?);
+        report.pass(Step::Tcp, format_args!("connected to {first_hop}"));
+    }
+    match link.filter(|link| origin.is_https || !link.proxy.kind.speaks_http()) {
+        None => direct,
+        proxy => {
+            drop(direct);
+            let dialer = Dialer { network, target: origin.endpoint, proxy };
+            let stream = report.check(Step::Tunnel, in_time(dialer.open()).await)?;
+            report.pass(Step::Tunnel, format_args!("the proxy connected to {}", dialer.target));
+            Some(stream)
+        }
+    }
+}
+
+async fn check_tls(report: &mut Report, client: &Client, url: &Url, stream: Box<dyn Stream>) -> Option<()> {
+    let origin = url.origin();
+    if !origin.is_https {
+        report.pass(Step::Tls, "none: the URL is http");
+        return Some(());
+    }
+    let handshake = async { client.tls()?.connect(stream, &origin.endpoint, true).await };
+    let stream = report.check(Step::Tls, in_time(handshake).await)?;
+    let (_, session) = stream.get_ref();
+    let chain = session.peer_certificates().into_iter().flatten().filter_map(|der| Certificate::parse(der));
+    let chain = chain.map(|Certificate { x509, .. }| {
+        format!("{}; issued by {}; until {}", x509.subject(), x509.issuer(), x509.validity().not_after)
+    });
+    let summary = [
+        session.protocol_version().and_then(|version| version.as_str()),
+        session.negotiated_cipher_suite().and_then(|suite| suite.suite().as_str()),
+        session.negotiated_key_exchange_group().and_then(|group| group.name().as_str()),
+        Some(if client.settings.tls.verify { "verified" } else { "NOT verified" }),
+    ];
+    report.pass_with(
+        Step::Tls,
+        summary.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        chain.collect(),
+    );
+    Some(())
+}
+
+/// One request settles three steps, and its failure tells which of them it belongs to.
+async fn discover(report: &mut Report, remote: &mut Remote) -> Option<Discovery> {
+    let (asked, version) = (remote.url.clone(), remote.client.settings.protocol_version);
+    let outcome = tokio::time::timeout(STEP_TIMEOUT, remote.try_discover(Service::UploadPack, version)).await;
+    let outcome = outcome.unwrap_or_else(|_| Err(too_slow()));
+    let failed_step = outcome.as_ref().err().map(|error| match error.cause {
+        Cause::Status(407) => Step::Proxy,
+        Cause::Unauthorized | Cause::Status(403) => Step::Auth,
+        Cause::Status(404 | 410) | Cause::Protocol => Step::Service,
+        _ => Step::Http,
+    });
+    let offered = remote.client.offered_schemes(&remote.url).join(", ");
+    if !matches!(failed_step, Some(Step::Proxy | Step::Http)) {
+        let moved = (remote.url != asked).then(|| format!("redirected to {}", remote.url));
+        let version = outcome.as_ref().map_or("the server answered", |discovery| discovery.http_version);
+        report.pass_with(Step::Http, version, moved.into_iter().collect());
+    }
+    if matches!(failed_step, None | Some(Step::Service)) {
+        report.pass(
+            Step::Auth,
+            match (remote.client.is_authenticated(&remote.url), offered.is_empty()) {
+                (false, true) => "not asked for".to_owned(),
+                (true, true) => "a credential was sent unasked, and accepted".to_owned(),
+                (_, false) => format!("the server offers {offered}, and took the credential"),
+            },
+        );
+    }
+    let step = failed_step.unwrap_or(Step::Service);
+    report.check(step, outcome.map_err(|error| match (step, remote.access_failure(error)) {
+        (Step::Auth, error) if !offered.is_empty() => {
+            error.hint(format!("the server offers {offered}; doctor never prompts, so sign in once with git ls-remote and a credential helper"))
+        }
+        (Step::Auth, error) => error.hint("check that this account or token may read the repository"),
+        (Step::Service, error) => error.hint("check the repository's path; some servers also hide one that you may not read"),
+        (_, error) => error,
+    }))
+}
+
+fn describe_repository(report: &mut Report, remote: &Remote, discovery: &Discovery) -> Option<()> {
+    let (service, protocol, hash, filters) = match &discovery.listing {
+        Listing::Smart(server) => {
+            ("smart", format!("v{}", server.version), server.hash, server.can_fetch_with("filter"))
+        }
+        Listing::Dumb(list) => (
+            "dumb",
+            "none".to_owned(),
+            report.check(Step::Service, RefList::new(&remote.url, list))?.hash,
+            false,
+        ),
+    };
+    report.pass(Step::Service, service);
+    report.pass(Step::Protocol, protocol);
+    report.pass(Step::ObjectFormat, hash_name(hash));
+    report.pass(Step::Filter, if filters { "supported" } else { "not supported" });
+    Some(())
+}
+
+async fn in_time<T>(step: impl Future<Output = HttpResult<T>>) -> Result<T> {
+    tokio::time::timeout(STEP_TIMEOUT, step)
+        .await
+        .unwrap_or_else(|_| Err(too_slow()))
+        .map_err(HttpError::into_error)
+}
+
+fn too_slow() -> HttpError {
+    HttpError::new(Cause::Stall, format!("no answer within {} seconds", STEP_TIMEOUT.as_secs()))
+}

@@ -1,0 +1,104 @@
+//! The doctor's findings: lines as they come, or one JSON document at the end.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use crate::base::console::{answer, printable};
+use crate::base::error::Result;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Step {
+    Helper,
+    Settings,
+    Proxy,
+    Dns,
+    Tcp,
+    Tunnel,
+    Tls,
+    Http,
+    Auth,
+    Service,
+    Protocol,
+    ObjectFormat,
+    Filter,
+}
+
+impl Step {
+    /// Its name, and the exit code if it fails. Scripts rely on both.
+    fn name_and_code(self) -> (&'static str, u8) {
+        match self {
+            Self::Helper => ("helper", 10),
+            Self::Settings => ("settings", 10),
+            Self::Proxy => ("proxy", 11),
+            Self::Dns => ("dns", 12),
+            Self::Tcp => ("tcp", 13),
+            Self::Tunnel => ("tunnel", 11),
+            Self::Tls => ("tls", 14),
+            Self::Http => ("http", 15),
+            Self::Auth => ("auth", 16),
+            Self::Service => ("service", 17),
+            Self::Protocol => ("protocol", 17),
+            Self::ObjectFormat => ("object-format", 17),
+            Self::Filter => ("filter", 17),
+        }
+    }
+}
+
+pub struct Report {
+    /// `None` prints lines instead.
+    json_steps: Option<Vec<Value>>,
+    step_started: Instant,
+    exit_code: u8,
+}
+
+impl Report {
+    pub fn new(as_json: bool) -> Self {
+        Self { json_steps: as_json.then(Vec::new), step_started: Instant::now(), exit_code: 0 }
+    }
+
+    pub fn pass(&mut self, step: Step, summary: impl Display) {
+        self.pass_with(step, summary, Vec::new());
+    }
+
+    pub fn pass_with(&mut self, step: Step, summary: impl Display, details: Vec<String>) {
+        self.record(step, true, summary.to_string(), &details);
+    }
+
+    /// Records `outcome` if it is a failure, whose cures become the step's details.
+    pub fn check<T>(&mut self, step: Step, outcome: Result<T>) -> Option<T> {
+        let record = |error: &crate::base::error::Error| {
+            self.exit_code = step.name_and_code().1;
+            self.record(step, false, error.to_string(), error.hints());
+        };
+        outcome.inspect_err(record).ok()
+    }
+
+    fn record(&mut self, step: Step, is_ok: bool, summary: String, details: &[String]) {
+        let (name, _) = step.name_and_code();
+        let elapsed = std::mem::replace(&mut self.step_started, Instant::now()).elapsed();
+        let milliseconds = elapsed.as_micros() as f64 / 1000.0;
+        if let Some(steps) = &mut self.json_steps {
+            let details: Vec<String> = details.iter().map(|detail| printable(detail)).collect();
+            steps.push(json!({"name": name, "ok": is_ok, "ms": milliseconds, "summary": printable(&summary), "details": details}));
+            return;
+        }
+        let (verdict, lead) = if is_ok { ("ok", "") } else { ("FAIL", "hint: ") };
+        answer(format_args!("{verdict:4} {name:13} {milliseconds:7.1} ms  {}", printable(&summary)));
+        for detail in details {
+            answer(format_args!("{:31}{lead}{}", "", printable(detail)));
+        }
+    }
+
+    pub fn finish(self) -> ExitCode {
+        if let Some(steps) = self.json_steps {
+            answer(format_args!(
+                "{:#}",
+                json!({"ok": self.exit_code == 0, "exit_code": self.exit_code, "steps": steps})
+            ));
+        }
+        ExitCode::from(self.exit_code)
+    }
+}

@@ -1,0 +1,145 @@
+//! A stand-in for git's exec path: links to all of git's programs, with ours as the HTTP helper.
+//!
+//! Git looks in its exec path before `PATH`, and `git submodule` needs its neighbours there, so
+//! nothing smaller works. A folder is never changed once made. Its name covers git's own folder
+//! and when that last changed, so an upgrade or a second git simply gets a new one.
+
+use std::fs;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+
+use crate::base::VERSION;
+use crate::base::ending::TemporaryPath;
+use crate::base::error::{Context, Error, Result};
+
+const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
+/// A link to the folder that this one stands in for.
+const SOURCE_LINK: &str = ".stands-in-for";
+/// Holds a `git` launcher, for `git https run`.
+pub const LAUNCHER_FOLDER: &str = ".launcher";
+
+/// `man` looks beside each folder on `PATH`, where git puts this one, so `git help https` works.
+const MANUALS: [(&str, &str); 2] = [
+    ("git-https.1", include_str!("../../docs/man/git-https.1")),
+    ("git-remote-https.1", include_str!("../../docs/man/git-remote-https.1")),
+];
+
+/// The two installed programs.
+pub struct Programs {
+    pub command: PathBuf,
+    pub helper: PathBuf,
+}
+
+impl Programs {
+    pub fn locate() -> Result<Self> {
+        let command = std::env::current_exe()
+            .and_then(fs::canonicalize)
+            .context("cannot find this program's own file")?;
+        let helper = command.with_file_name(HELPER_NAMES[0]);
+        if !helper.is_file() {
+            return Err(Error::new(format!("'{}' is missing", helper.display()))
+                .hint("install both programs in one folder"));
+        }
+        Ok(Self { command, helper })
+    }
+}
+
+/// Git's own exec path, if `folder` is one of our stand-ins.
+pub fn source_of(folder: &Path) -> Option<PathBuf> {
+    fs::read_link(folder.join(SOURCE_LINK)).ok()
+}
+
+/// The stand-in for git's exec path `source`, made if need be.
+pub fn ensure(source: &Path) -> Result<PathBuf> {
+    let programs = Programs::locate()?;
+    let source = std::path::absolute(source_of(source).as_deref().unwrap_or(source))
+        .context("cannot find git's exec path")?;
+    let state =
+        fs::metadata(&source).context(format_args!("cannot read git's exec path '{}'", source.display()))?;
+    let identity = (&source, state.ino(), state.ctime(), state.ctime_nsec(), &programs.helper, VERSION);
+    let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
+
+    let mut failure = Error::new("there is no folder for temporary files");
+    for cache in caches() {
+        let folder = cache.join(&name);
+        match claim(&cache)
+            .and_then(|()| build(&folder, &source, &programs))
+            .context(format_args!("cannot write to '{}'", cache.display()))
+        {
+            Ok(()) => return Ok(folder),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure.hint("set XDG_CACHE_HOME to a folder that you can write to"))
+}
+
+/// Where stand-ins are kept, best first.
+pub fn caches() -> Vec<PathBuf> {
+    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let personal = named
+        .or_else(|| Some(std::env::home_dir()?.join(".cache")))
+        .map(|cache| cache.join("git-remote-https"));
+    let temporary =
+        std::env::temp_dir().join(format!("git-remote-https-{}", rustix::process::geteuid().as_raw()));
+    // `PATH` has no way to name a folder with a colon in it.
+    (personal.into_iter().chain([temporary]))
+        .filter(|path| path.is_absolute() && std::env::join_paths([path]).is_ok())
+        .collect()
+}
+
+/// Git runs what it finds there, so the folder must be ours alone.
+fn claim(cache: &Path) -> io::Result<()> {
+    if !is_private(cache) {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(cache)?;
+        if !is_private(cache) {
+            return Err(io::Error::other("it is not a folder that only you can write to"));
+        }
+    }
+    Ok(())
+}
+
+pub fn is_private(folder: &Path) -> bool {
+    fs::symlink_metadata(folder).is_ok_and(|state| {
+        state.is_dir() && state.uid() == rustix::process::geteuid().as_raw() && state.mode() & 0o022 == 0
+    })
+}
+
+/// Built aside and renamed, so that of several first runs each sees a whole folder.
+fn build(folder: &Path, source: &Path, programs: &Programs) -> io::Result<()> {
+    let is_ready = || HELPER_NAMES.iter().all(|name| folder.join(name).exists());
+    if is_ready() {
+        return Ok(());
+    }
+    let cache = folder.parent().unwrap_or(folder);
+    let draft = TemporaryPath::folder(cache, "draft-")?;
+    let root = draft.path();
+    for name in HELPER_NAMES {
+        symlink(&programs.helper, root.join(name))?;
+    }
+    symlink(&programs.command, root.join("git-https"))?;
+    symlink(source, root.join(SOURCE_LINK))?;
+    fs::create_dir(root.join(LAUNCHER_FOLDER))?;
+    symlink(&programs.command, root.join(LAUNCHER_FOLDER).join("git"))?;
+    fs::create_dir_all(root.join("man/man1"))?;
+    for (name, text) in MANUALS {
+        fs::write(root.join("man/man1").join(name), text)?;
+    }
+    for entry in fs::read_dir(source)? {
+        let entry = entry?;
+        match symlink(entry.path(), root.join(entry.file_name())) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => {}
+        }
+    }
+
+    let turn = fs::File::open(cache)?;
+    let _ = turn.lock();
+    if is_ready() {
+        return Ok(());
+    }
+    // A cache cleaner may have left part of one.
+    let _ = fs::remove_dir_all(folder);
+    draft.rename_to(folder).or_else(|error| if is_ready() { Ok(()) } else { Err(error) })
+}

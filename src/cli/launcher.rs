@@ -1,0 +1,107 @@
+//! Starts git, or any other command, with the environment that selects a helper.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode, Stdio};
+
+use super::exec_folder::{self, LAUNCHER_FOLDER, source_of};
+use crate::base::console;
+use crate::base::error::{Context, Error, Result, describe, fail};
+
+pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
+
+/// What the `git` launcher does. Git must keep working even where our part cannot.
+pub fn launch_git(arguments: &[OsString]) -> Result<ExitCode> {
+    let git = real_git()?;
+    let mut command = Command::new(&git);
+    match exec_path_of(&git).and_then(|source| exec_folder::ensure(&source)) {
+        Ok(folder) => drop(command.env(EXEC_PATH, folder)),
+        Err(error) => console::warning(format_args!("using git's own HTTP helper: {error}")),
+    }
+    Ok(replace_us_with(command.args(arguments)))
+}
+
+/// Some tools drop `GIT_EXEC_PATH` and some name git by its full path, so both ways are set up.
+pub fn run_with_ours(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
+    let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?)?;
+    run(program, arguments, &folder, [folder.join(LAUNCHER_FOLDER), folder.clone()])
+}
+
+pub fn run_with_stock(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
+    let git = real_git()?;
+    let source = exec_path_of(&git)?;
+    let holds_git = if source.join("git").exists() { &source } else { git.parent().unwrap_or(&source) };
+    run(program, arguments, &source, [holds_git.to_owned()])
+}
+
+fn run(
+    program: &OsStr,
+    arguments: &[OsString],
+    exec_path: &Path,
+    first: impl IntoIterator<Item = PathBuf>,
+) -> Result<ExitCode> {
+    let is_ours = |folder: &PathBuf| source_of(folder).is_some() || folder.ends_with(LAUNCHER_FOLDER);
+    let folders = first.into_iter().chain(path_folders().into_iter().filter(|folder| !is_ours(folder)));
+    let path = std::env::join_paths(folders).context("cannot set PATH")?;
+    Ok(replace_us_with(Command::new(program).args(arguments).env(EXEC_PATH, exec_path).env("PATH", path)))
+}
+
+/// Returns only on failure, with a shell's exit code for it.
+fn replace_us_with(command: &mut Command) -> ExitCode {
+    let error = command.exec();
+    console::labelled(
+        "fatal",
+        format_args!("cannot run '{}': {}", command.get_program().display(), describe(&error)),
+    );
+    ExitCode::from(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
+}
+
+pub fn path_folders() -> Vec<PathBuf> {
+    std::env::split_paths(&std::env::var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into()))
+        .collect()
+}
+
+/// Each program called `name` in `folders`, in order.
+pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathBuf> {
+    let can_run =
+        |path: &PathBuf| rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok() && path.is_file();
+    folders.into_iter().map(move |folder| Path::new(".").join(folder).join(name)).filter(can_run)
+}
+
+/// A launcher is a link to `git-https`, from this installation or any other.
+pub fn is_launcher(path: &Path) -> bool {
+    [std::fs::read_link(path), path.canonicalize()]
+        .into_iter()
+        .flatten()
+        .any(|target| target.ends_with("git-https"))
+}
+
+pub fn real_git() -> Result<PathBuf> {
+    find_all("git", path_folders())
+        .find(|path| !is_launcher(path))
+        .ok_or_else(|| Error::new("git itself is not on PATH").hint("install git, or add its folder to PATH"))
+}
+
+/// Where `git` keeps its own programs. It is asked every time, since an upgrade may move them.
+fn exec_path_of(git: &Path) -> Result<PathBuf> {
+    let mut command = Command::new(git);
+    if let Some(folder) = std::env::var_os(EXEC_PATH).map(PathBuf::from) {
+        match source_of(&folder) {
+            Some(source) if git.starts_with(&folder) || git.starts_with(&source) => return Ok(source),
+            // Set by us, but perhaps for another git.
+            Some(_) => drop(command.env_remove(EXEC_PATH)),
+            None => {}
+        }
+    }
+    query_exec_path(&mut command)
+}
+
+pub fn query_exec_path(git: &mut Command) -> Result<PathBuf> {
+    let output = git.arg("--exec-path").stdin(Stdio::null()).output().context("cannot run git")?;
+    match output.stdout.strip_suffix(b"\n").filter(|_| output.status.success()) {
+        Some(path) => Ok(OsStr::from_bytes(path).into()),
+        None => fail!("'git --exec-path' failed"),
+    }
+}

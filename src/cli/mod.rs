@@ -1,0 +1,84 @@
+//! The `git https` command, for people. Under the name `git`, the same program is the launcher.
+
+mod doctor;
+mod exec_folder;
+mod launcher;
+mod status;
+mod switch;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use crate::base::error::Result;
+use crate::base::{VERSION, console};
+
+const USAGE: &str = "\
+usage: git https <command>
+
+    run <command>...          run one command with this helper serving http and https
+    enable [--dir <folder>]   make this helper the default, through a 'git' launcher on PATH
+    disable [--dir <folder>]  undo 'enable'
+    stock <command>...        run one command with git's own helper
+    status [<url or remote>]  show which helper git uses, and the retry settings
+    doctor [--json] [<url or remote>]
+                              try a connection step by step
+    completions <shell>       print completions for bash, zsh or fish
+    help, version";
+
+const MISUSE: u8 = 129;
+
+pub fn main() -> ExitCode {
+    let mut arguments = std::env::args_os();
+    let name = arguments.next().unwrap_or_default();
+    let arguments: Vec<OsString> = arguments.collect();
+    let outcome = match Path::new(&name).file_name().is_some_and(|name| name == "git") {
+        true => launcher::launch_git(&arguments),
+        false => dispatch(&arguments),
+    };
+    outcome.unwrap_or_else(|error| {
+        error.report();
+        ExitCode::from(128)
+    })
+}
+
+fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
+    let Some((command, rest)) = arguments.split_first() else {
+        return Ok(misuse("name a command"));
+    };
+    let words: Vec<_> = rest.iter().map(|argument| argument.to_string_lossy()).collect();
+    let words: Vec<&str> = words.iter().map(AsRef::as_ref).collect();
+    let folder = || rest.get(1).map(PathBuf::from);
+    let is_operand = |word: &str| !word.starts_with('-');
+    match (command.to_string_lossy().as_ref(), &words[..]) {
+        ("help" | "--help" | "-h", _) | (_, ["--help" | "-h"]) => Ok(console::answer(USAGE)),
+        ("version" | "--version" | "-V", []) => Ok(console::answer(format_args!("git-https {VERSION}"))),
+        ("run", ["--", _, ..]) => launcher::run_with_ours(&rest[1], &rest[2..]),
+        ("run", [first, ..]) if is_operand(first) => launcher::run_with_ours(&rest[0], &rest[1..]),
+        ("stock", ["--", _, ..]) => launcher::run_with_stock(&rest[1], &rest[2..]),
+        ("stock", [first, ..]) if is_operand(first) => launcher::run_with_stock(&rest[0], &rest[1..]),
+        ("enable", [] | ["--dir", _]) => switch::enable(folder()),
+        ("disable", [] | ["--dir", _]) => switch::disable(folder()),
+        ("status", [] | [_]) if words.iter().all(|word| is_operand(word)) => status::show(rest.first()),
+        ("doctor", ["--json"] | ["--json", _]) => doctor::examine(rest.get(1), true),
+        ("doctor", [_, "--json"]) => doctor::examine(rest.first(), true),
+        ("doctor", [] | [_]) if words.iter().all(|word| is_operand(word)) => {
+            doctor::examine(rest.first(), false)
+        }
+        ("completions", ["bash"]) => Ok(console::answer(include_str!("completions/git-https.bash"))),
+        ("completions", ["zsh"]) => Ok(console::answer(include_str!("completions/git-https.zsh"))),
+        ("completions", ["fish"]) => Ok(console::answer(include_str!("completions/git-https.fish"))),
+        (
+            known
+            @ ("run" | "stock" | "enable" | "disable" | "status" | "doctor" | "completions" | "version"),
+            _,
+        ) => Ok(misuse(&format!("wrong arguments for '{known}'"))),
+        _ => Ok(misuse("no such command")),
+    }
+}
+
+fn misuse(problem: &str) -> ExitCode {
+    console::labelled("error", problem);
+    USAGE.lines().for_each(console::line);
+    ExitCode::from(MISUSE)
+}

@@ -1,0 +1,99 @@
+//! `status`: which helper git will really start, and the retry settings that it will use.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use bstr::ByteSlice;
+
+use super::exec_folder::{Programs, source_of};
+use super::launcher::{find_all, is_launcher, path_folders, query_exec_path};
+use super::switch::shell_folders;
+use crate::base::error::Result;
+use crate::base::url::anonymize;
+use crate::base::{VERSION, console};
+use crate::settings::Settings;
+use crate::settings::config::{Config, remote_url};
+
+pub struct HelperInUse {
+    path: Option<PathBuf>,
+    pub is_ours: bool,
+}
+
+impl HelperInUse {
+    /// Searches as git does: its exec path, then `PATH`.
+    pub fn find(scheme: &str) -> Result<Self> {
+        let exec_path = query_exec_path(&mut Command::new("git"))?;
+        let is_stand_in = source_of(&exec_path).is_some();
+        let folders = [exec_path].into_iter().chain(path_folders()).collect();
+        let path = find_all(&format!("git-remote-{scheme}"), folders)
+            .next()
+            .and_then(|path| path.canonicalize().ok());
+        let is_ours = path.is_some()
+            && (is_stand_in || path == Programs::locate().ok().map(|programs| programs.helper));
+        Ok(Self { path, is_ours })
+    }
+}
+
+impl fmt::Display for HelperInUse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) if self.is_ours => write!(f, "git-remote-https {VERSION} ({})", path.display()),
+            Some(path) => write!(f, "git's stock helper ({})", path.display()),
+            None => f.write_str("none"),
+        }
+    }
+}
+
+/// The remote that `given` names, or else `origin`, and its URL if it has one.
+pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsString, Option<Vec<u8>>)> {
+    let remote = given.cloned().unwrap_or("origin".into());
+    let exists = given.is_some() || config.last(b"remote.origin.url").is_some();
+    let url = exists.then(|| remote_url(&remote)).transpose()?;
+    Ok((remote, url))
+}
+
+pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
+    let config = Config::load()?;
+    let (remote, url) = find_remote(remote, &config)?;
+    let settings = Settings::resolve(&config, remote.as_bytes(), url.as_deref().unwrap_or_default())?;
+    let helper = HelperInUse::find("https")?;
+
+    let mut lines = vec![
+        format!("git:    {}", config.git_version),
+        format!("https:  {helper}"),
+        format!("http:   {}", HelperInUse::find("http")?),
+    ];
+    lines.extend(url.map(|url| format!("remote: {}", anonymize(&url.to_str_lossy()))));
+    let retry = settings.retry;
+    let retry_after =
+        retry.retry_after.map_or("0, so back off exponentially".into(), |delay| delay.as_secs().to_string());
+    for (key, variable, value) in [
+        ("http.maxRetries", "GIT_HTTP_MAX_RETRIES", retry.max_retries.to_string()),
+        ("http.retryAfter", "GIT_HTTP_RETRY_AFTER", retry_after),
+        ("http.maxRetryTime", "GIT_HTTP_MAX_RETRY_TIME", retry.max_wait.as_secs().to_string()),
+        ("http.resume", "", retry.resume.to_string()),
+    ] {
+        let source = match settings.in_force.iter().rfind(|given| given.name == key || given.name == variable)
+        {
+            Some(given) if given.name == variable => variable,
+            Some(given) => &given.source,
+            None => "default",
+        };
+        lines.push(format!("{key} = {value} ({source})"));
+    }
+
+    if !helper.is_ours {
+        lines.push(match find_all("git", shell_folders()).find(|path| is_launcher(path)) {
+            Some(launcher) => format!(
+                "The launcher {} was passed over: put its folder first on PATH, then run 'hash -r'.",
+                launcher.display()
+            ),
+            None => "To switch this helper on: git https enable".into(),
+        });
+    }
+    let lines: Vec<String> = lines.iter().map(|line| console::printable(line)).collect();
+    Ok(console::answer(lines.join("\n")))
+}

@@ -1,0 +1,88 @@
+//! `enable` and `disable`: a link named `git`, ahead of the real one on `PATH`.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::exec_folder::{self, LAUNCHER_FOLDER, Programs};
+use super::launcher::{EXEC_PATH, find_all, is_launcher, path_folders, real_git};
+use crate::base::console;
+use crate::base::error::{Context, Error, Result};
+
+pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
+    let programs = Programs::locate()?;
+    real_git()?;
+    let launcher = launcher_in(folder, &programs)?;
+    let folder = launcher.parent().unwrap_or(&launcher);
+    // A relative link survives a move of the whole folder.
+    let target =
+        if Some(folder) == programs.command.parent() { Path::new("git-https") } else { &programs.command };
+    let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
+    match std::fs::create_dir_all(folder).and_then(|()| std::os::unix::fs::symlink(target, &launcher)) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            if !launcher.canonicalize().is_ok_and(|found| found == programs.command) {
+                return Err(Error::new(format!(
+                    "'{}' exists and is not our launcher, so it stays as it is",
+                    launcher.display()
+                ))
+                .hint(elsewhere));
+            }
+        }
+        made => made
+            .context(format_args!("cannot create '{}'", launcher.display()))
+            .map_err(|error| error.hint(elsewhere))?,
+    }
+
+    match find_all("git", shell_folders()).next() {
+        Some(first) if is_launcher(&first) => Ok(console::answer(format_args!(
+            "Enabled: {} now starts git with this helper.\nA shell that is already open may need: hash -r",
+            launcher.display()
+        ))),
+        first => {
+            let first = first.map_or("no git".into(), |path| path.display().to_string());
+            console::warning(format_args!(
+                "created {}, but PATH finds {first} first, so it has no effect yet",
+                launcher.display()
+            ));
+            console::hint(format_args!(
+                "put this in your shell's profile: export PATH=\"{}:$PATH\"",
+                folder.display()
+            ));
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}
+
+pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
+    let mut launchers: Vec<PathBuf> = shell_folders().into_iter().map(|folder| folder.join("git")).collect();
+    launchers.push(launcher_in(folder, &Programs::locate()?)?);
+    let mut report = Vec::new();
+    for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
+        std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
+        report.push(format!("Removed {}", launcher.display()));
+    }
+    for cache in exec_folder::caches().into_iter().filter(|cache| exec_folder::is_private(cache)) {
+        std::fs::remove_dir_all(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
+        report.push(format!("Removed {}", cache.display()));
+    }
+    report.push("Disabled: git uses its own helper. A shell that is already open may need: hash -r".into());
+    Ok(console::answer(report.join("\n")))
+}
+
+fn launcher_in(folder: Option<PathBuf>, programs: &Programs) -> Result<PathBuf> {
+    match folder {
+        Some(folder) => std::path::absolute(folder.join("git")).context("cannot use that folder"),
+        None => Ok(programs.command.with_file_name("git")),
+    }
+}
+
+/// `PATH` as the user's shell has it, before git and `git https run` put their folders in front.
+pub fn shell_folders() -> Vec<PathBuf> {
+    let exec_path = std::env::var_os(EXEC_PATH).map(PathBuf::from);
+    let source = exec_path.as_deref().and_then(exec_folder::source_of);
+    let mut folders = path_folders();
+    folders.retain(|folder| {
+        ![&exec_path, &source].contains(&&Some(folder.clone())) && !folder.ends_with(LAUNCHER_FOLDER)
+    });
+    folders
+}

@@ -1,0 +1,137 @@
+//! The places on a dumb server where objects may be: the repository, and its alternates.
+
+use bstr::ByteSlice;
+use futures_util::stream::{self, StreamExt};
+
+use super::{fetch_listing, listings};
+use crate::base::console;
+use crate::base::error::{Error, Result};
+use crate::base::limits::{ALTERNATES, DUMB_INDEXES};
+use crate::base::spool::Spool;
+use crate::base::url::{Url, anonymize};
+use crate::git::object::ObjectId;
+use crate::git::pack_index::PackIndex;
+use crate::git::repository::Repository;
+use crate::http::{Client, Continuation, HttpError, HttpResult, Purpose, Request};
+use crate::settings::Redirects;
+use crate::settings::protocols::NamedBy;
+
+pub struct RemotePack {
+    pub store: Url,
+    pub name: ObjectId,
+    pub index: PackIndex,
+}
+
+/// What is known of the server so far. It is asked for more only when an object is not found.
+pub struct Stores {
+    pub urls: Vec<Url>,
+    pub packs: Vec<RemotePack>,
+    /// How many of `urls` have had their packs listed, and their alternates.
+    with_packs_listed: usize,
+    with_alternates_listed: usize,
+    index_bytes: u64,
+}
+
+impl Stores {
+    pub fn new(url: &Url) -> Self {
+        Self {
+            urls: vec![url.clone()],
+            packs: Vec::new(),
+            with_packs_listed: 0,
+            with_alternates_listed: 0,
+            index_bytes: 0,
+        }
+    }
+
+    /// Learns of more packs, or else of more stores. `false` if there is nothing left to learn.
+    pub async fn widen(&mut self, client: &Client, repository: &Repository, parallel: usize) -> Result<bool> {
+        if let Some(store) = self.urls.get(self.with_packs_listed).cloned() {
+            self.with_packs_listed += 1;
+            self.list_packs(client, &store, repository, parallel)
+                .await
+                .map_err(|error| failure(&store, error))?;
+        } else if let Some(store) = self.urls.get(self.with_alternates_listed).cloned() {
+            self.with_alternates_listed += 1;
+            self.list_alternates(client, &store).await.map_err(|error| failure(&store, error))?;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    async fn list_packs(
+        &mut self,
+        client: &Client,
+        store: &Url,
+        repository: &Repository,
+        parallel: usize,
+    ) -> HttpResult<()> {
+        let mut names = listings::parse_packs(
+            &fetch_listing(client, store, "objects/info/packs").await?,
+            repository.hash,
+        );
+        names.retain(|name| !repository.objects.join(format!("pack/pack-{name}.idx")).exists());
+        let mut downloads = stream::iter(names)
+            .map(|name| async move { (name, fetch_index(client, store, name).await) })
+            .buffer_unordered(parallel);
+        while let Some((name, download)) = downloads.next().await {
+            let index = match download {
+                Err(error) if error.is_absent() => Err(error.to_string()),
+                download => {
+                    let content = download?;
+                    self.index_bytes += content.len();
+                    DUMB_INDEXES.check(self.index_bytes)?;
+                    PackIndex::read(content.reader(), content.len(), repository.hash)
+                        .map_err(|error| error.to_string())
+                }
+            };
+            match index {
+                Ok(index) => self.packs.push(RemotePack { store: store.clone(), name, index }),
+                Err(why) => console::warning(format_args!("ignoring the index of pack {name}: {why}")),
+            }
+        }
+        Ok(())
+    }
+
+    async fn list_alternates(&mut self, client: &Client, store: &Url) -> HttpResult<()> {
+        let mut listing = fetch_listing(client, store, "objects/info/http-alternates").await?;
+        if listing.is_empty() {
+            // This one holds paths on the server's disk, of which only the relative ones carry over.
+            let on_disk = fetch_listing(client, store, "objects/info/alternates").await?;
+            listing = bstr::join("\n", on_disk.lines().filter(|line| line.starts_with(b"../")));
+        }
+        for (count, line) in
+            (1..).zip(listing.lines().filter(|line| !line.is_empty() && !line.starts_with(b"#")))
+        {
+            ALTERNATES.check(count.max(self.urls.len() as u64))?;
+            let shown = anonymize(&line.to_str_lossy());
+            // Like a redirect, an alternate can lead us to fetch a repository that the user never named.
+            if client.settings.redirects != Redirects::Always {
+                console::warning(format_args!("alternate disabled by http.followRedirects: {shown}"));
+                continue;
+            }
+            let alternate = (listings::parse_alternate(store, line))
+                .and_then(|url| client.settings.protocols.check(&url, NamedBy::Server).map(|()| url));
+            match alternate {
+                Err(why) => console::warning(format_args!("ignoring alternate {shown}: {why}")),
+                Ok(url) if self.urls.contains(&url) => {}
+                Ok(url) => {
+                    console::warning(format_args!("adding alternate object store: {url}"));
+                    self.urls.push(url);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn fetch_index(client: &Client, store: &Url, name: ObjectId) -> HttpResult<Spool> {
+    let request = Request::get(store, &format!("objects/pack/pack-{name}.idx"), Purpose::Read)?;
+    let mut content = Spool::new();
+    client.download(&request, &mut content, Continuation::IfUnchanged, Some(DUMB_INDEXES), drop).await?;
+    Ok(content)
+}
+
+pub fn failure(store: &Url, error: HttpError) -> Error {
+    error.into_error().reword(|why| format!("unable to access '{store}': {why}"))
+}

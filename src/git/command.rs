@@ -1,0 +1,108 @@
+//! Child git processes that never outlive the helper.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::process::{Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::base::ending::Watched;
+use crate::base::error::{Context, Error, Result};
+use crate::trace::trace2;
+
+/// A git command with piped stdin and stdout, since ours carry the conversation with git.
+///
+/// Git puts its exec path first on `PATH`, so this is the same git that started us.
+pub fn git<S: AsRef<OsStr>>(arguments: impl IntoIterator<Item = S>) -> Command {
+    let mut command = Command::new("git");
+    command.args(arguments).envs(trace2::child_environment()).stdin(Stdio::piped()).stdout(Stdio::piped());
+    command
+}
+
+/// `--name=value`, for a value that need not be UTF-8.
+pub fn flag(name: &str, value: &[u8]) -> std::ffi::OsString {
+    OsStr::from_bytes(&[name.as_bytes(), b"=", value].concat()).to_owned()
+}
+
+/// Fewer, larger reads and writes mean fewer switches between the two ends of a pipe.
+pub fn enlarge_pipe(pipe: impl AsFd) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::pipe::fcntl_setpipe_size(pipe, 1 << 20);
+    #[cfg(not(target_os = "linux"))]
+    let _ = pipe;
+}
+
+/// A git that stops reading has ended, and has said why if there was anything to say.
+pub fn write_to_git(git: &mut impl Write, bytes: &[u8]) -> Result<()> {
+    git.write_all(bytes).map_err(git_is_gone)
+}
+
+pub fn git_is_gone(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Error::already_reported(),
+        _ => Error::new(format!("cannot pass data to git: {error}")),
+    }
+}
+
+/// A running git, which is stopped if it is dropped before it has ended.
+pub struct Child {
+    process: std::process::Child,
+    _watched: Watched,
+}
+
+impl Child {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let (process, _watched) = Watched::spawn(command)
+            .context("cannot run git")
+            .map_err(|error| error.hint("check that git is on PATH"))?;
+        Ok(Self { process, _watched })
+    }
+
+    /// The child's stdin and stdout.
+    pub fn pipes(&mut self) -> Result<(File, File)> {
+        match (self.process.stdin.take(), self.process.stdout.take()) {
+            (Some(input), Some(output)) => Ok((OwnedFd::from(input).into(), OwnedFd::from(output).into())),
+            _ => Err(Error::new("a child git has no pipes")),
+        }
+    }
+
+    /// Waits for the end. A git that fails has said why on stderr.
+    pub fn finish(mut self) -> Result<()> {
+        match self.process.wait().context("cannot wait for git")?.success() {
+            true => Ok(()),
+            false => Err(Error::already_reported()),
+        }
+    }
+
+    /// The output of a git that reads no input.
+    pub fn output(self) -> Result<Vec<u8>> {
+        self.output_given(io::empty())
+    }
+
+    /// The output of a git that reads all of `input` before it writes much.
+    pub fn output_given(mut self, mut input: impl Read) -> Result<Vec<u8>> {
+        let (mut stdin, mut stdout) = self.pipes()?;
+        let mut writer = io::BufWriter::with_capacity(64 << 10, &mut stdin);
+        let fed = io::copy(&mut input, &mut writer).and_then(|_| writer.flush());
+        drop(writer);
+        drop(stdin);
+        let mut output = Vec::new();
+        stdout.read_to_end(&mut output).context("cannot read from git")?;
+        self.finish()?;
+        fed.context("cannot write to git")?;
+        Ok(output)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        if let Ok(None) = self.process.try_wait() {
+            // Unlike `SIGKILL`, this lets git remove its locks and stop its own children.
+            let _ = kill_process(Pid::from_child(&self.process), Signal::TERM);
+            let _ = self.process.wait();
+        }
+    }
+}

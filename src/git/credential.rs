@@ -1,0 +1,169 @@
+//! `git credential`, which runs the user's helpers and prompts. Secrets travel on pipes only.
+//!
+//! An older git skips the attributes that it does not know, so the same input suits every version.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use bstr::ByteSlice;
+use percent_encoding::percent_decode;
+use zeroize::Zeroizing;
+
+use super::command::{Child, git};
+use crate::base::error::{Result, fail};
+use crate::base::secret::Secret;
+use crate::base::url::{Url, UrlParts, UserInfo};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Prompt {
+    Allowed,
+    /// Only the helpers are asked, and their failure prints nothing.
+    Never,
+}
+
+/// The attributes of one credential, in order. Those that we do not know go back to git as they came.
+#[derive(Clone, Debug, Default)]
+pub struct Credential(Vec<(String, Secret)>);
+
+impl Credential {
+    pub fn for_url(url: &Url) -> Self {
+        let mut credential = Self::default();
+        if let Some(parts) = UrlParts::split(url.as_written().as_bytes()) {
+            let decode = |part: &[u8]| percent_decode(part).collect::<Vec<u8>>();
+            credential = Self::for_host(url.scheme(), &decode(parts.host_and_port));
+            let path = decode(parts.rest.trim_with(|character| character == '/'));
+            if !path.is_empty() {
+                credential = credential.with("path", &path);
+            }
+        }
+        credential
+    }
+
+    pub fn for_host(protocol: &str, host: &[u8]) -> Self {
+        Self::default().with("protocol", protocol.as_bytes()).with("host", host)
+    }
+
+    /// The passphrase of a client certificate, filed as the stock helper files it.
+    pub fn for_certificate(path: &Path) -> Self {
+        Self::for_host("cert", b"").with("path", path.as_os_str().as_bytes()).with("username", b"")
+    }
+
+    pub fn with(mut self, name: &str, value: &[u8]) -> Self {
+        self.0.push((name.to_owned(), Secret::new(value)));
+        self
+    }
+
+    fn without(mut self, names: &[&str]) -> Self {
+        self.0.retain(|(name, _)| !names.contains(&name.as_str()));
+        self
+    }
+
+    pub fn get(&self, wanted: &str) -> Option<&Secret> {
+        self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value)
+    }
+
+    /// Whether the helper expects another round of a multi-stage scheme.
+    pub fn continues(&self) -> bool {
+        self.get("continue").is_some()
+    }
+
+    /// Asks for the secret, or for the next stage of one. `challenges` are the server's.
+    pub fn fill(self, challenges: &[Vec<u8>], prompt: Prompt) -> Result<Self> {
+        let mut question = Self::default().with("capability[]", b"authtype").with("capability[]", b"state");
+        let known = self.without(&["capability[]", "password", "credential", "continue"]);
+        question.0.extend(known.0);
+
+        let mut command = git(["credential", "fill"]);
+        if prompt == Prompt::Never {
+            command
+                .envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_ASKPASS", ""), ("GCM_INTERACTIVE", "0")])
+                .stderr(Stdio::null());
+        }
+        let answer = Zeroizing::new(question.with_challenges(challenges).run(&mut command)?);
+        let attributes = answer.split_str("\n").filter_map(|line| line.split_once_str("="));
+        let filled = attributes
+            .fold(Self::default(), |credential, (name, value)| credential.with(&name.to_str_lossy(), value));
+        Ok(filled.without(&["wwwauth[]"]))
+    }
+
+    /// A helper that cannot store says so itself, and the transfer goes on.
+    pub fn approve(&self) {
+        let _ = self.run(&mut git(["credential", "approve"]));
+    }
+
+    pub fn reject(self, challenges: &[Vec<u8>]) {
+        let _ = self.with_challenges(challenges).run(&mut git(["credential", "reject"]));
+    }
+
+    fn with_challenges(self, challenges: &[Vec<u8>]) -> Self {
+        challenges.iter().fold(self, |all, challenge| all.with("wwwauth[]", challenge))
+    }
+
+    fn run(&self, command: &mut Command) -> Result<Vec<u8>> {
+        let input = self.encode()?;
+        Child::start(command)?.output_given(input.expose())
+    }
+
+    pub fn encode(&self) -> Result<Secret> {
+        let mut lines = Vec::new();
+        for (name, value) in &self.0 {
+            if value.expose().find_byteset(b"\n\r\0").is_some() {
+                fail!("refusing a credential whose {name} contains a newline or NUL");
+            }
+            lines.extend([name.as_bytes(), b"=", value.expose(), b"\n"].into_iter().flatten());
+        }
+        Ok(Secret::new(lines))
+    }
+}
+
+/// Lets a child git that contacts `url` itself use a login, without that being on its command line.
+pub fn lend_login(command: &mut Command, url: &Url, login: &UserInfo) {
+    const HELPER: &[u8] = br#"!f() { test "$1" != get ||
+        printf 'username=%s\npassword=%s\n' "$GIT_HTTPS_USERNAME" "$GIT_HTTPS_PASSWORD"; }; f"#;
+    let secrets = [Some(&login.user), login.password.as_ref()];
+    if secrets.iter().flatten().any(|secret| secret.expose().find_byteset(b"\n\r\0").is_some()) {
+        return;
+    }
+    let settings = match &login.password {
+        None => vec![("username", login.user.expose())],
+        Some(password) => {
+            command.env("GIT_HTTPS_USERNAME", OsStr::from_bytes(login.user.expose()));
+            command.env("GIT_HTTPS_PASSWORD", OsStr::from_bytes(password.expose()));
+            vec![("helper", &b""[..]), ("helper", HELPER)]
+        }
+    };
+    let section = format!("credential.{}://{}", url.scheme(), url.authority());
+    let inherited = std::env::var("GIT_CONFIG_COUNT").ok();
+    let first: usize = inherited.and_then(|count| count.parse().ok()).unwrap_or(0);
+    command.env("GIT_CONFIG_COUNT", first.saturating_add(settings.len()).to_string());
+    for (index, (key, value)) in (first..).zip(settings) {
+        command.env(format!("GIT_CONFIG_KEY_{index}"), format!("{section}.{key}"));
+        command.env(format!("GIT_CONFIG_VALUE_{index}"), OsStr::from_bytes(value));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encoded(url: &str) -> Result<Secret> {
+        Credential::for_url(&Url::parse(url.as_bytes()).unwrap().0).encode()
+    }
+
+    #[test]
+    fn host_stays_as_written_and_path_is_decoded() {
+        assert_eq!(
+            encoded("https://Host.test:443/a%20b.git/").unwrap().expose(),
+            b"protocol=https\nhost=Host.test:443\npath=a b.git\n"
+        );
+    }
+
+    #[test]
+    fn a_url_cannot_add_a_line() {
+        for escape in ["%0a", "%0d", "%00"] {
+            assert!(encoded(&format!("https://h.test/x{escape}host=other.test")).is_err());
+        }
+    }
+}

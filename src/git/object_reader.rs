@@ -1,0 +1,60 @@
+//! Looks objects up through one long-lived `git cat-file`.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+
+use bstr::ByteSlice;
+
+use super::command::Child;
+use super::object::{Kind, ObjectId};
+use super::repository::Repository;
+use crate::base::error::{Context, Result, fail};
+use crate::base::limits::LINKING_OBJECT;
+
+const FAILED: &str = "cannot read objects through git cat-file";
+
+pub struct ObjectReader {
+    questions: File,
+    answers: BufReader<File>,
+    _child: Child,
+}
+
+impl ObjectReader {
+    pub fn start(repository: &Repository) -> Result<Self> {
+        let mut child = Child::start(&mut repository.git(["cat-file", "--batch-command"]))?;
+        let (questions, answers) = child.pipes()?;
+        Ok(Self { questions, answers: BufReader::with_capacity(64 << 10, answers), _child: child })
+    }
+
+    /// The object's kind, if the repository has it.
+    pub fn kind(&mut self, id: ObjectId) -> Result<Option<Kind>> {
+        Ok(self.ask("info", id)?.map(|(kind, _)| kind))
+    }
+
+    /// Reads an object that must exist and be of `kind`, which is not a blob.
+    pub fn read(&mut self, id: ObjectId, kind: Kind) -> Result<Vec<u8>> {
+        let size = match self.ask("contents", id)? {
+            Some((found, size)) if found == kind => size,
+            _ => fail!("object {id} is missing or is not what the object pointing to it says"),
+        };
+        LINKING_OBJECT.check(size)?;
+        let mut data = vec![0; size as usize + 1];
+        self.answers.read_exact(&mut data).context(FAILED)?;
+        data.pop();
+        Ok(data)
+    }
+
+    fn ask(&mut self, verb: &str, id: ObjectId) -> Result<Option<(Kind, u64)>> {
+        self.questions.write_all(format!("{verb} {id}\n").as_bytes()).context(FAILED)?;
+        let mut line = Vec::new();
+        self.answers.read_until(b'\n', &mut line).context(FAILED)?;
+        let mut words = line.trim_ascii_end().split_str(" ").skip(1);
+        let kind = words.next();
+        let size = words.next().and_then(|size| size.to_str().ok()?.parse().ok());
+        match (kind.and_then(Kind::from_name), size) {
+            (Some(kind), Some(size)) => Ok(Some((kind, size))),
+            _ if kind == Some(b"missing") => Ok(None),
+            _ => fail!("{FAILED}: no answer for {id}"),
+        }
+    }
+}

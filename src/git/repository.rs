@@ -1,0 +1,144 @@
+//! The repository that git started us in, and private scratch repositories inside it.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use bstr::ByteSlice;
+
+use super::command::{Child, git};
+use super::object::{HashKind, ObjectId, hash_from_name, hash_name, id_lines};
+use crate::base::ending::TemporaryPath;
+use crate::base::error::{Context, Result, fail};
+
+/// `git gc` also clears old `tmp_*` entries from the object folder.
+const SCRATCH_PREFIX: &str = "tmp_https_";
+
+/// What would tie a scratch repository to the user's.
+const REPOSITORY_VARIABLES: [&str; 11] = [
+    "GIT_COMMON_DIR",
+    "GIT_CONFIG_COUNT",
+    "GIT_CONFIG_PARAMETERS",
+    "GIT_GRAFT_FILE",
+    "GIT_IMPLICIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_NAMESPACE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_QUARANTINE_PATH",
+    "GIT_SHALLOW_FILE",
+    "GIT_WORK_TREE",
+];
+
+pub struct Repository {
+    pub objects: PathBuf,
+    pub hash: HashKind,
+    /// `None` for the user's own repository.
+    scratch: Option<Scratch>,
+}
+
+struct Scratch {
+    folder: TemporaryPath,
+    /// Locked while we live, which is how a later run tells that we were killed.
+    _lock: File,
+}
+
+impl Repository {
+    pub fn current() -> Result<Self> {
+        let query = ["--show-object-format", "--path-format=absolute", "--git-path", "objects"];
+        let output = Child::start(git(["rev-parse"]).args(query))?.output()?;
+        let Some((hash, objects)) = output.split_once_str("\n") else {
+            fail!("fetch attempted without a local repo");
+        };
+        let objects = objects.strip_suffix(b"\n").unwrap_or(objects);
+        Ok(Self {
+            objects: OsString::from_vec(objects.to_vec()).into(),
+            hash: hash_from_name(hash)?,
+            scratch: None,
+        })
+    }
+
+    /// A git command here that sees objects as they are stored, and never fetches any.
+    pub fn git<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>) -> Command {
+        let mut command = git(arguments);
+        command.envs([("GIT_NO_REPLACE_OBJECTS", "1"), ("GIT_NO_LAZY_FETCH", "1")]);
+        if let Some(scratch) = &self.scratch {
+            command.env("GIT_DIR", scratch.folder.path());
+            for name in REPOSITORY_VARIABLES {
+                command.env_remove(name);
+            }
+        }
+        command
+    }
+
+    /// A private repository that can read this one's objects, and is removed when dropped.
+    pub fn scratch(&self, hash: HashKind) -> Result<Self> {
+        let create = || -> io::Result<Scratch> {
+            let folder = TemporaryPath::folder(&self.objects, SCRATCH_PREFIX)?;
+            let root = folder.path();
+            let lock = File::open(root)?;
+            // On a file system without locks, nobody else can take it either.
+            let _ = lock.lock();
+            for name in ["refs", "objects/info", "objects/pack"] {
+                fs::create_dir_all(root.join(name))?;
+            }
+            let format = hash_name(hash);
+            let config = format!(
+                "[core]\nrepositoryformatversion = 1\nbare = true\nfsync = none\n\
+                 [extensions]\nobjectformat = {format}\n[pack]\npackSizeLimit = 0\n"
+            );
+            fs::write(root.join("config"), config)?;
+            fs::write(root.join("objects/info/alternates"), "../..\n")?;
+            fs::write(root.join("HEAD"), "ref: refs/heads/none\n")?;
+            Ok(Scratch { folder, _lock: lock })
+        };
+        let place = self.objects.display();
+        let scratch = create().context(format_args!("cannot make a temporary folder in '{place}'"))?;
+        Ok(Self { objects: scratch.folder.path().join("objects"), hash, scratch: Some(scratch) })
+    }
+
+    /// Verifies and stores a pack, and returns the path of its index.
+    pub fn index_pack(&self, pack: impl Read, options: &[&str], stderr: Stdio) -> Result<PathBuf> {
+        let mut command = self.git(["index-pack", "--stdin"]);
+        let output = Child::start(command.args(options).stderr(stderr))?.output_given(pack)?;
+        let Some(name) = output.strip_prefix(b"pack\t").and_then(|rest| rest.lines().next()) else {
+            fail!("git index-pack did not name the pack");
+        };
+        Ok(self.objects.join(format!("pack/pack-{}.idx", name.as_bstr())))
+    }
+
+    /// Whether everything that `tips` reach is here, which merely having them does not prove.
+    pub fn has_all_below(&self, tips: &[ObjectId], allow_promised: bool) -> Result<bool> {
+        let mut command = self.git(["rev-list", "--objects", "--quiet"]);
+        command.args(allow_promised.then_some("--exclude-promisor-objects"));
+        command.args(["--stdin", "--not", "--all", "--alternate-refs"]).stderr(Stdio::null());
+        Ok(tips.is_empty() || Child::start(&mut command)?.output_given(&id_lines(tips)[..]).is_ok())
+    }
+}
+
+/// Where the current repository keeps its objects, found without starting git in the usual case.
+pub fn object_folder() -> Option<PathBuf> {
+    let usual = std::env::var_os("GIT_OBJECT_DIRECTORY")
+        .map(PathBuf::from)
+        .or_else(|| Some(Path::new(&std::env::var_os("GIT_DIR")?).join("objects")))?;
+    match usual.is_dir() {
+        true => Some(usual),
+        false => Repository::current().ok().map(|repository| repository.objects),
+    }
+}
+
+/// Removes the scratch repositories of runs that were killed.
+pub fn clear_abandoned_scratch(objects: &Path) {
+    for entry in fs::read_dir(objects).into_iter().flatten().flatten() {
+        let path = entry.path();
+        // `HEAD` is written after the lock is taken, so a folder still being made is spared.
+        if entry.file_name().as_bytes().starts_with(SCRATCH_PREFIX.as_bytes())
+            && path.join("HEAD").exists()
+            && File::open(&path).is_ok_and(|folder| folder.try_lock().is_ok())
+        {
+            let _ = fs::remove_dir_all(path);
+        }
+    }
+}

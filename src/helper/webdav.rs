@@ -1,0 +1,37 @@
+//! Pushing to a dumb server, which `git http-push` does with its own HTTP client.
+
+use std::ffi::OsStr;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use super::options::Options;
+use crate::base::error::{Error, Result, fail};
+use crate::base::url::UserInfo;
+use crate::git::command::{Child, git, git_is_gone, write_to_git};
+use crate::git::credential::lend_login;
+use crate::smart::Remote;
+
+pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &mut impl Write) -> Result<()> {
+    if refspecs.iter().any(|refspec| refspec.starts_with(b"-")) {
+        fail!("refusing to push a ref whose name begins with '-' over WebDAV");
+    }
+    if remote.client.is_downgrade(&remote.url.origin()) {
+        fail!("refusing a WebDAV push to {}, since the remote is https; correct the redirect", remote.url);
+    }
+    let mut command = git(["http-push", "--helper-status"]);
+    command.args(options.is_on("dry-run").then_some("--dry-run"));
+    command.args((options.verbosity > 1).then_some("--verbose"));
+    let mut url = remote.url.as_written().to_owned();
+    if let Some(login) = remote.client.password_login(&remote.url)? {
+        // http-push answers no challenge, and looks for a password only if its URL names some user.
+        url = url.replacen("://", "://git@", 1);
+        lend_login(&mut command, &remote.url, &UserInfo { user: login.user, password: Some(login.password) });
+    }
+    command.arg(url).args(refspecs.iter().map(|refspec| OsStr::from_bytes(refspec)));
+
+    let mut child = Child::start(&mut command)?;
+    let (_, mut statuses) = child.pipes()?;
+    std::io::copy(&mut statuses, to_git).map_err(git_is_gone)?;
+    child.finish().map_err(|_| Error::new("git-http-push failed"))?;
+    write_to_git(to_git, b"\n")
+}

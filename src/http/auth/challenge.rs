@@ -1,0 +1,127 @@
+//! `WWW-Authenticate` and `Proxy-Authenticate`, read leniently: a challenge that we cannot follow
+//! must not hide the ones beside it.
+
+use bstr::ByteSlice;
+use http::{HeaderMap, header};
+
+#[derive(Clone, Debug, Default)]
+pub struct Challenges {
+    /// The header values, for credential helpers.
+    raw: Vec<Vec<u8>>,
+    /// Each challenge's scheme, and all that follows it.
+    parsed: Vec<(String, String)>,
+}
+
+impl Challenges {
+    pub fn of(headers: &HeaderMap, status: u16) -> Self {
+        let name = if status == 407 { header::PROXY_AUTHENTICATE } else { header::WWW_AUTHENTICATE };
+        Self::parse(headers.get_all(name).iter().map(|value| value.as_bytes()))
+    }
+
+    pub fn parse<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let mut challenges = Self::default();
+        for value in values {
+            let value = squeeze_blanks(value);
+            for item in split_list(&value.to_str_lossy()) {
+                let (word, rest) = item.split_once(' ').unwrap_or((item, ""));
+                let is_parameter = word.contains('=') || rest.starts_with('=');
+                match challenges.parsed.last_mut() {
+                    Some((_, parameters)) if is_parameter => *parameters += &format!(", {item}"),
+                    _ => challenges.parsed.push((word.to_owned(), rest.to_owned())),
+                }
+            }
+            challenges.raw.push(value);
+        }
+        challenges
+    }
+
+    /// Stands in for a challenge before any has come. `is_told` passes it on to the helpers.
+    pub fn assumed_basic(is_told: bool) -> Self {
+        let mut challenges = Self::parse([&b"Basic"[..]]);
+        challenges.raw.retain(|_| is_told);
+        challenges
+    }
+
+    pub fn restricted_to(mut self, only: Option<&str>) -> Self {
+        self.parsed.retain(|(scheme, _)| only.is_none_or(|only| scheme.eq_ignore_ascii_case(only)));
+        self
+    }
+
+    pub fn raw(&self) -> &[Vec<u8>] {
+        &self.raw
+    }
+
+    pub fn schemes(&self) -> Vec<String> {
+        let mut schemes: Vec<String> = self.parsed.iter().map(|(scheme, _)| scheme.clone()).collect();
+        schemes.dedup();
+        schemes
+    }
+
+    /// What follows the scheme's name, for each challenge of that scheme.
+    pub fn parameters_of(&self, wanted: &str) -> impl Iterator<Item = &str> {
+        (self.parsed.iter())
+            .filter(move |(scheme, _)| scheme.eq_ignore_ascii_case(wanted))
+            .map(|(_, parameters)| parameters.as_str())
+    }
+
+    pub fn offers(&self, scheme: &str) -> bool {
+        self.parameters_of(scheme).next().is_some()
+    }
+
+    pub fn takes_password(&self) -> bool {
+        self.offers("Basic") || self.offers("Digest")
+    }
+
+    pub fn rule_out_passwords(&self) -> bool {
+        !self.takes_password() && (self.offers("NTLM") || self.offers("Negotiate"))
+    }
+}
+
+/// Makes each run of blanks outside quotes, as a folded line leaves, a single space.
+fn squeeze_blanks(value: &[u8]) -> Vec<u8> {
+    let mut squeezed = Vec::new();
+    for (byte, is_quoted) in with_quoting(value.trim_ascii()) {
+        if is_quoted || !byte.is_ascii_whitespace() {
+            squeezed.push(byte);
+        } else if squeezed.last() != Some(&b' ') {
+            squeezed.push(b' ');
+        }
+    }
+    squeezed
+}
+
+fn split_list(value: &str) -> Vec<&str> {
+    let commas = (with_quoting(value.as_bytes()).enumerate())
+        .filter_map(|(at, (byte, is_quoted))| (byte == b',' && !is_quoted).then_some(at));
+    let mut start = 0;
+    (commas.chain([value.len()]))
+        .map(|end| value[std::mem::replace(&mut start, end + 1)..end].trim())
+        .filter(|item| !item.is_empty())
+        .collect()
+}
+
+fn with_quoting(value: &[u8]) -> impl Iterator<Item = (u8, bool)> {
+    let (mut is_quoted, mut is_escaped) = (false, false);
+    value.iter().map(move |&byte| {
+        is_quoted ^= byte == b'"' && !is_escaped;
+        is_escaped = is_quoted && byte == b'\\' && !is_escaped;
+        (byte, is_quoted)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn several_challenges_share_a_header() {
+        let challenges = Challenges::parse([
+            &br#"Odd x="1" y, Digest realm="a, \"Basic  b", nonce = "n",Negotiate YWI="#[..],
+            b"basic \t realm=x",
+        ]);
+        assert_eq!(challenges.schemes(), ["Odd", "Digest", "Negotiate", "basic"]);
+        assert_eq!(challenges.parameters_of("digest").next(), Some(r#"realm="a, \"Basic  b", nonce = "n""#));
+        assert_eq!(challenges.parameters_of("Negotiate").next(), Some("YWI="));
+        assert_eq!(challenges.raw()[1], b"basic realm=x");
+    }
+}

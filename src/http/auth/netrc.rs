@@ -1,0 +1,138 @@
+//! `.netrc`, as curl reads it.
+
+use std::io::ErrorKind;
+use std::path::Path;
+
+use bstr::ByteSlice;
+
+use super::method::Login;
+use crate::base::console::warning;
+use crate::base::error::{Context, Result, fail};
+use crate::base::secret::Secret;
+use crate::base::text_file;
+
+#[derive(Default)]
+struct Entry {
+    is_for_host: bool,
+    login: Option<Secret>,
+    password: Option<Secret>,
+}
+
+/// A file that cannot be used gets a warning, and the next source of credentials its turn.
+pub fn look_up(path: &Path, host: &str, user: Option<&Secret>) -> Option<Login> {
+    let text = match text_file::read(path) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return None,
+        text => text.map(Secret::new).context("cannot read it"),
+    };
+    text.and_then(|text| find(text.expose(), host, user))
+        .inspect_err(|error| warning(format_args!("ignoring '{}': {error}", path.display())))
+        .ok()?
+}
+
+/// The first entry for `host`, or `default`, that suits `user` if one is given.
+pub fn find(text: &[u8], host: &str, user: Option<&Secret>) -> Result<Option<Login>> {
+    let mut words = Words { text, rest: text };
+    let mut entry = Entry::default();
+    while let Some(keyword) = words.keyword()? {
+        match &keyword.expose().to_ascii_lowercase()[..] {
+            start @ (b"machine" | b"default") => {
+                if let Some(login) = entry.login_for(user) {
+                    return Ok(Some(login));
+                }
+                let is_for_host = start == b"default"
+                    || words.next()?.is_some_and(|name| name.expose().eq_ignore_ascii_case(host.as_bytes()));
+                entry = Entry { is_for_host, ..Entry::default() };
+            }
+            b"login" => entry.login = words.next()?,
+            b"password" => entry.password = words.next()?,
+            b"account" => drop(words.next()?),
+            b"macdef" => words.skip_past("\n\n"),
+            _ => {}
+        }
+    }
+    Ok(entry.login_for(user))
+}
+
+impl Entry {
+    fn login_for(&self, user: Option<&Secret>) -> Option<Login> {
+        let suits = user.is_none() || self.login.is_none() || self.login.as_ref() == user;
+        (self.is_for_host && suits && (self.login.is_some() || self.password.is_some())).then(|| Login {
+            user: user.or(self.login.as_ref()).cloned().unwrap_or_default(),
+            password: self.password.clone().unwrap_or_default(),
+        })
+    }
+}
+
+struct Words<'a> {
+    text: &'a [u8],
+    rest: &'a [u8],
+}
+
+impl Words<'_> {
+    /// A `#` begins a comment only where a keyword is due, so a password may begin with one.
+    fn keyword(&mut self) -> Result<Option<Secret>> {
+        while self.rest.trim_ascii_start().starts_with(b"#") {
+            self.rest = self.rest.trim_ascii_start();
+            self.skip_past("\n");
+        }
+        self.next()
+    }
+
+    fn skip_past(&mut self, end: &str) {
+        self.rest = self.rest.split_once_str(end).map_or(b"", |(_, rest)| rest);
+    }
+
+    fn next(&mut self) -> Result<Option<Secret>> {
+        self.rest = self.rest.trim_ascii_start();
+        let Some(quoted) = self.rest.strip_prefix(b"\"") else {
+            let end = self.rest.iter().position(u8::is_ascii_whitespace).unwrap_or(self.rest.len());
+            let word = self.rest.split_off(..end).unwrap_or_default();
+            return Ok((!word.is_empty()).then(|| Secret::new(word)));
+        };
+        let (mut word, mut bytes) = (Vec::new(), quoted.iter());
+        loop {
+            match bytes.next() {
+                Some(b'"') => break,
+                Some(b'\\') => word.extend(bytes.next().map(|&escaped| match escaped {
+                    b'n' => b'\n',
+                    b'r' => b'\r',
+                    b't' => b'\t',
+                    other => other,
+                })),
+                Some(b'\n') | None => {
+                    let line = self.text[..=self.text.len() - self.rest.len()].lines().count();
+                    fail!("a quote on line {line} is not closed");
+                }
+                Some(&byte) => word.push(byte),
+            }
+        }
+        self.rest = bytes.as_slice();
+        Ok(Some(Secret::new(word)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_entry_for_the_host_and_user() {
+        let text = include_bytes!("../../../fixtures/netrc");
+        for (host, user, expected) in [
+            ("git.example.com", None, ("first", "#one")),
+            ("git.example.com", Some("second"), ("second", "two \"words\"")),
+            ("macro.example.com", None, ("anonymous", "guest")),
+            ("127.0.0.1", None, ("tester", "sésame")),
+        ] {
+            let login = find(text, host, user.map(Secret::new).as_ref()).unwrap().unwrap();
+            assert_eq!((login.user, login.password), (Secret::new(expected.0), Secret::new(expected.1)));
+        }
+        assert_eq!(find(text, "git.example.com", Some(&Secret::new("third"))).unwrap(), None);
+    }
+
+    #[test]
+    fn an_open_quote_is_named_by_its_line_alone() {
+        let error = find(b"machine a\npassword \"hidden\n", "a", None).unwrap_err();
+        assert_eq!(error.to_string(), "a quote on line 2 is not closed");
+    }
+}

@@ -1,0 +1,133 @@
+//! The cookie jar behind `http.cookieFile` and `http.saveCookies`.
+
+pub mod cookie;
+
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use bstr::ByteSlice;
+use http::{HeaderMap, HeaderValue, header};
+
+use crate::base::ending::TemporaryPath;
+use crate::base::error::{Context, Result};
+use crate::base::limits::{COOKIE_BYTES, COOKIES};
+use crate::base::url::Url;
+use crate::base::{console, text_file};
+use crate::settings::CookieSettings;
+use crate::trace::curl;
+use cookie::{Cookie, Line};
+
+const FILE_HEADER: &[u8] = b"# Netscape HTTP Cookie File\n";
+
+pub struct CookieJar {
+    cookies: Vec<Cookie>,
+    /// What servers set or removed in this run.
+    changes: Vec<Cookie>,
+    save_to: Option<PathBuf>,
+    /// The host that a cookie without a domain in the file is for.
+    host: String,
+}
+
+impl CookieJar {
+    pub fn open(settings: &CookieSettings, host: &str) -> Self {
+        let save_to = settings.file.clone().filter(|_| settings.save);
+        let mut jar = Self { cookies: Vec::new(), changes: Vec::new(), save_to, host: host.to_owned() };
+        let Some(path) = &settings.file else {
+            return jar;
+        };
+        let text = read(path).context(format_args!("cannot read http.cookieFile '{}'", path.display()));
+        let text = text.inspect_err(|error| console::warning(error)).unwrap_or_default();
+        let mut unreadable = None;
+        for (number, line) in (1..).zip(text.lines()) {
+            match Line::parse(line, host, now()) {
+                Line::Cookie(cookie) => jar.cookies.push(cookie),
+                Line::Comment => {}
+                Line::Unreadable => unreadable = unreadable.or(Some(number)),
+            }
+        }
+        if let Some(number) = unreadable {
+            console::warning(format_args!(
+                "ignoring line {number} of '{}': a cookie is seven fields with tabs between, or a Set-Cookie line",
+                path.display()
+            ));
+        }
+        jar
+    }
+
+    pub fn header_for(&self, url: &Url) -> Option<HeaderValue> {
+        let (origin, now) = (url.origin(), now());
+        let mut due: Vec<&Cookie> = Vec::new();
+        // From the newest back, so that a cookie hides the ones that it replaced.
+        for cookie in self.cookies.iter().chain(&self.changes).rev() {
+            if cookie.is_for(&origin, url.path()) && !due.iter().any(|newer| newer.replaces(cookie)) {
+                due.push(cookie);
+            }
+        }
+        due.retain(|cookie| !cookie.is_expired(now));
+        due.reverse();
+        due.sort_by_key(|cookie| std::cmp::Reverse(cookie.path_length()));
+        let pairs: Vec<Vec<u8>> = due.into_iter().map(Cookie::pair).collect();
+        HeaderValue::from_bytes(&bstr::join("; ", pairs)).ok().filter(|value| !value.is_empty())
+    }
+
+    pub fn accept(&mut self, url: &Url, headers: &HeaderMap) {
+        for value in headers.get_all(header::SET_COOKIE) {
+            let within_limits =
+                (COOKIE_BYTES.check(value.len() as u64)).and(COOKIES.check(self.changes.len() as u64 + 1));
+            match (within_limits, Cookie::from_server(value.as_bytes(), url, now())) {
+                (Err(error), _) => curl::info(format_args!("dropping a cookie: {error}")),
+                (_, None) => curl::info("dropping a cookie that is malformed or not for this host"),
+                (_, Some(cookie)) => {
+                    self.changes.retain(|older| !cookie.replaces(older));
+                    self.changes.push(cookie);
+                }
+            }
+        }
+    }
+
+    pub fn save(&self) -> Result<()> {
+        let Some(path) = &self.save_to else {
+            return Ok(());
+        };
+        self.merge_into(path).context(format_args!("cannot save cookies to '{}'", path.display()))
+    }
+
+    /// Reads the file anew and keeps every line that this run did not replace, so that neither a
+    /// parallel run's cookies nor the user's own lines are lost.
+    fn merge_into(&self, path: &Path) -> io::Result<()> {
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        if path.exists() && (self.changes.is_empty() || !path.is_file()) {
+            return Ok(());
+        }
+        let folder = path.parent().unwrap_or(&path);
+        let _turn = std::fs::File::open(folder).inspect(|folder| drop(folder.lock()));
+
+        let (old, now) = (read(&path)?, now());
+        let mut text = if old.is_empty() { FILE_HEADER.to_vec() } else { Vec::new() };
+        for line in old.lines() {
+            let is_outdated = matches!(Line::parse(line, &self.host, now), Line::Cookie(cookie)
+                if cookie.is_expired(now) || self.changes.iter().any(|newer| newer.replaces(&cookie)));
+            if !is_outdated {
+                text.extend([line, b"\n"].concat());
+            }
+        }
+        text.extend(self.changes.iter().filter(|cookie| !cookie.is_expired(now)).flat_map(Cookie::to_line));
+
+        let (temporary, mut file) = TemporaryPath::file(folder, ".tmp_cookies_", 0o600)?;
+        file.write_all(&text)?;
+        file.sync_all()?;
+        temporary.rename_to(&path)
+    }
+}
+
+/// A jar that does not exist yet is empty.
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    match text_file::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        text => text,
+    }
+}
+
+fn now() -> i64 {
+    jiff::Timestamp::now().as_second()
+}

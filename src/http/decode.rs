@@ -1,0 +1,69 @@
+//! Undoes a reply's `Content-Encoding`, a bounded piece at a time whatever the ratio.
+
+use bytes::{Buf, Bytes};
+use flate2::{Decompress, FlushDecompress, Status};
+
+use crate::base::error::{Context, Result, fail};
+
+const PIECE_SIZE: usize = 128 << 10;
+const WINDOW_BITS: u8 = 15;
+
+pub struct Decoder {
+    is_gzip: bool,
+    /// `None` before the stream begins and after each gzip member.
+    stream: Option<Decompress>,
+    has_ended_once: bool,
+    input: Bytes,
+}
+
+impl Decoder {
+    /// `None` if the body is not encoded.
+    pub fn for_encoding(encoding: &str) -> Result<Option<Self>> {
+        let is_gzip = match encoding.trim().to_ascii_lowercase().as_str() {
+            "" | "identity" | "none" => return Ok(None),
+            "gzip" | "x-gzip" => true,
+            "deflate" => false,
+            other => fail!("the server used the content encoding '{other}', which was not offered"),
+        };
+        Ok(Some(Self { is_gzip, stream: None, has_ended_once: false, input: Bytes::new() }))
+    }
+
+    /// Takes more input, once [`Self::next_piece`] has run dry.
+    pub fn feed(&mut self, input: Bytes) {
+        self.input = input;
+    }
+
+    pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
+        loop {
+            let stream = match (&mut self.stream, self.input.first()) {
+                (Some(stream), _) => stream,
+                (None, None) => return Ok(None),
+                (None, Some(&first)) if self.has_ended_once && !(self.is_gzip && first == 0x1f) => {
+                    fail!("the reply goes on after the end of its compressed data")
+                }
+                (None, Some(_)) if self.is_gzip => self.stream.insert(Decompress::new_gzip(WINDOW_BITS)),
+                // Some servers send `deflate` without the zlib wrapper that it should have.
+                (None, Some(first)) => self.stream.insert(Decompress::new(first & 0x8f == 0x08)),
+            };
+            let mut piece = Vec::with_capacity(PIECE_SIZE);
+            let before = stream.total_in();
+            let status = (stream.decompress_vec(&self.input, &mut piece, FlushDecompress::None))
+                .context("cannot decompress the reply")?;
+            let used = (stream.total_in() - before) as usize;
+            self.input.advance(used);
+            if status == Status::StreamEnd {
+                (self.stream, self.has_ended_once) = (None, true);
+            }
+            if !piece.is_empty() {
+                return Ok(Some(piece.into()));
+            }
+            if used == 0 && status != Status::StreamEnd {
+                return Ok(None);
+            }
+        }
+    }
+
+    pub fn is_mid_stream(&self) -> bool {
+        self.stream.is_some()
+    }
+}

@@ -1,0 +1,103 @@
+//! A tunnel through an HTTP proxy, with as many rounds of authentication as it needs.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::time::Duration;
+
+use http::{HeaderValue, Request, header};
+use hyper::body::{Body, Incoming};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+
+use super::{Network, ProxyLink, Stream};
+use crate::base::error::Context;
+use crate::base::limits::{AUTH_ROUNDS, HEADER_COUNT};
+use crate::base::url::Endpoint;
+use crate::http::auth::Challenges;
+use crate::http::date;
+use crate::http::error::{Cause, HttpError, HttpResult};
+use crate::http::explain::{Phase, explain};
+use crate::http::headers::for_trace;
+use crate::trace::curl::{self, Direction};
+
+/// How long to read a refusal's body for the sake of keeping the connection.
+const REUSE_PATIENCE: Duration = Duration::from_secs(1);
+
+pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> HttpResult<Box<dyn Stream>> {
+    let lost =
+        |error: hyper::Error| explain(&error, Phase::Connecting, &link.proxy.endpoint, link.tls.as_deref());
+    let target = target.to_string();
+    let mut kept: Option<SendRequest<String>> = None;
+    for _ in 0..=AUTH_ROUNDS.most {
+        let is_reused = kept.is_some();
+        let mut sender = match kept.take() {
+            Some(sender) => sender,
+            None => speak_http(link.connect(network).await?).await.map_err(lost)?,
+        };
+        let (authorization, round) = link.auth.answer("CONNECT", &target, None)?;
+        let response = match sender.send_request(request(link, &target, authorization)?).await {
+            Err(_) if is_reused => continue,
+            response => response.map_err(lost)?,
+        };
+        let status = response.status();
+        curl::head(Direction::Receive, &format!("HTTP/1.1 {status}"), &for_trace(response.headers(), true));
+        if status.is_success() {
+            link.auth.accepted(round);
+            return Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(lost)?)));
+        }
+
+        let status = status.as_u16();
+        let mut refusal =
+            HttpError::new(Cause::Status(status), format!("CONNECT tunnel failed, response {status}"));
+        refusal.retry_after = date::retry_after(response.headers());
+        if status != 407 {
+            // The proxy's 404 is not the repository's.
+            if !refusal.is_passing() {
+                refusal.cause = Cause::Lasting;
+            }
+            return Err(refusal.hint(format!("the proxy {} would not connect to {target}", link.proxy)));
+        }
+        let challenges = Challenges::of(response.headers(), status);
+        if let Ok(true) =
+            tokio::time::timeout(REUSE_PATIENCE, make_ready(&mut sender, response.into_body())).await
+        {
+            kept = Some(sender);
+        }
+        link.auth.challenged(round, &challenges, None, refusal)?;
+    }
+    Err(AUTH_ROUNDS.exceeded().into())
+}
+
+async fn speak_http(stream: Box<dyn Stream>) -> hyper::Result<SendRequest<String>> {
+    let (sender, connection) = Builder::new()
+        .title_case_headers(true)
+        .max_headers(HEADER_COUNT.most as usize)
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .ignore_invalid_headers_in_responses(true)
+        .handshake(TokioIo::new(stream))
+        .await?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(sender)
+}
+
+/// Holds nothing of the origin's but its name.
+fn request(
+    link: &ProxyLink,
+    target: &str,
+    authorization: Option<HeaderValue>,
+) -> HttpResult<Request<String>> {
+    let mut request = Request::connect(target)
+        .header(header::HOST, target)
+        .header(header::USER_AGENT, &link.user_agent)
+        .header("proxy-connection", "Keep-Alive")
+        .body(String::new())
+        .context("cannot build the request to the proxy")?;
+    request.headers_mut().extend(authorization.map(|value| (header::PROXY_AUTHORIZATION, value)));
+    curl::request_head("CONNECT", target, "HTTP/1.1", &for_trace(request.headers(), true));
+    Ok(request)
+}
+
+async fn make_ready(sender: &mut SendRequest<String>, mut body: Incoming) -> bool {
+    while let Some(Ok(_)) = poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await {}
+    sender.ready().await.is_ok()
+}

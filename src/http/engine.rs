@@ -1,0 +1,325 @@
+//! One exchange with one origin, over a pool of connections. This is the only user of reqwest,
+//! with its redirects, retries, proxies and timeouts all turned off.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, Method, Version, header};
+use hyper_util::client::legacy::connect::{Connection, HttpInfo};
+use tokio::sync::watch;
+use tower::BoxError;
+
+use super::dial::{Bridge, Dialer, Network, ProxyLink};
+use super::error::{Cause, HttpError, HttpResult};
+use super::explain::{Phase, ends_without_close_notify, explain};
+use super::headers::for_trace;
+use super::response::Response;
+use super::tls::Tls;
+use super::upload::Upload;
+use super::watchdog::Watchdog;
+use crate::base::error::{Context as _, Result};
+use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
+use crate::base::url::{Endpoint, Origin, Url};
+use crate::trace::curl::{self, Direction};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
+/// Fills 1 Gbit/s at a 100 ms round trip, and bounds what piles up when git reads slowly.
+const HTTP2_WINDOW: u32 = 16 << 20;
+const HTTP2_FRAME_SIZE: u32 = 256 << 10;
+
+/// How to reach an origin.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Route {
+    pub origin: Origin,
+    pub offers_http2: bool,
+    /// Go through our own dialer, which never lets a failed write hide an early reply.
+    pub is_careful: bool,
+}
+
+pub struct Engine {
+    client: reqwest::Client,
+    peer: Arc<Peer>,
+    connections: watch::Receiver<Connections>,
+    /// The proxy that is handed whole requests, as it is for an http:// origin.
+    pub forwarding_proxy: Option<Arc<ProxyLink>>,
+}
+
+/// Whom reqwest talks to, for wording its errors.
+struct Peer {
+    endpoint: Endpoint,
+    tls: Option<Arc<Tls>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Connections {
+    made: u64,
+    speak_http2: bool,
+}
+
+impl Engine {
+    pub fn new(
+        route: &Route,
+        network: &Network,
+        tls: Option<Arc<Tls>>,
+        proxy: Option<Arc<ProxyLink>>,
+    ) -> Result<Self> {
+        let mut builder = reqwest::Client::builder()
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .no_proxy()
+            .pool_idle_timeout(None)
+            .http1_title_case_headers()
+            .http1_max_headers(HEADER_COUNT.most as usize)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .http1_allow_spaces_after_header_name_in_responses(true)
+            .http1_ignore_invalid_headers_in_responses(true)
+            .http2_initial_stream_window_size(HTTP2_WINDOW)
+            .http2_initial_connection_window_size(HTTP2_WINDOW)
+            .http2_max_frame_size(HTTP2_FRAME_SIZE)
+            .http2_max_header_list_size(HEADER_BYTES.most as u32)
+            .tcp_keepalive(network.settings.keep_alive_idle)
+            .tcp_keepalive_interval(network.settings.keep_alive_interval)
+            .tcp_keepalive_retries(network.settings.keep_alive_count);
+        #[cfg(target_os = "linux")]
+        {
+            builder = builder.tcp_user_timeout(None);
+        }
+
+        let mut peer = Peer { endpoint: route.origin.endpoint.clone(), tls };
+        let forwarding_proxy =
+            proxy.clone().filter(|link| link.proxy.kind.speaks_http() && !route.origin.is_https);
+        let mut bridge = None;
+        if let Some(link) = &forwarding_proxy {
+            builder =
+                builder.proxy(reqwest::Proxy::all(link.proxy.to_string()).context("cannot use the proxy")?);
+            // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
+            peer = Peer { endpoint: link.proxy.endpoint.clone(), tls: link.tls.clone() };
+        } else if proxy.is_some() || route.is_careful {
+            let dialer = Dialer { network: network.clone(), target: peer.endpoint.clone(), proxy };
+            let opened = bridge.insert(Arc::new(Bridge::new(dialer)?));
+            builder = builder.unix_socket(opened.address());
+        }
+        if bridge.is_none() {
+            network.check_literal(&peer.endpoint)?;
+        }
+
+        let offers_http2 = route.offers_http2 && route.origin.is_https;
+        let config = peer.tls.as_ref().map_or_else(Tls::unused_config, |tls| Ok(tls.config(offers_http2)))?;
+        let (announce, connections) = watch::channel(Connections::default());
+        let client = builder
+            .tls_backend_preconfigured(config)
+            .dns_resolver(Resolver { network: network.clone(), endpoint: peer.endpoint.clone() })
+            .connector_layer(tower::layer::layer_fn(move |inner| Connector {
+                inner,
+                bridge: bridge.clone(),
+                announce: announce.clone(),
+            }))
+            .build()
+            .context("cannot set up the HTTP client")?;
+        Ok(Self { client, peer: Arc::new(peer), connections, forwarding_proxy })
+    }
+
+    /// The URL as it stands in the request line.
+    pub fn request_target<'a>(&self, url: &'a Url) -> &'a str {
+        match self.forwarding_proxy {
+            Some(_) => url.as_parsed().as_str(),
+            None => url.path_and_query(),
+        }
+    }
+
+    pub async fn exchange(
+        &self,
+        method: Method,
+        url: &Url,
+        mut headers: HeaderMap,
+        upload: Option<&Arc<Upload>>,
+        mut watchdog: Watchdog,
+    ) -> HttpResult<Response> {
+        let mut request = reqwest::Request::new(method.clone(), url.as_parsed().clone());
+        if let Some(upload) = upload {
+            *request.body_mut() = Some(reqwest::Body::wrap(upload.begin_attempt()?));
+            headers.extend(upload.length().map(|length| (header::CONTENT_LENGTH, length.into())));
+        }
+        let is_chunked = upload.is_some_and(|upload| upload.length().is_none());
+        let traced_headers = curl::is_on().then(|| headers.clone());
+        *request.headers_mut() = headers;
+
+        let made_before = self.connections.borrow().made;
+        let mut reply = pin!(self.client.execute(request));
+        let mut connections = self.connections.clone();
+        let traced_reply = async {
+            if let Some(headers) = traced_headers {
+                // The request line names the HTTP version, which only a connection can tell.
+                tokio::select! {
+                    biased;
+                    Ok(state) = connections.wait_for(|state| state.made > 0) => {
+                        self.trace_request(&method, url, headers, state.speak_http2, is_chunked);
+                    }
+                    failure = &mut reply => return failure,
+                }
+            }
+            reply.await
+        };
+        let mut reply = watchdog.guard("waiting for the reply", traced_reply).await?.map_err(|error| {
+            let phase = if error.is_connect() { Phase::Connecting } else { Phase::AwaitingReply };
+            let mut error = self.peer.explain(&error, phase);
+            let was_reused = self.connections.borrow().made == made_before;
+            error.may_be_our_fault |= error.cause == Cause::NoReply
+                && (was_reused || upload.is_some_and(|upload| !upload.is_complete()));
+            error
+        })?;
+
+        trace_reply(&reply);
+        let headers = std::mem::take(reply.headers_mut());
+        let ends_by_close = reply.version() < Version::HTTP_2
+            && !headers.contains_key(header::CONTENT_LENGTH)
+            && !headers.contains_key(header::TRANSFER_ENCODING);
+        Ok(Response {
+            status: reply.status().as_u16(),
+            version: version_name(reply.version()),
+            url: url.clone(),
+            headers,
+            body: RawBody { reply, ends_by_close, peer: self.peer.clone() },
+            watchdog,
+            decoder: None,
+        })
+    }
+
+    /// Includes the headers that hyper adds.
+    fn trace_request(
+        &self,
+        method: &Method,
+        url: &Url,
+        mut headers: HeaderMap,
+        is_http2: bool,
+        is_chunked: bool,
+    ) {
+        if let Ok(host) = HeaderValue::from_str(url.authority()) {
+            headers.entry(header::HOST).or_insert(host);
+        }
+        if is_chunked && !is_http2 {
+            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        let version = version_name(if is_http2 { Version::HTTP_2 } else { Version::HTTP_11 });
+        curl::request_head(
+            method.as_str(),
+            self.request_target(url),
+            version,
+            &for_trace(&headers, !is_http2),
+        );
+    }
+}
+
+impl Peer {
+    fn explain(&self, error: &reqwest::Error, phase: Phase) -> HttpError {
+        explain(error, phase, &self.endpoint, self.tls.as_deref())
+    }
+}
+
+fn version_name(version: Version) -> &'static str {
+    match version {
+        Version::HTTP_2 => "HTTP/2",
+        Version::HTTP_11 => "HTTP/1.1",
+        _ => "HTTP/1.0",
+    }
+}
+
+fn trace_reply(reply: &reqwest::Response) {
+    if !curl::is_on() {
+        return;
+    }
+    let is_http1 = reply.version() < Version::HTTP_2;
+    // Hyper keeps the reason only where it differs from the usual one.
+    let reason = match reply.extensions().get::<hyper::ext::ReasonPhrase>() {
+        Some(reason) => String::from_utf8_lossy(reason.as_bytes()),
+        None => reply.status().canonical_reason().filter(|_| is_http1).unwrap_or_default().into(),
+    };
+    let status_line = format!("{} {} {reason}", version_name(reply.version()), reply.status().as_u16());
+    curl::head(Direction::Receive, status_line.trim_end(), &for_trace(reply.headers(), is_http1));
+}
+
+/// A reply's body as it comes off the connection.
+pub struct RawBody {
+    reply: reqwest::Response,
+    ends_by_close: bool,
+    peer: Arc<Peer>,
+}
+
+impl RawBody {
+    pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
+        match self.reply.chunk().await {
+            Ok(Some(chunk)) => Ok(Some(chunk)),
+            Ok(None) => {
+                // Lets the connection return to the pool before the next request looks there.
+                tokio::task::yield_now().await;
+                Ok(None)
+            }
+            Err(error) if self.ends_by_close && ends_without_close_notify(&error) => Ok(None),
+            Err(error) => Err(self.peer.explain(&error, Phase::ReadingBody)),
+        }
+    }
+}
+
+/// An engine connects to one endpoint only, so its resolver knows the port too.
+struct Resolver {
+    network: Network,
+    endpoint: Endpoint,
+}
+
+impl reqwest::dns::Resolve for Resolver {
+    fn resolve(&self, _: reqwest::dns::Name) -> reqwest::dns::Resolving {
+        let (network, endpoint) = (self.network.clone(), self.endpoint.clone());
+        Box::pin(async move { Ok(Box::new(network.resolve(&endpoint).await?.into_iter()) as _) })
+    }
+}
+
+/// Wraps reqwest's connector, to dial for it where needed and to see each new connection.
+#[derive(Clone)]
+struct Connector<S> {
+    inner: S,
+    bridge: Option<Arc<Bridge>>,
+    announce: watch::Sender<Connections>,
+}
+
+impl<S, R> tower::Service<R> for Connector<S>
+where
+    S: tower::Service<R, Error = BoxError, Response: Connection, Future: Send> + Clone + Send + 'static,
+    R: Send + 'static,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<S::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, destination: R) -> Self::Future {
+        let Self { inner, bridge, announce } = self.clone();
+        let connect = async move {
+            if let Some(bridge) = bridge {
+                bridge.dial().await?;
+            }
+            let connection = tower::ServiceExt::oneshot(inner, destination).await?;
+            let (details, mut extras) = (connection.connected(), http::Extensions::new());
+            details.get_extras(&mut extras);
+            if let Some(info) = extras.get::<HttpInfo>() {
+                curl::info(format_args!("Connected to {}", info.remote_addr()));
+            }
+            announce.send_modify(|state| {
+                *state = Connections { made: state.made + 1, speak_http2: details.is_negotiated_h2() };
+            });
+            Ok(connection)
+        };
+        Box::pin(async {
+            tokio::time::timeout(CONNECT_TIMEOUT, connect).await.unwrap_or_else(|_| {
+                let message = format!("no connection after {} seconds", CONNECT_TIMEOUT.as_secs());
+                Err(HttpError::new(Cause::Connect, message).into())
+            })
+        })
+    }
+}

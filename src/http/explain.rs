@@ -1,0 +1,86 @@
+//! Turns a chain of library errors into one cause and one line.
+
+use std::error::Error as StdError;
+use std::io;
+
+use super::error::{Cause, HttpError};
+use super::tls::Tls;
+use crate::base::error::describe;
+use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
+use crate::base::url::Endpoint;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Connecting,
+    AwaitingReply,
+    ReadingBody,
+}
+
+pub fn explain(
+    error: &(dyn StdError + 'static),
+    phase: Phase,
+    peer: &Endpoint,
+    tls: Option<&Tls>,
+) -> HttpError {
+    if let Some(ours) = find::<HttpError>(error) {
+        return ours.copy();
+    }
+    if let (Some(failure), Some(tls)) = (find::<rustls::Error>(error), tls) {
+        return tls.explain(failure, phase);
+    }
+    if let Some(reset) = find::<h2::Error>(error)
+        && let Some(reason) = reset.reason()
+    {
+        let what =
+            if reset.is_go_away() { "connection was shut down" } else { "stream was not closed cleanly" };
+        let mut error = HttpError::new(Cause::Http2, format!("HTTP/2 {what}: {reason:?}"));
+        error.may_be_our_fault =
+            phase == Phase::AwaitingReply && (reset.is_go_away() || reason == h2::Reason::REFUSED_STREAM);
+        return error;
+    }
+    if let Some(unreadable) = find::<hyper::Error>(error).filter(|error| error.is_parse()) {
+        let message = match unreadable.to_string().contains("too large") {
+            true => format!("{}, or {}", HEADER_BYTES.exceeded(), HEADER_COUNT.exceeded()),
+            false => format!("{peer} did not answer in HTTP: {unreadable}"),
+        };
+        return HttpError::new(Cause::Lasting, message);
+    }
+
+    let root = chain(error).last().map(describe).unwrap_or_default();
+    match phase {
+        Phase::Connecting => {
+            let Endpoint { host, port } = peer;
+            HttpError::new(Cause::Connect, format!("Failed to connect to {host} port {port}: {root}"))
+        }
+        Phase::AwaitingReply if find::<io::Error>(error).is_none() || ends_without_close_notify(error) => {
+            HttpError::new(Cause::NoReply, "Empty reply from server")
+        }
+        Phase::AwaitingReply => {
+            HttpError::new(Cause::NoReply, format!("connection lost before the reply: {root}"))
+        }
+        Phase::ReadingBody if ends_without_close_notify(error) => cut_short(),
+        Phase::ReadingBody => HttpError::new(Cause::Cut, format!("connection lost during the reply: {root}")),
+    }
+}
+
+pub fn cut_short() -> HttpError {
+    HttpError::new(Cause::Cut, "transfer closed with outstanding read data remaining")
+}
+
+pub fn ends_without_close_notify(error: &(dyn StdError + 'static)) -> bool {
+    chain(error)
+        .filter_map(|link| link.downcast_ref::<io::Error>())
+        .any(|error| error.kind() == io::ErrorKind::UnexpectedEof)
+}
+
+fn find<'a, T: StdError + 'static>(error: &'a (dyn StdError + 'static)) -> Option<&'a T> {
+    chain(error).find_map(|link| link.downcast_ref())
+}
+
+/// Unlike `source` alone, this does not skip the error that an `io::Error` wraps.
+fn chain<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    std::iter::successors(Some(error), |&link| match link.downcast_ref::<io::Error>() {
+        Some(error) => error.get_ref().map(|inner| inner as &dyn StdError),
+        None => link.source(),
+    })
+}

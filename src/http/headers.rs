@@ -1,0 +1,67 @@
+//! The headers of one request, in the stock helper's order, and which of them a host may see.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::request::Request;
+use crate::base::error::{Context, Result};
+use crate::base::secret::is_secret_header;
+use crate::settings::Settings;
+
+/// What depends on where the request is going and on what has happened so far.
+pub struct Hop {
+    /// Whether this is the scheme, host and port that the user's settings were chosen for.
+    pub is_own_origin: bool,
+    pub authorization: Option<HeaderValue>,
+    pub proxy_authorization: Option<HeaderValue>,
+    pub cookie: Option<HeaderValue>,
+}
+
+pub fn assemble(settings: &Settings, request: &Request, hop: Hop) -> Result<HeaderMap> {
+    let text = |value: &str| HeaderValue::from_str(value).context("cannot build a request header");
+    let encodings = if request.accepts_compression { "deflate, gzip" } else { "identity" };
+    let accept = HeaderValue::from_static(request.accept);
+    let content_type = request.body.as_ref().map(|(kind, _)| HeaderValue::from_static(kind));
+    let is_post = content_type.is_some();
+    let mut own = vec![
+        (header::PROXY_AUTHORIZATION, hop.proxy_authorization),
+        (header::AUTHORIZATION, hop.authorization),
+        (header::USER_AGENT, Some(settings.user_agent.clone()).filter(|agent| !agent.is_empty())),
+        (header::ACCEPT, (!is_post).then(|| accept.clone())),
+        (header::ACCEPT_ENCODING, Some(HeaderValue::from_static(encodings))),
+        (header::COOKIE, hop.cookie),
+        (header::CONTENT_TYPE, content_type),
+        (header::ACCEPT, is_post.then_some(accept)),
+        (header::ACCEPT_LANGUAGE, settings.accept_language.clone()),
+    ];
+    for (name, value) in &request.headers {
+        own.push((HeaderName::from_static(name), Some(text(value)?)));
+    }
+
+    let extra: Vec<_> = (settings.extra_headers.iter())
+        .filter(|(name, _)| hop.is_own_origin || (name != header::HOST && !is_secret_header(name.as_str())))
+        .cloned()
+        .collect();
+    own.retain(|(name, _)| name == header::COOKIE || !extra.iter().any(|(given, _)| given == name));
+
+    let mut headers = HeaderMap::new();
+    for (name, value) in own.into_iter().chain(extra) {
+        if let Some(mut value) = value {
+            value.set_sensitive(is_secret_header(name.as_str()));
+            headers.try_append(name, value).context("cannot build the request")?;
+        }
+    }
+    Ok(headers)
+}
+
+/// The headers as a trace shows them. HTTP/1 names go out in Title-Case.
+pub fn for_trace(headers: &HeaderMap, title_case: bool) -> Vec<(String, String)> {
+    let capitalize = |word: &str| match word.split_at_checked(1) {
+        Some((first, rest)) if title_case => first.to_ascii_uppercase() + rest,
+        _ => word.to_owned(),
+    };
+    let line = |(name, value): (&HeaderName, &HeaderValue)| {
+        let words: Vec<String> = name.as_str().split('-').map(capitalize).collect();
+        (words.join("-"), String::from_utf8_lossy(value.as_bytes()).into_owned())
+    };
+    headers.iter().map(line).collect()
+}

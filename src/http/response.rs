@@ -1,0 +1,116 @@
+//! A reply whose head has arrived and whose body is read piece by piece, decoded.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use http::HeaderMap;
+
+use super::date;
+use super::decode::Decoder;
+use super::engine::RawBody;
+use super::error::{Cause, HttpError, HttpResult};
+use super::explain::cut_short;
+use super::watchdog::Watchdog;
+use crate::base::error::Error;
+use crate::base::limits::ERROR_BODY;
+use crate::base::url::Url;
+use crate::trace::curl::{self, Direction};
+
+/// How long to wait for a part of a body that we can do without.
+const LEFTOVER_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Response {
+    pub status: u16,
+    pub version: &'static str,
+    /// Where the reply came from, after any redirects.
+    pub url: Url,
+    pub(super) headers: HeaderMap,
+    pub(super) body: RawBody,
+    pub(super) watchdog: Watchdog,
+    /// Made with the first piece, since a body that nobody reads needs none.
+    pub(super) decoder: Option<Option<Decoder>>,
+}
+
+impl Response {
+    /// The next piece of the body. A body that merely stops, where HTTP gave it no length, ends
+    /// here like any other: the caller's own framing must tell whether it is whole.
+    pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
+        if self.decoder.is_none() {
+            self.decoder = Some(Decoder::for_encoding(self.text_header("content-encoding"))?);
+        }
+        loop {
+            let mut decoder = self.decoder.as_mut().and_then(Option::as_mut);
+            if let Some(piece) = decoder.as_mut().map(|decoder| decoder.next_piece()).transpose()?.flatten() {
+                return Ok(Some(piece));
+            }
+            let raw = self.watchdog.guard("reading the reply", self.body.chunk()).await??;
+            if let Some(raw) = &raw {
+                self.watchdog.note_bytes(raw.len() as u64);
+                curl::data(Direction::Receive, raw);
+            }
+            match (decoder, raw) {
+                (None, raw) => return Ok(raw),
+                (Some(decoder), Some(raw)) => decoder.feed(raw),
+                (Some(decoder), None) if decoder.is_mid_stream() => return Err(cut_short()),
+                (Some(_), None) => return Ok(None),
+            }
+        }
+    }
+
+    /// Reads the end of a body that has said all that it had to, so that its connection is reused.
+    pub async fn finish(&mut self) {
+        let drain = async {
+            for _ in 0..4 {
+                self.chunk().await.ok()??;
+            }
+            Some(())
+        };
+        let _ = tokio::time::timeout(LEFTOVER_PATIENCE, drain).await;
+    }
+
+    /// The media type, in lower case and without parameters.
+    pub fn content_type(&self) -> String {
+        let mut kind =
+            self.text_header("content-type").split(';').next().unwrap_or_default().to_ascii_lowercase();
+        kind.retain(|character| !character.is_whitespace());
+        kind
+    }
+
+    pub(super) fn header(&self, name: &str) -> Option<&[u8]> {
+        self.headers.get(name).map(|value| value.as_bytes())
+    }
+
+    pub(super) fn text_header(&self, name: &str) -> &str {
+        self.header(name).and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
+    }
+
+    /// Reads what there is of an error's body, which also frees the connection for reuse.
+    pub(super) async fn into_status_error(mut self) -> HttpError {
+        let mut body = Vec::new();
+        let read = async {
+            while body.len() < ERROR_BODY.most as usize
+                && let Ok(Some(chunk)) = self.chunk().await
+            {
+                body.extend_from_slice(&chunk);
+            }
+        };
+        let _ = tokio::time::timeout(LEFTOVER_PATIENCE, read).await;
+        body.truncate(ERROR_BODY.most as usize);
+
+        let text = (self.content_type() == "text/plain").then(|| self.decode_text(&body));
+        let error = Error::new(format!("The requested URL returned error: {}", self.status));
+        let mut error = HttpError::with_cause(Cause::Status(self.status), error.with_server_text(text));
+        error.retry_after = date::retry_after(&self.headers);
+        error
+    }
+
+    fn decode_text(&self, body: &[u8]) -> String {
+        let content_type = self.text_header("content-type").to_ascii_lowercase();
+        let named = (content_type.split(';'))
+            .find_map(|parameter| parameter.trim().strip_prefix("charset="))
+            .and_then(|label| Encoding::for_label(label.trim_matches('"').as_bytes()));
+        let likely = if str::from_utf8(body).is_ok() { UTF_8 } else { WINDOWS_1252 };
+        named.unwrap_or(likely).decode(body).0.trim().to_owned()
+    }
+}

@@ -1,0 +1,302 @@
+//! Where curl's verdict on a certificate differs from webpki's.
+//!
+//! Curl takes three things that webpki refuses: a server certificate that is itself trusted, a
+//! version 1 certificate, and a name in the CN. It also refuses some that webpki takes, because
+//! webpki checks neither a trust anchor's own fitness nor any key usage.
+
+use rustls::pki_types::{
+    CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
+};
+use x509_parser::der_parser::asn1_rs::Any;
+use x509_parser::prelude::{
+    FromDer, GeneralName, GeneralSubtree, ParsedExtension, X509Certificate, X509Version,
+};
+
+/// Bounds the search for a version 1 certificate's chain, however many certificates are sent.
+const MOST_SIGNATURE_CHECKS: usize = 32;
+
+pub const BAD_SIGNATURE: Rejection = Rejection::Unfit("certificate signature failure");
+pub const CHAIN_TOO_LONG: Rejection = Rejection::Unfit("path length constraint exceeded");
+pub const NAME_NOT_PERMITTED: Rejection = Rejection::Unfit("its authority may not issue for this name");
+pub const NOT_AN_AUTHORITY: Rejection =
+    Rejection::Unfit("it was issued by a certificate that is not an authority's");
+pub const NOT_FOR_SERVERS: Rejection = Rejection::Unfit("unsuitable certificate purpose");
+pub const UNKNOWN_EXTENSION: Rejection = Rejection::Unfit("unhandled critical extension");
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rejection {
+    Untrusted,
+    Expired,
+    NotYetValid,
+    WrongName,
+    Unfit(&'static str),
+    Unsupported(&'static str),
+}
+
+pub struct Certificate<'a> {
+    pub der: &'a [u8],
+    pub x509: X509Certificate<'a>,
+}
+
+impl<'a> Certificate<'a> {
+    pub fn parse(der: &'a [u8]) -> Option<Self> {
+        let ([], x509) = X509Certificate::from_der(der).ok()? else {
+            return None;
+        };
+        let has_distinct_extensions = x509.extensions_map().is_ok();
+        let suits_its_version = x509.version() == X509Version::V3 || x509.extensions().is_empty();
+        (has_distinct_extensions && suits_its_version).then_some(Self { der, x509 })
+    }
+
+    pub fn public_key(&self) -> &'a [u8] {
+        self.x509.tbs_certificate.subject_pki.raw
+    }
+
+    pub fn is_version_1(&self) -> bool {
+        self.x509.version() == X509Version::V1
+    }
+
+    pub fn is_self_issued(&self) -> bool {
+        self.x509.subject().as_raw() == self.x509.issuer().as_raw()
+    }
+
+    /// The names that it is for, to show.
+    pub fn names(&self) -> Vec<String> {
+        let show = |name: &GeneralName<'_>| match name {
+            GeneralName::DNSName(name) => (*name).to_owned(),
+            other => other.to_string(),
+        };
+        match self.host_names() {
+            Some(names) => names.into_iter().map(show).collect(),
+            None => self.common_name().into_iter().map(str::to_owned).collect(),
+        }
+    }
+
+    /// `None` if it has no alternative name of a kind that could name a host.
+    fn host_names(&self) -> Option<Vec<&GeneralName<'a>>> {
+        let Ok(extension) = self.x509.subject_alternative_name() else {
+            return Some(Vec::new());
+        };
+        let could_name_a_host = |name: &&GeneralName<'_>| {
+            matches!(name, GeneralName::DNSName(_) | GeneralName::IPAddress(_) | GeneralName::Invalid(..))
+        };
+        let names: Vec<_> = extension?.value.general_names.iter().filter(could_name_a_host).collect();
+        (!names.is_empty()).then_some(names)
+    }
+
+    /// The last is the most specific, and the one that curl uses.
+    fn common_name(&self) -> Option<&str> {
+        self.x509.subject().iter_common_name().last()?.as_str().ok()
+    }
+
+    fn is_signed_by(&self, issuer: &Self, algorithms: &[&dyn SignatureVerificationAlgorithm]) -> bool {
+        let check = || {
+            let (_, whole) = Any::from_der(self.der).ok()?;
+            let signed = self.x509.tbs_certificate.as_ref();
+            let (_, stated) = Any::from_der(whole.data.strip_prefix(signed)?).ok()?;
+            let key = SubjectPublicKeyInfoDer::from(issuer.public_key());
+            let key = webpki::RawPublicKeyEntity::try_from(&key).ok()?;
+            (algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *stated.data)).find(
+                |algorithm| {
+                    key.verify_signature(**algorithm, signed, &self.x509.signature_value.data).is_ok()
+                },
+            )
+        };
+        self.x509.signature_algorithm == self.x509.tbs_certificate.signature && check().is_some()
+    }
+}
+
+pub struct Rules<'a> {
+    pub name: &'a ServerName<'a>,
+    pub now: UnixTime,
+    pub algorithms: &'a [&'a dyn SignatureVerificationAlgorithm],
+}
+
+impl Rules<'_> {
+    pub fn check_leaf(&self, leaf: &Certificate<'_>) -> Result<(), Rejection> {
+        self.check_fitness(leaf)?;
+        match leaf.x509.key_usage().map_err(|_| NOT_FOR_SERVERS)?.map(|usage| usage.value) {
+            Some(usage)
+                if !(usage.digital_signature() || usage.key_encipherment() || usage.key_agreement()) =>
+            {
+                Err(NOT_FOR_SERVERS)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The CN counts only where no alternative name could name a host (RFC 6125, 6.4.4).
+    pub fn check_name(&self, leaf: &Certificate<'_>) -> Result<(), Rejection> {
+        let der = CertificateDer::from(leaf.der);
+        let is_named = match leaf.host_names() {
+            Some(_) => webpki::EndEntityCert::try_from(&der)
+                .is_ok_and(|entity| entity.verify_is_valid_for_subject_name(self.name).is_ok()),
+            None => leaf.common_name().is_some_and(|pattern| common_name_matches(pattern, self.name)),
+        };
+        if is_named { Ok(()) } else { Err(Rejection::WrongName) }
+    }
+
+    /// Checks that each certificate above `leaf` may issue the ones below it. Signatures are the
+    /// caller's to check.
+    pub fn check_issuers(
+        &self,
+        leaf: &Certificate<'_>,
+        between: &[&Certificate<'_>],
+        anchor: &Certificate<'_>,
+    ) -> Result<(), Rejection> {
+        for (depth, issuer) in between.iter().copied().chain([anchor]).enumerate() {
+            self.check_fitness(issuer)?;
+            let is_anchor = depth == between.len();
+            let usage = issuer.x509.key_usage().map_err(|_| NOT_AN_AUTHORITY)?;
+            let constraints =
+                issuer.x509.basic_constraints().map_err(|_| NOT_AN_AUTHORITY)?.map(|found| found.value);
+            let is_authority = constraints
+                .map_or(is_anchor && issuer.is_version_1() && issuer.is_self_issued(), |found| found.ca);
+            if !is_authority || usage.is_some_and(|usage| !usage.value.key_cert_sign()) {
+                return Err(NOT_AN_AUTHORITY);
+            }
+            let below = between[..depth].iter().filter(|certificate| !certificate.is_self_issued()).count();
+            if constraints
+                .and_then(|found| found.path_len_constraint)
+                .is_some_and(|most| below > most as usize)
+            {
+                return Err(CHAIN_TOO_LONG);
+            }
+            if leaf.host_names().is_none() {
+                self.check_constraints_on_common_name(issuer, leaf.is_version_1())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_fitness(&self, certificate: &Certificate<'_>) -> Result<(), Rejection> {
+        let (validity, now) = (certificate.x509.validity(), self.now.as_secs() as i64);
+        if now < validity.not_before.timestamp() {
+            return Err(Rejection::NotYetValid);
+        }
+        if now > validity.not_after.timestamp() {
+            return Err(Rejection::Expired);
+        }
+        match certificate.x509.extended_key_usage().map_err(|_| NOT_FOR_SERVERS)? {
+            Some(usage) if !usage.value.server_auth && !usage.value.any => return Err(NOT_FOR_SERVERS),
+            _ => {}
+        }
+        let is_unknown = |parsed: &ParsedExtension<'_>| parsed.unsupported() || parsed.error().is_some();
+        match certificate
+            .x509
+            .extensions()
+            .iter()
+            .any(|extension| extension.critical && is_unknown(extension.parsed_extension()))
+        {
+            true => Err(UNKNOWN_EXTENSION),
+            false => Ok(()),
+        }
+    }
+
+    /// webpki applies name constraints to alternative names only, so a CN would slip past them.
+    /// Where webpki has not seen the chain at all, a constraint on the subject cannot be checked.
+    fn check_constraints_on_common_name(
+        &self,
+        issuer: &Certificate<'_>,
+        is_outside_webpki: bool,
+    ) -> Result<(), Rejection> {
+        let Some(constraints) = issuer.x509.name_constraints().map_err(|_| NAME_NOT_PERMITTED)? else {
+            return Ok(());
+        };
+        let permitted = constraints.value.permitted_subtrees.as_deref().unwrap_or_default();
+        let excluded = constraints.value.excluded_subtrees.as_deref().unwrap_or_default();
+        let is_beyond_us = |subtree: &GeneralSubtree<'_>| match subtree.base {
+            GeneralName::DirectoryName(_) => is_outside_webpki,
+            ref other => matches!(other, GeneralName::Invalid(..)),
+        };
+        let ServerName::DnsName(host) = self.name else {
+            return Err(NAME_NOT_PERMITTED);
+        };
+        let host = host.as_ref().trim_end_matches('.').to_ascii_lowercase();
+        let covers = |subtree: &GeneralSubtree<'_>| match subtree.base {
+            GeneralName::DNSName(domain) => {
+                Some(host.strip_suffix(&domain.to_ascii_lowercase()).is_some_and(|above| {
+                    above.is_empty() || above.ends_with('.') || domain.is_empty() || domain.starts_with('.')
+                }))
+            }
+            _ => None,
+        };
+        let is_permitted = permitted.iter().filter_map(covers).reduce(|a, b| a || b).unwrap_or(true);
+        let is_excluded = excluded.iter().filter_map(covers).any(|is_covered| is_covered);
+        match is_permitted && !is_excluded && !permitted.iter().chain(excluded).any(is_beyond_us) {
+            true => Ok(()),
+            false => Err(NAME_NOT_PERMITTED),
+        }
+    }
+}
+
+/// A wildcard stands for one whole first label, above at least two more, and never for an address.
+pub fn common_name_matches(pattern: &str, name: &ServerName<'_>) -> bool {
+    let host = name.to_str();
+    let (pattern, host) = (pattern.strip_suffix('.').unwrap_or(pattern), host.trim_end_matches('.'));
+    match (pattern.strip_prefix("*."), name) {
+        (Some(domain), ServerName::DnsName(_)) => {
+            domain.contains('.')
+                && host.split_once('.').is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(domain))
+        }
+        _ => pattern.eq_ignore_ascii_case(host),
+    }
+}
+
+/// Finds a chain of signatures from a version 1 `leaf`, through `sent`, to one of `anchors`.
+pub fn verify_version_1(
+    leaf: &Certificate<'_>,
+    sent: &[Certificate<'_>],
+    anchors: &[Certificate<'_>],
+    rules: &Rules<'_>,
+) -> Result<(), Rejection> {
+    let mut verdict = Rejection::Untrusted;
+    let mut checks_left = MOST_SIGNATURE_CHECKS;
+    let mut paths: Vec<Vec<&Certificate<'_>>> = vec![Vec::new()];
+    while let Some(between) = paths.pop() {
+        let top = between.last().copied().unwrap_or(leaf);
+        let candidates =
+            anchors.iter().map(|anchor| (anchor, true)).chain(sent.iter().map(|other| (other, false)));
+        for (issuer, is_anchor) in candidates {
+            let is_repeat = !is_anchor && between.iter().any(|below| below.der == issuer.der);
+            if is_repeat || issuer.x509.subject().as_raw() != top.x509.issuer().as_raw() {
+                continue;
+            }
+            checks_left = checks_left.checked_sub(1).ok_or(verdict)?;
+            if !top.is_signed_by(issuer, rules.algorithms) {
+                verdict = BAD_SIGNATURE;
+            } else if !is_anchor {
+                paths.push([&between[..], &[issuer]].concat());
+            } else {
+                match rules.check_issuers(leaf, &between, issuer) {
+                    Ok(()) => return Ok(()),
+                    Err(objection) => verdict = objection,
+                }
+            }
+        }
+    }
+    Err(verdict)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_common_name_matches_as_in_curl() {
+        for (pattern, host, expected) in [
+            ("Git.Example.com.", "git.example.com", true),
+            ("*.example.com", "git.example.com", true),
+            ("127.0.0.1", "127.0.0.1", true),
+            ("*.example.com", "example.com", false),
+            ("*.example.com", "a.git.example.com", false),
+            ("*.com", "example.com", false),
+            ("g*.example.com", "git.example.com", false),
+            ("*.0.0.1", "127.0.0.1", false),
+            ("example.com\0.other.test", "example.com", false),
+            ("", "example.com", false),
+        ] {
+            assert_eq!(common_name_matches(pattern, &host.try_into().unwrap()), expected, "{pattern} {host}");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! `http.sslCipherList`: OpenSSL's list syntax, over the suites that rustls has.
+
+use rustls::SupportedCipherSuite;
+
+use crate::base::error::{Error, Result};
+
+/// OpenSSL's words for groups of ciphers, and a part that the IANA name of each member has.
+const GROUPS: [(&[&str], &str); 8] = [
+    (&["ALL", "DEFAULT", "HIGH", "TLSv1.2", "NORMAL", "PROFILE=SYSTEM"], ""),
+    (&["ECDHE", "EECDH", "ECDH", "kECDHE", "kEECDH"], "ECDHE"),
+    (&["aRSA"], "_RSA_"),
+    (&["ECDSA", "aECDSA"], "ECDSA"),
+    (&["AES", "AESGCM"], "AES"),
+    (&["AES128"], "AES_128"),
+    (&["AES256"], "AES_256"),
+    (&["CHACHA20"], "CHACHA20"),
+];
+
+/// As in curl, the list chooses among TLS 1.2 suites, and limits TLS 1.3 only if it names suites of it.
+pub fn select(list: &str, available: &[SupportedCipherSuite]) -> Result<Vec<SupportedCipherSuite>> {
+    let (mut chosen, mut banned) = (Vec::new(), Vec::new());
+    for word in list.split([':', ',', ' ']).filter(|word| !word.is_empty()) {
+        let name = word.trim_start_matches(['!', '-', '+']);
+        let named: Vec<_> = available
+            .iter()
+            .copied()
+            .filter(|suite| name.split('+').all(|part| is_named(*suite, part)))
+            .collect();
+        match word.as_bytes()[0] {
+            b'!' => banned.extend(named),
+            b'-' => chosen.retain(|suite| !named.contains(suite)),
+            b'+' => chosen.sort_by_key(|suite| named.contains(suite)),
+            _ => chosen.extend(named.into_iter().filter(|suite| !chosen.contains(suite)).collect::<Vec<_>>()),
+        }
+    }
+    chosen.retain(|suite| !banned.contains(suite));
+    if chosen.is_empty() {
+        return Err(Error::new(format!(
+            "http.sslCipherList '{list}' names only old ciphers or unknown ones"
+        ))
+        .hint("the supported ones use ECDHE with AES-GCM or ChaCha20-Poly1305")
+        .stock_only());
+    }
+    if chosen.iter().all(|suite| suite.tls13().is_none()) {
+        chosen.splice(
+            ..0,
+            available.iter().copied().filter(|suite| suite.tls13().is_some() && !banned.contains(suite)),
+        );
+    }
+    Ok(chosen)
+}
+
+fn is_named(suite: SupportedCipherSuite, word: &str) -> bool {
+    let iana = iana_name(suite);
+    let openssl = (iana.replace("TLS_", "").replace("WITH_", "").replace("AES_", "AES"))
+        .replace("POLY1305_SHA256", "POLY1305")
+        .replace('_', "-");
+    let is_in_group = || GROUPS.iter().any(|(words, part)| words.contains(&word) && iana.contains(part));
+    word.eq_ignore_ascii_case(&iana)
+        || (suite.tls13().is_none() && (word.eq_ignore_ascii_case(&openssl) || is_in_group()))
+}
+
+fn iana_name(suite: SupportedCipherSuite) -> String {
+    suite.suite().as_str().unwrap_or_default().replace("TLS13_", "TLS_")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn selected(list: &str) -> Result<Vec<String>> {
+        let suites = select(list, rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES)?;
+        Ok(suites.into_iter().map(iana_name).collect())
+    }
+
+    #[test]
+    fn names_groups_and_exclusions_choose_tls12_suites() {
+        let chacha = "TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256";
+        for list in [
+            "ECDHE-RSA-CHACHA20-POLY1305:RC4-MD5",
+            chacha,
+            "HIGH:!AES:!aNULL:-ECDSA:@SECLEVEL=2",
+            "aRSA+CHACHA20",
+        ] {
+            assert_eq!(selected(list).unwrap()[3..], [chacha], "{list}");
+        }
+        assert_eq!(selected("TLS_AES_128_GCM_SHA256").unwrap(), ["TLS_AES_128_GCM_SHA256"]);
+        assert!(selected("AES256-SHA:DES-CBC3-SHA").is_err());
+    }
+}

@@ -1,0 +1,146 @@
+//! The client's certificate and key, from PEM, DER or PKCS#12 files.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustls::client::ResolvesClientCert;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use rustls::{AlertDescription, SignatureScheme};
+
+use super::beyond_webpki::Certificate;
+use super::encrypted_key::{Opened, open_pkcs8, open_pkcs12, open_traditional};
+use super::pem;
+use crate::base::error::{Context, Error, Result, fail};
+use crate::base::secret::Secret;
+use crate::base::text_file;
+use crate::git::credential::{Credential, Prompt};
+use crate::settings::tls::TlsSettings;
+
+#[derive(Debug, Default)]
+pub struct Identity {
+    key: Option<Arc<CertifiedKey>>,
+    was_asked_for: AtomicBool,
+}
+
+impl Identity {
+    pub fn load(settings: &TlsSettings, provider: &CryptoProvider, prompt: Prompt) -> Result<Self> {
+        let Some(path) = &settings.certificate else {
+            return Ok(Self::default());
+        };
+        let prefix = settings.key_prefix;
+        let key = Loader { path, prompt }.load(settings.key.as_deref(), provider).map_err(|error| {
+            (error.reword(|why| format!("could not load client certificate '{}': {why}", path.display())))
+                .hint(format!("check {prefix}Cert and {prefix}Key"))
+        })?;
+        Ok(Self { key: Some(Arc::new(key)), ..Self::default() })
+    }
+
+    pub fn exists(&self) -> bool {
+        self.key.is_some()
+    }
+
+    pub fn was_asked_for(&self) -> bool {
+        self.was_asked_for.load(Ordering::Relaxed)
+    }
+
+    pub fn explain_refusal(&self, alert: AlertDescription, prefix: &str) -> Error {
+        match self.key {
+            Some(_) => {
+                Error::new(format!("the client certificate was refused (TLS alert {alert:?})")).hint(format!(
+                    "check that {prefix}Cert is current and from an authority that the other side trusts"
+                ))
+            }
+            None => Error::new(format!("a client certificate is required (TLS alert {alert:?})"))
+                .hint(format!("set {prefix}Cert and {prefix}Key")),
+        }
+    }
+}
+
+impl ResolvesClientCert for Identity {
+    fn resolve(&self, _issuers: &[&[u8]], _schemes: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.was_asked_for.store(true, Ordering::Relaxed);
+        self.key.clone()
+    }
+
+    fn has_certs(&self) -> bool {
+        self.exists()
+    }
+}
+
+struct Loader<'a> {
+    path: &'a Path,
+    prompt: Prompt,
+}
+
+impl Loader<'_> {
+    fn load(&self, key_path: Option<&Path>, provider: &CryptoProvider) -> Result<CertifiedKey> {
+        let file = Secret::new(text_file::read_bytes(self.path).context("cannot read it")?);
+        let (key, mut chain) = if pem::is_der(file.expose()) && Certificate::parse(file.expose()).is_none() {
+            self.unlock(|passphrase| open_pkcs12(file.expose(), passphrase))?
+        } else {
+            let key_file = key_path.map(|path| {
+                text_file::read_bytes(path).context(format_args!("cannot read '{}'", path.display()))
+            });
+            let key_file = key_file.transpose()?.map_or_else(|| file.clone(), Secret::new);
+            (self.read_key(key_file.expose())?, pem::certificates(file.expose().to_vec()))
+        };
+        let Ok(key) = provider.key_provider.load_private_key(key) else {
+            return Err(Error::new(
+                "the key is not RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519",
+            )
+            .stock_only());
+        };
+
+        let public_key = key.public_key();
+        let is_ours = |der: &Vec<u8>| {
+            Certificate::parse(der).is_some_and(|found| Some(found.public_key()) == public_key.as_deref())
+        };
+        match chain.iter().position(is_ours) {
+            Some(leaf) => chain[..=leaf].rotate_right(1),
+            None => fail!("it holds no certificate for the private key"),
+        }
+        Ok(CertifiedKey::new(chain.into_iter().map(CertificateDer::from).collect(), key))
+    }
+
+    fn read_key(&self, file: &[u8]) -> Result<PrivateKeyDer<'static>> {
+        if pem::is_der(file) {
+            return self.read_der_key(file);
+        }
+        let text = Secret::new(text_file::normalize(file.to_vec()));
+        let block = pem::blocks(text.expose()).find(|block| block.label.ends_with(b"PRIVATE KEY"));
+        let Some((der, block)) = block.and_then(|block| Some((Secret::new(block.decode()?), block))) else {
+            fail!("no private key was found");
+        };
+        match block.header("DEK-Info") {
+            Some(cipher) => self.unlock(|passphrase| open_traditional(cipher, der.expose(), passphrase)),
+            None => self.read_der_key(der.expose()),
+        }
+    }
+
+    fn read_der_key(&self, der: &[u8]) -> Result<PrivateKeyDer<'static>> {
+        match pkcs8::EncryptedPrivateKeyInfoRef::try_from(der) {
+            Ok(encrypted) => self.unlock(|passphrase| open_pkcs8(&encrypted, passphrase)),
+            Err(_) => PrivateKeyDer::try_from(der.to_vec())
+                .map_err(|_| Error::new("the private key's format or cipher is not supported").stock_only()),
+        }
+    }
+
+    /// Asks `git credential` for a passphrase if one is needed, and tells it whether that worked.
+    fn unlock<T>(&self, open: impl Fn(&[u8]) -> Opened<T>) -> Result<T> {
+        if let Some(opened) = open(b"")? {
+            return Ok(opened);
+        }
+        let credential = (Credential::for_certificate(self.path).fill(&[], self.prompt))
+            .map_err(|_| Error::new("it needs a passphrase, and none was given"))?;
+        let opened = open(credential.get("password").map_or(b"", Secret::expose))?;
+        match (&opened, self.prompt) {
+            (_, Prompt::Never) => {}
+            (Some(_), _) => credential.approve(),
+            (None, _) => credential.reject(&[]),
+        }
+        opened.ok_or_else(|| Error::new("the passphrase is wrong"))
+    }
+}

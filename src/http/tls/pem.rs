@@ -1,0 +1,89 @@
+//! PEM as people have it: with comments, indents, old-style headers and the odd broken entry.
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use bstr::ByteSlice;
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+pub struct Block<'a> {
+    pub label: &'a [u8],
+    body: &'a [u8],
+}
+
+/// The blocks of text whose line ends are normalized. One that lacks its end is skipped.
+pub fn blocks(text: &[u8]) -> impl Iterator<Item = Block<'_>> {
+    text.split_str("-----BEGIN ").skip(1).filter_map(|rest| {
+        let (label, rest) = rest.split_once_str("-----")?;
+        Some(Block { label, body: &rest[..rest.rfind("-----END ")?] })
+    })
+}
+
+/// The certificates in a file that is PEM or DER.
+pub fn certificates(file: Vec<u8>) -> Vec<Vec<u8>> {
+    if is_der(&file) {
+        return vec![file];
+    }
+    blocks(&crate::base::text_file::normalize(file)).filter_map(|block| block.certificate()).collect()
+}
+
+/// A DER file is one SEQUENCE that spans all of it. PKCS#12 may also leave its length open.
+pub fn is_der(file: &[u8]) -> bool {
+    file.starts_with(b"\x30\x80") || split_sequence(file).is_some_and(|(_, rest)| rest.is_empty())
+}
+
+/// The SEQUENCE at the start of `bytes`, and what follows it.
+fn split_sequence(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let size = match *bytes {
+        [0x30, length @ ..=0x7f, ..] => 2 + usize::from(length),
+        [0x30, 0x81, length, ..] => 3 + usize::from(length),
+        [0x30, 0x82, high, low, ..] => 4 + usize::from(u16::from_be_bytes([high, low])),
+        _ => return None,
+    };
+    bytes.split_at_checked(size)
+}
+
+impl Block<'_> {
+    pub fn decode(&self) -> Option<Vec<u8>> {
+        let mut encoded = Vec::with_capacity(self.body.len());
+        for line in self.body.lines().filter(|line| line.find_byte(b':').is_none()) {
+            encoded.extend_from_slice(line.trim_ascii());
+        }
+        BASE64.decode(encoded).ok()
+    }
+
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        (self.body.lines().filter_map(|line| line.split_once_str(":")))
+            .find(|(found, _)| found.trim_ascii() == name.as_bytes())
+            .map(|(_, value)| value.trim_ascii())
+    }
+
+    fn certificate(&self) -> Option<Vec<u8>> {
+        match self.label {
+            b"CERTIFICATE" | b"X509 CERTIFICATE" => self.decode(),
+            b"TRUSTED CERTIFICATE" => {
+                let der = self.decode()?;
+                let (certificate, uses) = split_sequence(&der)?;
+                is_trusted_for_servers(uses).then(|| certificate.to_vec())
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Reads the lists of trusted and rejected uses that OpenSSL may add after a certificate.
+fn is_trusted_for_servers(uses: &[u8]) -> bool {
+    const SERVER_AUTH: &[u8] = b"\x06\x08\x2b\x06\x01\x05\x05\x07\x03\x01";
+    const ANY_USE: &[u8] = b"\x06\x04\x55\x1d\x25\x00";
+    let names_servers = |list: &[u8]| list.contains_str(SERVER_AUTH) || list.contains_str(ANY_USE);
+    let fields = match uses {
+        [] => return true,
+        [0x30, ..=0x7f, fields @ ..] | [0x30, 0x81, _, fields @ ..] => fields,
+        _ => return false,
+    };
+    let (trusted, rest) = split_sequence(fields).unwrap_or((SERVER_AUTH, fields));
+    names_servers(trusted) && !(rest.starts_with(b"\xa0") && names_servers(rest))
+}

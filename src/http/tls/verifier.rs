@@ -1,0 +1,246 @@
+//! Decides whether to trust a server. webpki does the work wherever it can; `beyond_webpki` holds
+//! the few cases where curl's answer differs from its.
+
+use std::sync::Arc;
+
+use bstr::ByteSlice;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::{CertificateError, DigitallySignedStruct, OtherError, PeerMisbehaved, SignatureScheme};
+use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity, VerifiedPath};
+
+use super::beyond_webpki::{self, Certificate, Rejection, Rules};
+use super::pin::Pins;
+use super::trust::TrustStore;
+use crate::base::error::{Error, Result};
+use crate::http::error::{HttpError, HttpResult};
+use crate::settings::tls::TlsSettings;
+use crate::trace::curl;
+
+#[derive(Debug)]
+pub struct Verifier {
+    /// `None` with `http.sslVerify=false`.
+    trust: Option<TrustStore>,
+    pins: Option<Pins>,
+    algorithms: WebPkiSupportedAlgorithms,
+    key_prefix: &'static str,
+}
+
+impl Verifier {
+    pub fn new(settings: &TlsSettings, algorithms: WebPkiSupportedAlgorithms) -> Result<Self> {
+        Ok(Self {
+            trust: settings.verify.then(|| TrustStore::open(settings)).transpose()?,
+            pins: settings.pinned_key.as_deref().map(Pins::load).transpose()?,
+            algorithms,
+            key_prefix: settings.key_prefix,
+        })
+    }
+
+    fn verify(
+        &self,
+        leaf: &[u8],
+        others: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        now: UnixTime,
+    ) -> HttpResult<()> {
+        let unreadable = || Error::new("SSL certificate problem: the server's certificate is malformed");
+        let leaf = Certificate::parse(leaf).ok_or_else(unreadable)?;
+        curl::info(format_args!(
+            "Server certificate: {}, issued by {}",
+            leaf.x509.subject(),
+            leaf.x509.issuer()
+        ));
+        if let Some(trust) = &self.trust {
+            let rules = Rules { name, now, algorithms: self.algorithms.all };
+            verify_chain(&leaf, others, trust.in_file(), &rules)
+                .or_else(|_| verify_chain(&leaf, others, trust.in_file_and_folder(), &rules))
+                .map_err(|rejection| self.explain(rejection, &leaf, name, trust))?;
+        }
+        self.pins.as_ref().map_or(Ok(()), |pins| pins.check(leaf.public_key()))
+    }
+
+    fn explain(
+        &self,
+        rejection: Rejection,
+        leaf: &Certificate<'_>,
+        name: &ServerName<'_>,
+        trust: &TrustStore,
+    ) -> HttpError {
+        let problem = |what: &str| Error::new(format!("SSL certificate problem: {what}"));
+        let setting = format!("{}CAInfo", self.key_prefix);
+        let validity = leaf.x509.validity();
+        let dates = format!(
+            "the server's runs from {} to {}; check this machine's clock too",
+            validity.not_before, validity.not_after
+        );
+        let error = match rejection {
+            Rejection::Untrusted if leaf.is_self_issued() => problem("self-signed certificate").hint(
+                format!("to trust it, save it to a file and set {setting} to that ({})", trust.places()),
+            ),
+            Rejection::Untrusted => problem("unable to get local issuer certificate").hint(format!(
+                "it was issued by '{}'; set {setting} to a file with that authority's certificate ({})",
+                leaf.x509.issuer(),
+                trust.places()
+            )),
+            Rejection::Expired => problem("certificate has expired").hint(dates),
+            Rejection::NotYetValid => problem("certificate is not yet valid").hint(dates),
+            Rejection::WrongName => Error::new(format!(
+                "SSL: no alternative certificate subject name matches target host name '{}'",
+                name.to_str()
+            ))
+            .hint(format!("the certificate is for: {}", leaf.names().join(", "))),
+            Rejection::Unfit(why) => problem(why),
+            Rejection::Unsupported(what) => problem(&format!("{what} is not supported")).stock_only(),
+        };
+        error.into()
+    }
+}
+
+/// Checks the server's certificate `leaf`, sent along with `others`, against `trusted`.
+pub fn verify_chain(
+    leaf: &Certificate<'_>,
+    others: &[CertificateDer<'_>],
+    trusted: &[Vec<u8>],
+    rules: &Rules<'_>,
+) -> Result<(), Rejection> {
+    rules.check_leaf(leaf)?;
+    if trusted.iter().any(|certificate| certificate == leaf.der) {
+        return rules.check_name(leaf);
+    }
+    let sent: Vec<Certificate<'_>> = others.iter().filter_map(|der| Certificate::parse(der)).collect();
+    let issuers: Vec<&[u8]> =
+        sent.iter().chain([leaf]).map(|certificate| certificate.x509.issuer().as_raw()).collect();
+    let anchors: Vec<Certificate<'_>> = (trusted.iter())
+        .filter(|der| issuers.iter().any(|issuer| der.contains_str(issuer)))
+        .filter_map(|der| Certificate::parse(der))
+        .collect();
+    match leaf.is_version_1() {
+        true => beyond_webpki::verify_version_1(leaf, &sent, &anchors, rules)?,
+        false => verify_with_webpki(leaf, others, &anchors, rules)?,
+    }
+    rules.check_name(leaf)
+}
+
+fn verify_with_webpki(
+    leaf: &Certificate<'_>,
+    others: &[CertificateDer<'_>],
+    anchors: &[Certificate<'_>],
+    rules: &Rules<'_>,
+) -> Result<(), Rejection> {
+    let der = CertificateDer::from(leaf.der);
+    let entity = EndEntityCert::try_from(&der).map_err(|error| translate(error, leaf))?;
+    let mut verdict = Rejection::Untrusted;
+    // One anchor at a time, since webpki keeps too little of an anchor to check it afterwards.
+    for anchor in anchors {
+        let anchor_der = CertificateDer::from(anchor.der);
+        let Ok(trust_anchor) = webpki::anchor_from_trusted_cert(&anchor_der) else {
+            continue;
+        };
+        let objection = std::cell::Cell::new(None);
+        let check_path = |path: &VerifiedPath<'_>| {
+            let ders: Vec<_> =
+                path.intermediate_certificates().map(|certificate| certificate.der()).collect();
+            let between: Option<Vec<_>> = ders.iter().map(|der| Certificate::parse(der)).collect();
+            let between = between.ok_or(webpki::Error::BadDer)?;
+            objection.set(rules.check_issuers(leaf, &between.iter().collect::<Vec<_>>(), anchor).err());
+            objection.get().map_or(Ok(()), |_| Err(webpki::Error::UnknownIssuer))
+        };
+        let (only, usage) = ([trust_anchor], KeyUsage::server_auth());
+        match entity.verify_for_usage(
+            rules.algorithms,
+            &only,
+            others,
+            rules.now,
+            usage,
+            None,
+            Some(&check_path),
+        ) {
+            Ok(_) => return Ok(()),
+            Err(error) if verdict == Rejection::Untrusted => {
+                verdict = objection.get().unwrap_or(translate(error, leaf))
+            }
+            Err(_) => {}
+        }
+    }
+    Err(verdict)
+}
+
+fn translate(error: webpki::Error, leaf: &Certificate<'_>) -> Rejection {
+    use webpki::Error as Webpki;
+    match error {
+        Webpki::CaUsedAsEndEntity if !leaf.is_self_issued() => Rejection::Unsupported(
+            "an authority's certificate (CA:TRUE) as the server's, unless it is itself trusted,",
+        ),
+        Webpki::UnknownIssuer | Webpki::CaUsedAsEndEntity => Rejection::Untrusted,
+        Webpki::InvalidSignatureForPublicKey => beyond_webpki::BAD_SIGNATURE,
+        Webpki::CertExpired { .. } => Rejection::Expired,
+        Webpki::CertNotValidYet { .. } => Rejection::NotYetValid,
+        Webpki::NameConstraintViolation => beyond_webpki::NAME_NOT_PERMITTED,
+        Webpki::EndEntityUsedAsCa => beyond_webpki::NOT_AN_AUTHORITY,
+        Webpki::PathLenConstraintViolated => beyond_webpki::CHAIN_TOO_LONG,
+        Webpki::RequiredEkuNotFoundContext(_) => beyond_webpki::NOT_FOR_SERVERS,
+        Webpki::UnsupportedCriticalExtension => beyond_webpki::UNKNOWN_EXTENSION,
+        Webpki::UnsupportedSignatureAlgorithmContext(_)
+        | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
+            Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,")
+        }
+        _ => Rejection::Unfit("a certificate in the chain is malformed"),
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        others: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.verify(leaf, others, name, now) {
+            Ok(()) => Ok(ServerCertVerified::assertion()),
+            Err(error) => Err(CertificateError::Other(OtherError(Arc::new(error))).into()),
+        }
+    }
+
+    // rustls's own helpers refuse to parse a version 1 certificate, so both of these go by the bare key.
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        let (_, algorithms) = (self.algorithms.mapping.iter().find(|(scheme, _)| *scheme == signed.scheme))
+            .ok_or(PeerMisbehaved::SignedHandshakeWithUnadvertisedSigScheme)?;
+        let key = public_key(leaf)?;
+        let key = RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
+        match algorithms
+            .iter()
+            .any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok())
+        {
+            true => Ok(HandshakeSignatureValid::assertion()),
+            false => Err(CertificateError::BadSignature.into()),
+        }
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature_with_raw_key(message, &public_key(leaf)?, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+fn public_key<'a>(
+    certificate: &'a CertificateDer<'_>,
+) -> Result<SubjectPublicKeyInfoDer<'a>, CertificateError> {
+    Ok(Certificate::parse(certificate).ok_or(CertificateError::BadEncoding)?.public_key().into())
+}

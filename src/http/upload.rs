@@ -1,0 +1,219 @@
+//! A request body that streams at once and can be sent again, from a private copy.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+
+use crate::base::error::{Context as _, Error, Result};
+use crate::base::lock;
+use crate::base::spool::{READ_BACK, Spool};
+use crate::trace::curl::{self, Direction};
+
+const CHUNK_SIZE: u64 = 64 << 10;
+
+/// Where the rest of a body comes from, while it is still being made.
+pub trait Source: Send {
+    fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>>;
+}
+
+pub struct Upload(Mutex<State>);
+
+struct State {
+    /// All that the source has given so far, or why that could not be kept.
+    copy: Result<Spool>,
+    source: Option<Box<dyn Source>>,
+    source_error: Option<Error>,
+    states_length: bool,
+    attempt: Attempt,
+}
+
+#[derive(Default)]
+struct Attempt {
+    number: u64,
+    sent: u64,
+    is_complete: bool,
+    /// Set while the body waits for its source.
+    starved: Option<Waker>,
+}
+
+impl Upload {
+    /// A body that is sent with its length.
+    pub fn sized(content: Spool) -> Arc<Self> {
+        Self::new(content, None, true)
+    }
+
+    /// A body that is sent in chunks: `start`, then whatever `rest` gives.
+    pub fn chunked(start: Spool, rest: Option<Box<dyn Source>>) -> Arc<Self> {
+        Self::new(start, rest, false)
+    }
+
+    fn new(copy: Spool, source: Option<Box<dyn Source>>, states_length: bool) -> Arc<Self> {
+        let attempt = Attempt::default();
+        Arc::new(Self(Mutex::new(State {
+            copy: Ok(copy),
+            source,
+            source_error: None,
+            states_length,
+            attempt,
+        })))
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        lock(&self.0).length()
+    }
+
+    /// How much of the latest attempt was handed to the connection.
+    pub fn sent(&self) -> u64 {
+        lock(&self.0).attempt.sent
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        lock(&self.0).attempt.is_complete
+    }
+
+    pub(super) fn is_starved(&self) -> bool {
+        lock(&self.0).attempt.starved.is_some()
+    }
+
+    pub fn source_error(&self) -> Option<Error> {
+        lock(&self.0).source_error.clone()
+    }
+
+    pub fn check_repeatable(&self) -> Result<()> {
+        let state = lock(&self.0);
+        match (&state.source_error, &state.copy) {
+            (Some(error), _) => Err(error.clone()),
+            (None, Err(error)) => {
+                Err(error.clone().reword(|why| format!("cannot send the data again: {why}")))
+            }
+            (None, Ok(_)) => Ok(()),
+        }
+    }
+
+    /// Stops the latest attempt, whose reply has shown that the rest is not wanted.
+    pub fn abandon(&self) {
+        let attempt = &mut lock(&self.0).attempt;
+        attempt.number += 1;
+        if let Some(waker) = attempt.starved.take() {
+            waker.wake();
+        }
+    }
+
+    /// Takes in the rest of the body, for a server that insists on knowing its length.
+    pub(super) async fn measure(&self) -> Result<()> {
+        self.check_repeatable()?;
+        while poll_fn(|context| lock(&self.0).poll_source(context)).await?.is_some() {
+            self.check_repeatable()?;
+        }
+        lock(&self.0).states_length = true;
+        Ok(())
+    }
+
+    /// Lets the source run to its end, after a reply that came before it.
+    pub async fn discard_rest(&self) -> Result<()> {
+        self.abandon();
+        let source = lock(&self.0).source.take();
+        if let Some(mut source) = source {
+            while poll_fn(|context| source.poll_chunk(context)).await?.is_some() {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn begin_attempt(self: &Arc<Self>) -> Result<UploadBody> {
+        self.check_repeatable()?;
+        self.abandon();
+        let mut state = lock(&self.0);
+        let number = state.attempt.number;
+        state.attempt = Attempt { number, ..Attempt::default() };
+        Ok(UploadBody { upload: self.clone(), number, left: state.length() })
+    }
+}
+
+impl State {
+    fn length(&self) -> Option<u64> {
+        self.copy.as_ref().ok().filter(|_| self.states_length).map(Spool::len)
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>> {
+        let offset = self.attempt.sent;
+        let Some(copy) = self.copy.as_ref().ok().filter(|copy| offset < copy.len()) else {
+            return self.poll_source(context);
+        };
+        let mut chunk = vec![0; (copy.len() - offset).min(CHUNK_SIZE) as usize];
+        let count = copy.read_at(&mut chunk, offset).context(READ_BACK)?;
+        chunk.truncate(count);
+        Poll::Ready(Ok(Some(chunk.into())))
+    }
+
+    fn poll_source(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>> {
+        let Some(source) = &mut self.source else {
+            return Poll::Ready(Ok(None));
+        };
+        let chunk = ready!(source.poll_chunk(context))?;
+        match (&chunk, &mut self.copy) {
+            (None, _) => self.source = None,
+            (Some(chunk), Ok(copy)) => {
+                copy.append(chunk);
+                if let Err(error) = copy.check_disk() {
+                    curl::info(format_args!("going on without a copy of the request: {error}"));
+                    self.copy = Err(error);
+                }
+            }
+            (Some(_), Err(_)) => {}
+        }
+        Poll::Ready(Ok(chunk))
+    }
+}
+
+/// One attempt at sending an [`Upload`].
+pub struct UploadBody {
+    upload: Arc<Upload>,
+    number: u64,
+    left: Option<u64>,
+}
+
+impl Body for UploadBody {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let this = self.get_mut();
+        let mut state = lock(&this.upload.0);
+        if state.attempt.number != this.number {
+            return Poll::Ready(Some(Err(io::Error::other("the upload was abandoned"))));
+        }
+        let next = state.poll_next(context);
+        state.attempt.starved = next.is_pending().then(|| context.waker().clone());
+        Poll::Ready(match ready!(next) {
+            Ok(Some(chunk)) => {
+                curl::data(Direction::Send, &chunk);
+                this.left = this.left.map(|left| left - chunk.len() as u64);
+                state.attempt.sent += chunk.len() as u64;
+                state.attempt.is_complete = this.left == Some(0);
+                Some(Ok(Frame::data(chunk)))
+            }
+            Ok(None) => {
+                state.attempt.is_complete = true;
+                None
+            }
+            // An error, not an end: the server must not take a part for the whole.
+            Err(error) => {
+                state.source_error = Some(error);
+                Some(Err(io::Error::other("the upload's source failed")))
+            }
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.left == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.left.map(SizeHint::with_exact).unwrap_or_default()
+    }
+}

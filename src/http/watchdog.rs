@@ -1,0 +1,150 @@
+//! Notices a transfer that has stalled. Only time spent waiting for the server counts, so a slow
+//! git on the other side of the pipe never trips it.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+use super::error::{Cause, HttpError, HttpResult};
+use super::request::Purpose;
+use super::upload::Upload;
+use crate::settings::network::LowSpeed;
+
+const READ_PATIENCE: Duration = Duration::from_secs(120);
+/// A server may be silent while its hooks run, and a second push would run them again.
+const WRITE_PATIENCE: Duration = Duration::from_secs(600);
+const UPLOAD_CHECK_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy)]
+pub enum Patience {
+    Endless,
+    Silence(Duration),
+    LowSpeed(LowSpeed),
+}
+
+impl Patience {
+    pub fn choose(low_speed: Option<LowSpeed>, retries_on: bool, purpose: Purpose, stalls: u32) -> Self {
+        let first = if purpose == Purpose::Write { WRITE_PATIENCE } else { READ_PATIENCE };
+        match low_speed {
+            Some(low_speed) => Self::LowSpeed(low_speed),
+            None if retries_on => Self::Silence(first * (1 << stalls.min(5))),
+            None => Self::Endless,
+        }
+    }
+}
+
+pub struct Watchdog {
+    patience: Patience,
+    upload: Option<Arc<Upload>>,
+    uploaded: u64,
+    /// Time and bytes since the speed was last seen to be enough.
+    waited: Duration,
+    moved: u64,
+}
+
+impl Watchdog {
+    pub fn new(patience: Patience, upload: Option<Arc<Upload>>) -> Self {
+        Self { patience, upload, uploaded: 0, waited: Duration::ZERO, moved: 0 }
+    }
+
+    pub fn note_bytes(&mut self, count: u64) {
+        self.moved += count;
+    }
+
+    /// Awaits `step`; `phase` completes "while ..." in the error.
+    pub async fn guard<T>(&mut self, phase: &str, step: impl Future<Output = T>) -> HttpResult<T> {
+        let (window, quota) = match self.patience {
+            Patience::Endless => return Ok(step.await),
+            Patience::Silence(window) => (window, 1),
+            Patience::LowSpeed(rule) => {
+                (rule.time, rule.bytes_per_second.saturating_mul(rule.time.as_secs()))
+            }
+        };
+        let mut step = pin!(step);
+        loop {
+            let is_starved = self.count_upload();
+            if self.moved >= quota || is_starved {
+                (self.moved, self.waited) = (0, Duration::ZERO);
+            }
+            let mut slice = window.saturating_sub(self.waited);
+            if slice.is_zero() {
+                return Err(self.stalled(phase, window));
+            }
+            if self.upload.is_some() {
+                slice = slice.min(UPLOAD_CHECK_EVERY);
+            }
+            let started = Instant::now();
+            let outcome = timeout(slice, &mut step).await;
+            // A prompt or a full pipe can hold the whole thread, which is not the server's doing.
+            self.waited += started.elapsed().min(slice);
+            if let Ok(value) = outcome {
+                return Ok(value);
+            }
+        }
+    }
+
+    /// Credits what has gone out, and says whether the upload is waiting for git.
+    fn count_upload(&mut self) -> bool {
+        let Some(upload) = &self.upload else {
+            return false;
+        };
+        let sent = upload.sent();
+        self.moved += sent.saturating_sub(std::mem::replace(&mut self.uploaded, sent));
+        upload.is_starved()
+    }
+
+    fn stalled(&self, phase: &str, window: Duration) -> HttpError {
+        let seconds = window.as_secs();
+        let message = match self.patience {
+            Patience::LowSpeed(LowSpeed { bytes_per_second, .. }) => format!(
+                "Operation too slow. Less than {bytes_per_second} bytes/sec transferred \
+                 the last {seconds} seconds while {phase}"
+            ),
+            _ => format!("the server was silent for {seconds} seconds while {phase}"),
+        };
+        HttpError::new(Cause::Stall, message)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sleep(seconds: u64) -> tokio::time::Sleep {
+        tokio::time::sleep(Duration::from_secs(seconds))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn silence_ends_a_read_after_120_seconds_and_later_each_time() {
+        for (stalls, seconds) in [(0, 120), (1, 240), (2, 480)] {
+            let mut watchdog = Watchdog::new(Patience::choose(None, true, Purpose::Read, stalls), None);
+            let started = Instant::now();
+            let error = watchdog.guard("testing", sleep(9999)).await.unwrap_err();
+            assert_eq!((error.cause, started.elapsed().as_secs()), (Cause::Stall, seconds));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn total_time_is_unlimited_and_retries_off_means_no_limit() {
+        let mut watchdog = Watchdog::new(Patience::choose(None, true, Purpose::Read, 0), None);
+        for _ in 0..100 {
+            watchdog.guard("testing", sleep(119)).await.unwrap();
+            watchdog.note_bytes(1);
+        }
+        let mut watchdog = Watchdog::new(Patience::choose(None, false, Purpose::Read, 0), None);
+        assert!(watchdog.guard("testing", sleep(99_999)).await.is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_trickle_under_the_low_speed_limit_is_a_stall() {
+        let rule = LowSpeed { bytes_per_second: 100, time: Duration::from_secs(5) };
+        let mut watchdog = Watchdog::new(Patience::choose(Some(rule), true, Purpose::Read, 0), None);
+        for _ in 0..2 {
+            watchdog.guard("testing", sleep(2)).await.unwrap();
+            watchdog.note_bytes(100);
+        }
+        assert!(watchdog.guard("testing", sleep(2)).await.is_err());
+    }
+}

@@ -1,0 +1,22 @@
+//! The code behind `git-remote-https` and `git-https`.
+//!
+//! This library is internal. The public interface is the two programs, their settings and their
+//! traces; see `docs/architecture.md` for how the modules fit together.
+
+mod base;
+mod cli;
+mod dumb;
+mod git;
+mod helper;
+mod http;
+mod resume;
+mod settings;
+mod smart;
+mod trace;
+
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod properties;
+
+#[doc(hidden)]
+pub use {cli::main as cli_main, helper::main as helper_main};

@@ -1,0 +1,123 @@
+//! Chooses what to ask for next.
+//!
+//! A server sends all that a wanted commit or tree reaches, in an order of its own, so a careless
+//! request brings the same objects up to the same cut every time. With filters, each request can
+//! bring only what is missing: tips, then commits, then trees level by level, then blobs. Without
+//! them, `have` lines keep repeats down, and requests narrow whenever a reply was mostly repeats.
+
+use std::collections::HashSet;
+
+use super::inventory::{Inventory, Need};
+use super::request::{FetchRequest, Filter, Reach, Round};
+use crate::git::object::{Kind, ObjectId};
+
+/// Of wants, and of haves. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
+const MOST_IDS: usize = 65_000;
+const FIRST_DEPTH_LIMIT: u32 = 4096;
+
+#[derive(Clone, Copy)]
+pub struct ServerAbilities {
+    pub filters: bool,
+    pub deepens: bool,
+}
+
+pub struct Planner {
+    abilities: ServerAbilities,
+    most_ids: usize,
+    /// Both are set once a reply has been mostly repeats.
+    most_wants: Option<usize>,
+    most_depth: Option<u32>,
+    last_want_count: usize,
+    probed_trees: HashSet<ObjectId>,
+}
+
+impl Planner {
+    pub fn new(abilities: ServerAbilities) -> Self {
+        Self {
+            abilities,
+            most_ids: MOST_IDS,
+            most_wants: None,
+            most_depth: None,
+            last_want_count: 0,
+            probed_trees: HashSet::new(),
+        }
+    }
+
+    pub fn next_round(&mut self, inventory: &Inventory, fetch: &FetchRequest) -> Option<Round> {
+        let first = inventory.missing.iter().map(|need| need.kind).min()?;
+        let is_narrow = self.most_wants.is_some();
+        let goes_by_kind = self.abilities.filters || is_narrow || fetch.filter == Filter::BlobSize;
+        let mut needs: Vec<&Need> =
+            inventory.missing.iter().filter(|need| !goes_by_kind || need.kind == first).collect();
+        // A server can only reuse a delta whose base is in the same reply.
+        needs.sort_by_key(|need| (need.kind, need.family));
+        needs.truncate(self.most_wants.unwrap_or(usize::MAX).min(self.most_ids));
+        self.last_want_count = needs.len();
+
+        self.probed_trees.clear();
+        let mut round = Round::default();
+        for need in needs {
+            // A blob that is wanted by id passes any filter, so its tree is asked for instead.
+            match need.parent.filter(|_| fetch.filter == Filter::BlobSize && first == Some(Kind::Blob)) {
+                Some(tree) => round.wants.extend(self.probed_trees.insert(tree).then_some(tree)),
+                None => round.wants.push(need.id),
+            }
+        }
+        round.reach = match first {
+            Some(Kind::Blob) if self.probed_trees.is_empty() => return Some(round),
+            Some(Kind::Blob) => Reach::AsAsked,
+            _ if self.abilities.filters => Reach::HistoryOnly,
+            _ => Reach::AsAsked,
+        };
+        round.deepen = match first {
+            _ if !self.abilities.deepens || !goes_by_kind => None,
+            None => Some(1),
+            Some(Kind::Commit) => self.most_depth,
+            Some(_) => None,
+        };
+
+        let mut haves: Vec<&[ObjectId]> = Vec::new();
+        if first < Some(Kind::Tree) || round.reach == Reach::AsAsked {
+            haves.extend([&fetch.haves[..], &inventory.complete]);
+        }
+        if round.reach == Reach::AsAsked {
+            // This also holds back the missing blobs of those trees, which are then asked for by id.
+            haves.extend((is_narrow && first < Some(Kind::Blob)).then_some(&inventory.leaf_trees[..]));
+            haves.push(&inventory.blobs);
+        }
+        round.haves = haves.into_iter().flatten().copied().take(self.most_ids).collect();
+        Some(round)
+    }
+
+    /// The trees that the last round asked for in order to get their blobs.
+    pub fn probed_trees(&self) -> &HashSet<ObjectId> {
+        &self.probed_trees
+    }
+
+    pub fn blobs_to_exclude<'a>(&self, inventory: &'a Inventory) -> &'a [ObjectId] {
+        &inventory.blobs[..inventory.blobs.len().min(self.most_ids)]
+    }
+
+    /// Adapts to a reply that held `objects` whole objects, of which `new` were not repeats.
+    pub fn review(&mut self, was_whole: bool, objects: u64, new: u64) {
+        if was_whole {
+            self.most_wants = self.most_wants.map(|count| count.saturating_mul(2));
+            self.most_depth = self.most_depth.map(|depth| depth.saturating_mul(2).min(1 << 30));
+        } else if new * 2 < objects {
+            let divisor: u32 = if new == 0 { 16 } else { 2 };
+            self.most_wants = Some((self.last_want_count / divisor as usize).max(1));
+            self.most_depth = Some((self.most_depth.unwrap_or(FIRST_DEPTH_LIMIT) / divisor).max(1));
+        }
+    }
+
+    /// Makes requests smaller, if they can be.
+    pub fn shrink(&mut self) -> bool {
+        self.most_ids /= 4;
+        self.most_ids >= 16
+    }
+
+    /// Stops using our own filter, if we were.
+    pub fn give_up_filters(&mut self) -> bool {
+        std::mem::take(&mut self.abilities.filters)
+    }
+}

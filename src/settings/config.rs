@@ -1,0 +1,88 @@
+//! Git's whole configuration, read by git itself so that includes and scopes are exact.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use bstr::ByteSlice;
+
+use crate::base::error::Result;
+use crate::git::command::{Child, git};
+
+pub struct Config {
+    pub entries: Vec<Entry>,
+    pub git_version: String,
+}
+
+pub struct Entry {
+    /// Git has put the section and the last part in lower case.
+    pub key: Vec<u8>,
+    /// `None` for a key without `=`.
+    pub value: Option<Vec<u8>>,
+    /// The file that it came from, or `command line`.
+    pub source: String,
+    is_machine_wide: bool,
+}
+
+/// The two gits at work, so that the caller can get on with something else meanwhile.
+pub struct PendingConfig {
+    list: Child,
+    version: Child,
+}
+
+impl PendingConfig {
+    pub fn start() -> Result<Self> {
+        let mut list = git(["config", "-z", "--list", "--show-scope", "--show-origin"]);
+        Ok(Self {
+            // `GIT_CONFIG` redirects `git config` alone; the rest of git pays it no heed.
+            list: Child::start(list.env_remove("GIT_CONFIG"))?,
+            version: Child::start(&mut git(["version"]))?,
+        })
+    }
+
+    pub fn finish(self) -> Result<Config> {
+        let entries = parse_list(&self.list.output()?);
+        let version = self.version.output()?;
+        let git_version = version.to_str_lossy().trim().trim_start_matches("git version ").to_owned();
+        Ok(Config { entries, git_version })
+    }
+}
+
+impl Config {
+    pub fn load() -> Result<Self> {
+        PendingConfig::start()?.finish()
+    }
+
+    pub fn last(&self, key: &[u8]) -> Option<&Entry> {
+        self.entries.iter().rfind(|entry| entry.key == key)
+    }
+
+    /// A repository's own config has no say in where traces go.
+    pub fn trace2(&self, name: &str) -> Option<OsString> {
+        let key = format!("trace2.{name}").into_bytes();
+        let entry = self.entries.iter().rfind(|entry| entry.is_machine_wide && entry.key == key)?;
+        Some(OsStr::from_bytes(entry.value.as_deref().unwrap_or(b"true")).to_owned())
+    }
+}
+
+/// The URL that git would fetch from for a remote's name or a URL, after `insteadOf`.
+pub fn remote_url(remote: &OsStr) -> Result<Vec<u8>> {
+    let output = Child::start(git(["ls-remote", "--get-url", "--"]).arg(remote))?.output()?;
+    Ok(output.trim_ascii_end().to_vec())
+}
+
+fn parse_list(list: &[u8]) -> Vec<Entry> {
+    let fields: Vec<&[u8]> = list.split_str(b"\0").collect();
+    let entry = |[scope, origin, setting]: &[&[u8]; 3]| {
+        let mut halves = setting.splitn_str(2, "\n").map(<[u8]>::to_vec);
+        Entry {
+            key: halves.next().unwrap_or_default(),
+            value: halves.next(),
+            source: match origin.strip_prefix(b"file:") {
+                Some(path) => path.to_str_lossy().into_owned(),
+                None => "command line".to_owned(),
+            },
+            is_machine_wide: matches!(*scope, b"system" | b"global"),
+        }
+    };
+    fields.as_chunks().0.iter().map(entry).collect()
+}

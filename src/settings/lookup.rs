@@ -1,0 +1,255 @@
+//! Finds one setting's value in the config or the environment, reads it by git's rules, and notes
+//! where it came from.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bstr::ByteSlice;
+
+use super::config::{Config, Entry};
+use super::url_match::{MatchUrl, Specificity};
+use crate::base::console::warning;
+use crate::base::error::{Error, Result};
+use crate::base::secret::REDACTED;
+use crate::base::url::anonymize;
+use crate::git::command::{Child, flag, git};
+
+const ENVIRONMENT: &str = "environment";
+
+/// Longer spans are cut to this, about 68 years, so that no sum of times can overflow.
+const LONGEST_SECONDS: i64 = i32::MAX as i64;
+
+/// A setting that the user gave, fit to be shown.
+pub struct InForce {
+    pub name: String,
+    pub value: String,
+    pub source: String,
+}
+
+pub struct Lookup<'a> {
+    config: &'a Config,
+    remote: &'a [u8],
+    /// The `http.*` entries that apply to the URL, by lower-case name, in the order read.
+    http: HashMap<&'a [u8], (Specificity, Vec<&'a Entry>)>,
+    in_force: RefCell<Vec<InForce>>,
+}
+
+pub struct Value {
+    pub name: String,
+    pub source: String,
+    bytes: Option<Vec<u8>>,
+}
+
+impl<'a> Lookup<'a> {
+    pub fn new(config: &'a Config, remote: &'a [u8], url: &[u8]) -> Self {
+        let url = MatchUrl::parse(url);
+        let mut http: HashMap<&[u8], (Specificity, Vec<&Entry>)> = HashMap::new();
+        for entry in &config.entries {
+            let Some(key) = entry.key.strip_prefix(b"http.") else {
+                continue;
+            };
+            let (name, specificity) = match key.rsplit_once_str(".") {
+                None => (key, Some(Specificity::default())),
+                Some((pattern, name)) => (name, url.as_ref().and_then(|url| url.matches(pattern))),
+            };
+            let (best, entries) = http.entry(name).or_default();
+            if let Some(specificity) = specificity.filter(|specificity| specificity >= best) {
+                *best = specificity;
+                entries.push(entry);
+            }
+        }
+        Self { config, remote, http, in_force: RefCell::default() }
+    }
+
+    /// The variable if it is set, else the config key. Either name may be empty.
+    pub fn get(&self, key: &str, variable: &str) -> Option<Value> {
+        self.variable(variable).or_else(|| self.config(key))
+    }
+
+    pub fn variable(&self, name: &str) -> Option<Value> {
+        let bytes = std::env::var_os(name)?.into_vec();
+        Some(self.note(name, ENVIRONMENT, Some(bytes)))
+    }
+
+    pub fn config(&self, key: &str) -> Option<Value> {
+        let entry = match key.starts_with("http.") {
+            true => *self.http_entries(key).last()?,
+            false => self.config.last(key.to_ascii_lowercase().as_bytes())?,
+        };
+        Some(self.note(key, &entry.source, entry.value.clone()))
+    }
+
+    /// `remote.<name>.<key>` for the remote in use.
+    pub fn of_remote(&self, key: &str) -> Option<Value> {
+        let lower_case = key.to_ascii_lowercase();
+        let entry = self.config.last(&[b"remote.", self.remote, b".", lower_case.as_bytes()].concat())?;
+        let name = format!("remote.{}.{key}", anonymize(&self.remote.to_str_lossy()));
+        Some(self.note(&name, &entry.source, entry.value.clone()))
+    }
+
+    /// All values of an `http.*` key since the last empty one.
+    pub fn list(&self, key: &str) -> Result<Vec<Value>> {
+        let entries = self.http_entries(key);
+        let reset = entries.iter().rposition(|entry| entry.value.as_ref().is_some_and(Vec::is_empty));
+        (entries[reset.map_or(0, |at| at + 1)..].iter())
+            .map(|entry| self.note(key, &entry.source, entry.value.clone()))
+            .map(|value| value.text().map(drop).map(|()| value))
+            .collect()
+    }
+
+    pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
+        self.config(key).map(|value| value.boolean()).transpose()
+    }
+
+    /// As in the stock helper, a variable that is no number gets a warning, and config an error.
+    pub fn number(&self, key: &str, variable: &str) -> Result<Option<i64>> {
+        match self.variable(variable).map(|value| value.number()) {
+            Some(Ok(number)) => return Ok(Some(number)),
+            Some(Err(_)) => warning(format_args!("failed to parse {variable}")),
+            None => {}
+        }
+        self.config(key).map(|value| value.number()).transpose()
+    }
+
+    /// A negative time counts as not set.
+    pub fn seconds(&self, key: &str, variable: &str) -> Result<Option<Duration>> {
+        let seconds = self.number(key, variable)?.filter(|seconds| *seconds >= 0);
+        Ok(seconds.map(|seconds| Duration::from_secs(seconds.min(LONGEST_SECONDS) as u64)))
+    }
+
+    pub fn path(&self, key: &str, variable: &str) -> Result<Option<PathBuf>> {
+        self.get(key, variable).map_or(Ok(None), |value| value.path())
+    }
+
+    pub fn into_in_force(self) -> Vec<InForce> {
+        self.in_force.into_inner()
+    }
+
+    fn http_entries(&self, key: &str) -> &[&'a Entry] {
+        let name = key.trim_start_matches("http.").to_ascii_lowercase();
+        self.http.get(name.as_bytes()).map_or(&[], |(_, entries)| entries)
+    }
+
+    fn note(&self, name: &str, source: &str, bytes: Option<Vec<u8>>) -> Value {
+        let text = bytes.as_deref().unwrap_or(b"true").to_str_lossy();
+        let shown = match text.split_once(':') {
+            Some((header, _)) if name == "http.extraHeader" => format!("{header}: {REDACTED}"),
+            None if name == "http.extraHeader" => REDACTED.to_owned(),
+            _ if name.to_ascii_lowercase().ends_with("proxy") => anonymize(&text),
+            _ => text.to_string(),
+        };
+        let (name, source) = (name.to_owned(), source.to_owned());
+        let noted = InForce { name: name.clone(), value: shown, source: source.clone() };
+        self.in_force.borrow_mut().push(noted);
+        Value { name, source, bytes }
+    }
+}
+
+impl Value {
+    pub fn is(&self, text: &str) -> bool {
+        self.bytes.as_deref() == Some(text.as_bytes())
+    }
+
+    pub fn text(&self) -> Result<&[u8]> {
+        self.bytes
+            .as_deref()
+            .ok_or_else(|| Error::new(format!("missing value for '{}' in {}", self.name, self.source)))
+    }
+
+    pub fn string(&self) -> Result<String> {
+        Ok(self.text()?.to_str_lossy().into_owned())
+    }
+
+    pub fn boolean(&self) -> Result<bool> {
+        match self.bytes.as_deref().map(<[u8]>::to_ascii_lowercase).as_deref() {
+            None | Some(b"true" | b"yes" | b"on") => Ok(true),
+            Some(b"" | b"false" | b"no" | b"off") => Ok(false),
+            Some(other) => match parse_number(other) {
+                Some(number) => Ok(number != 0),
+                None => Err(self.bad("boolean").hint("use true or false")),
+            },
+        }
+    }
+
+    pub fn number(&self) -> Result<i64> {
+        parse_number(self.text()?)
+            .ok_or_else(|| self.bad("numeric").hint("use a whole number, which may end in k, m or g"))
+    }
+
+    /// An unknown word gets a warning and counts as not set, as in the stock helper.
+    pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
+        let chosen = choices.iter().find(|(word, _)| self.is(word));
+        if chosen.is_none() {
+            let words: Vec<&str> = choices.iter().map(|(word, _)| *word).collect();
+            let given = self.bytes.as_deref().unwrap_or_default().as_bstr();
+            let (name, words) = (&self.name, words.join(", "));
+            warning(format_args!("unknown value given to {name}: '{given}'; it takes {words}"));
+        }
+        chosen.map(|(_, choice)| *choice)
+    }
+
+    /// `None` for an empty value, or for an `:(optional)` file that is absent.
+    pub fn path(&self) -> Result<Option<PathBuf>> {
+        let to_path = |bytes: &[u8]| (!bytes.is_empty()).then(|| OsStr::from_bytes(bytes).into());
+        let text = self.text()?;
+        if self.source == ENVIRONMENT || !matches!(text, [b'~', ..] | [b'%' | b':', b'(', ..]) {
+            return Ok(to_path(text));
+        }
+        if let (Some(rest), Some(home)) = (text.strip_prefix(b"~/"), std::env::home_dir()) {
+            return Ok(Some(home.join(OsStr::from_bytes(rest))));
+        }
+        // `~user`, `%(prefix)` and `:(optional)` are rare enough to leave to git.
+        let mut expand = git(["-c".into(), flag("expand.path", text)]);
+        expand.args(["config", "-z", "--type=path", "expand.path"]).env_remove("GIT_CONFIG");
+        match Child::start(&mut expand)?.output() {
+            Ok(output) => Ok(to_path(output.strip_suffix(b"\0").unwrap_or(&output))),
+            Err(_) if text.starts_with(b":(optional)") => Ok(None),
+            Err(_) => Err(self.bad("path")),
+        }
+    }
+
+    fn bad(&self, kind: &str) -> Error {
+        let given = self.bytes.as_deref().unwrap_or_default().as_bstr();
+        Error::new(format!("bad {kind} config value '{given}' for '{}' in {}", self.name, self.source))
+    }
+}
+
+/// Decimal, octal or hex, with an optional k, m or g.
+fn parse_number(text: &[u8]) -> Option<i64> {
+    let text = text.to_str().ok()?.trim_start().to_ascii_lowercase();
+    let (text, unit) = [('k', 1 << 10), ('m', 1 << 20), ('g', 1 << 30)]
+        .into_iter()
+        .find_map(|(suffix, unit)| Some((text.strip_suffix(suffix)?, unit)))
+        .unwrap_or((&text, 1));
+    let number = match (text.strip_prefix("0x"), text.starts_with('0')) {
+        (Some(hex), _) => i64::from_str_radix(hex, 16),
+        (None, true) => i64::from_str_radix(text, 8),
+        (None, false) => text.parse(),
+    };
+    number.ok()?.checked_mul(unit)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_number;
+
+    #[test]
+    fn numbers_follow_git_and_never_overflow() {
+        for (text, number) in [
+            ("0", Some(0)),
+            ("-3", Some(-3)),
+            ("010", Some(8)),
+            ("0x10", Some(16)),
+            ("2M", Some(2 << 20)),
+            ("", None),
+            ("1.5", None),
+            ("9223372036854775807g", None),
+        ] {
+            assert_eq!(parse_number(text.as_bytes()), number, "{text}");
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Git's config and the environment, resolved once into plain typed values. Files that settings
+//! name are opened by their users, when needed.
+
+pub mod config;
+mod language;
+mod lookup;
+pub mod network;
+pub mod protocols;
+pub mod proxy;
+pub mod tls;
+pub mod url_match;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bstr::ByteSlice;
+use http::{HeaderName, HeaderValue};
+
+use crate::base::console::warning;
+use crate::base::error::{Error, Result, fail};
+use crate::git::pktline::MAX_PACKET_SIZE;
+use config::Config;
+pub use lookup::InForce;
+use lookup::{Lookup, Value};
+use network::NetworkSettings;
+use protocols::ProtocolPolicy;
+use proxy::ProxySettings;
+use tls::TlsSettings;
+
+pub struct Settings {
+    pub retry: RetrySettings,
+    pub auth: AuthSettings,
+    pub network: NetworkSettings,
+    pub tls: TlsSettings,
+    pub proxy: ProxySettings,
+    pub protocols: ProtocolPolicy,
+    pub cookies: Option<CookieSettings>,
+    pub redirects: Redirects,
+    pub user_agent: HeaderValue,
+    pub accept_language: Option<HeaderValue>,
+    /// A header without a value is one to leave out.
+    pub extra_headers: Vec<(HeaderName, Option<HeaderValue>)>,
+    /// A body over this size is sent in chunks, without a length.
+    pub largest_sized_body: u64,
+    pub max_requests: Option<usize>,
+    pub protocol_version: u8,
+    pub smart_http: bool,
+    /// Every setting that the user gave, and where.
+    pub in_force: Vec<InForce>,
+}
+
+#[derive(Clone, Copy)]
+pub struct RetrySettings {
+    pub max_retries: u32,
+    /// `None` asks for exponential back-off.
+    pub retry_after: Option<Duration>,
+    pub max_wait: Duration,
+    pub resume: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct AuthSettings {
+    pub proactive: Option<Proactive>,
+    /// `None` is `auto`.
+    pub empty_auth: Option<bool>,
+    pub delegation: Delegation,
+    pub netrc: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proactive {
+    Auto,
+    Basic,
+}
+
+#[derive(Clone, Copy, Default)]
+pub enum Delegation {
+    #[default]
+    None,
+    Policy,
+    Always,
+}
+
+pub struct CookieSettings {
+    /// `None` keeps the cookies of this run in memory only.
+    pub file: Option<PathBuf>,
+    pub save: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Redirects {
+    Never,
+    Initial,
+    Always,
+}
+
+impl Settings {
+    /// The settings for `url`, which may hold a user name, reached as the remote `remote`.
+    pub fn resolve(config: &Config, remote: &[u8], url: &[u8]) -> Result<Self> {
+        let lookup = Lookup::new(config, remote, url);
+        let max_requests = lookup.number("http.maxRequests", "GIT_HTTP_MAX_REQUESTS")?;
+        Ok(Self {
+            retry: RetrySettings::resolve(&lookup)?,
+            auth: AuthSettings::resolve(&lookup)?,
+            network: NetworkSettings::resolve(&lookup)?,
+            tls: TlsSettings::for_server(&lookup)?,
+            proxy: ProxySettings::resolve(&lookup)?,
+            protocols: ProtocolPolicy::resolve(&lookup)?,
+            cookies: cookies(&lookup)?,
+            redirects: redirects(&lookup)?,
+            user_agent: user_agent(&lookup, &config.git_version)?,
+            accept_language: language::accept_language(),
+            extra_headers: (lookup.list("http.extraHeader")?.iter())
+                .map(extra_header)
+                .collect::<Result<_>>()?,
+            largest_sized_body: largest_sized_body(&lookup)?,
+            max_requests: max_requests.filter(|count| *count > 0).map(|count| count.min(1024) as usize),
+            protocol_version: protocol_version(&lookup)?,
+            smart_http: lookup.variable("GIT_SMART_HTTP").map_or(Ok(true), |value| value.boolean())?,
+            in_force: lookup.into_in_force(),
+        })
+    }
+}
+
+impl RetrySettings {
+    fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
+        let max_retries = lookup.number("http.maxRetries", "GIT_HTTP_MAX_RETRIES")?;
+        let max_wait = lookup.seconds("http.maxRetryTime", "GIT_HTTP_MAX_RETRY_TIME")?;
+        Ok(Self {
+            // The stock helper never runs out of a negative count.
+            max_retries: max_retries.map_or(0, |count| count.try_into().unwrap_or(u32::MAX)),
+            retry_after: lookup.seconds("http.retryAfter", "GIT_HTTP_RETRY_AFTER")?,
+            max_wait: max_wait.unwrap_or(Duration::from_secs(300)),
+            resume: lookup.boolean("http.resume")?.unwrap_or(true),
+        })
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.max_retries > 0
+    }
+}
+
+impl AuthSettings {
+    fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
+        let proactive = [("auto", Some(Proactive::Auto)), ("basic", Some(Proactive::Basic)), ("none", None)];
+        let delegation =
+            [("none", Delegation::None), ("policy", Delegation::Policy), ("always", Delegation::Always)];
+        let in_home = || Some(std::env::home_dir()?.join(".netrc"));
+        Ok(Self {
+            proactive: lookup.config("http.proactiveAuth").and_then(|value| value.one_of(&proactive)?),
+            empty_auth: (lookup.config("http.emptyAuth").filter(|value| !value.is("auto")))
+                .map(|value| value.boolean())
+                .transpose()?,
+            delegation: (lookup.config("http.delegation"))
+                .and_then(|value| value.one_of(&delegation))
+                .unwrap_or_default(),
+            netrc: lookup.path("", "NETRC")?.or_else(in_home),
+        })
+    }
+}
+
+fn cookies(lookup: &Lookup<'_>) -> Result<Option<CookieSettings>> {
+    let mut value = lookup.config("http.cookieFile");
+    if value.take_if(|value| value.is("-")).is_some() {
+        warning("refusing to read cookies from http.cookiefile '-'");
+    }
+    let file = value.as_ref().map(Value::path).transpose()?.flatten();
+    let save = lookup.boolean("http.saveCookies")?.unwrap_or(false);
+    if save && file.is_none() {
+        warning("ignoring http.savecookies for empty http.cookiefile");
+    }
+    Ok(value.map(|_| CookieSettings { file, save }))
+}
+
+fn redirects(lookup: &Lookup<'_>) -> Result<Redirects> {
+    Ok(match lookup.config("http.followRedirects").filter(|value| !value.is("initial")) {
+        None => Redirects::Initial,
+        Some(value) if value.boolean()? => Redirects::Always,
+        Some(_) => Redirects::Never,
+    })
+}
+
+fn user_agent(lookup: &Lookup<'_>, git_version: &str) -> Result<HeaderValue> {
+    let given = lookup.get("http.userAgent", "GIT_HTTP_USER_AGENT");
+    let text = match given.or_else(|| lookup.variable("GIT_USER_AGENT")) {
+        Some(value) => value.text()?.to_vec(),
+        None => format!("git/{git_version}").into_bytes(),
+    };
+    HeaderValue::from_bytes(&text)
+        .map_err(|_| Error::new("the user agent contains a control character").hint("correct http.userAgent"))
+}
+
+/// As in curl, `Name:` leaves a header out and `Name;` sends it empty.
+fn extra_header(value: &Value) -> Result<(HeaderName, Option<HeaderValue>)> {
+    let parse = |line: &[u8]| {
+        let (name, content) = match line.split_once_str(":") {
+            Some((name, content)) => (name, Some(content.trim_ascii()).filter(|text| !text.is_empty())),
+            None => (line.strip_suffix(b";")?, Some(&b""[..])),
+        };
+        let content = content.map(HeaderValue::from_bytes).transpose().ok()?;
+        Some((HeaderName::from_bytes(name.trim_ascii()).ok()?, content))
+    };
+    parse(value.text()?.trim_ascii()).ok_or_else(|| {
+        Error::new(format!("http.extraHeader in {} is not a valid header", value.source))
+            .hint("write it as 'Name: value' on one line; 'base64 -w0' keeps a long token from wrapping")
+    })
+}
+
+/// The stock helper keeps room in its buffer for one more packet, so the threshold is that much lower.
+fn largest_sized_body(lookup: &Lookup<'_>) -> Result<u64> {
+    const PACKET: i64 = MAX_PACKET_SIZE as i64;
+    let buffer = lookup.number("http.postBuffer", "")?.unwrap_or(16 * PACKET);
+    if buffer < 0 {
+        warning(format_args!("negative value for http.postBuffer; defaulting to {PACKET}"));
+    }
+    Ok((buffer.max(PACKET) - PACKET) as u64)
+}
+
+fn protocol_version(lookup: &Lookup<'_>) -> Result<u8> {
+    let from_test = || lookup.variable("GIT_TEST_PROTOCOL_VERSION").filter(|value| !value.is(""));
+    let Some(value) = lookup.config("protocol.version").or_else(from_test) else {
+        return Ok(2);
+    };
+    match value.text()? {
+        [digit @ b'0'..=b'2'] => Ok(digit - b'0'),
+        other => fail!("unknown value for config 'protocol.version': {}", other.as_bstr()),
+    }
+}

@@ -1,0 +1,86 @@
+//! Settings of the connection itself: addresses, keep-alive, HTTP version and the lowest speed.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::lookup::Lookup;
+use crate::base::error::{Error, Result};
+use crate::base::url::Endpoint;
+
+#[derive(Clone)]
+pub struct NetworkSettings {
+    pub version: Option<HttpVersion>,
+    pub low_speed: Option<LowSpeed>,
+    pub keep_alive_idle: Duration,
+    pub keep_alive_interval: Duration,
+    pub keep_alive_count: u32,
+    /// A host of `*` stands for any.
+    overrides: Vec<(Endpoint, Vec<IpAddr>)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum HttpVersion {
+    One,
+    Two,
+}
+
+#[derive(Clone, Copy)]
+pub struct LowSpeed {
+    pub bytes_per_second: u64,
+    pub time: Duration,
+}
+
+impl NetworkSettings {
+    pub(super) fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
+        let versions = [("HTTP/1.1", HttpVersion::One), ("HTTP/2", HttpVersion::Two)];
+        let limit = lookup.number("http.lowSpeedLimit", "GIT_HTTP_LOW_SPEED_LIMIT")?;
+        let time = lookup.seconds("http.lowSpeedTime", "GIT_HTTP_LOW_SPEED_TIME")?;
+        // The defaults are curl's, and the bounds are the kernel's.
+        let keep_alive = |key: &str, variable: &str, default: i64, most: i64| -> Result<u32> {
+            let given = lookup.number(key, variable)?.filter(|number| *number > 0);
+            Ok(given.unwrap_or(default).min(most) as u32)
+        };
+        let seconds = |key: &str, variable: &str| -> Result<Duration> {
+            Ok(Duration::from_secs(keep_alive(key, variable, 60, 32767)?.into()))
+        };
+        let mut settings = Self {
+            version: lookup.config("http.version").and_then(|value| value.one_of(&versions)),
+            low_speed: (limit.zip(time).filter(|(limit, time)| *limit > 0 && !time.is_zero()))
+                .map(|(limit, time)| LowSpeed { bytes_per_second: limit as u64, time }),
+            keep_alive_idle: seconds("http.keepAliveIdle", "GIT_TCP_KEEPIDLE")?,
+            keep_alive_interval: seconds("http.keepAliveInterval", "GIT_TCP_KEEPINTVL")?,
+            keep_alive_count: keep_alive("http.keepAliveCount", "GIT_TCP_KEEPCNT", 9, 127)?,
+            overrides: Vec::new(),
+        };
+        for value in lookup.list("http.curloptResolve")? {
+            let text = value.string()?;
+            let (endpoint, addresses) = parse_override(&text).ok_or_else(|| {
+                Error::new(format!("cannot parse http.curloptResolve entry '{text}'"))
+                    .hint("write it as [+]HOST:PORT:ADDRESS[,ADDRESS] or -HOST:PORT")
+            })?;
+            settings.overrides.retain(|(other, _)| *other != endpoint);
+            settings.overrides.extend((!addresses.is_empty()).then_some((endpoint, addresses)));
+        }
+        Ok(settings)
+    }
+
+    /// The addresses that `http.curloptResolve` gives an endpoint.
+    pub fn override_for(&self, wanted: &Endpoint) -> Option<&[IpAddr]> {
+        [wanted.host.as_str(), "*"].into_iter().find_map(|host| {
+            (self.overrides.iter())
+                .find(|(endpoint, _)| endpoint.host == host && endpoint.port == wanted.port)
+                .map(|(_, addresses)| &addresses[..])
+        })
+    }
+}
+
+/// A removal comes back with no addresses.
+fn parse_override(text: &str) -> Option<(Endpoint, Vec<IpAddr>)> {
+    let mut fields = text.trim_start_matches(['+', '-']).splitn(3, ':');
+    let endpoint = Endpoint { host: fields.next()?.to_ascii_lowercase(), port: fields.next()?.parse().ok()? };
+    if text.starts_with('-') {
+        return Some((endpoint, Vec::new()));
+    }
+    let parse = |address: &str| address.trim_matches(['[', ']']).parse().ok();
+    Some((endpoint, fields.next()?.split(',').map(parse).collect::<Option<_>>()?))
+}

@@ -1,0 +1,130 @@
+//! TLS settings, of which the server and an https:// proxy each have their own.
+
+use std::path::{Path, PathBuf};
+
+use super::lookup::Lookup;
+use crate::base::console::warning;
+use crate::base::error::{Error, Result};
+
+const SYSTEM_BUNDLES: [&str; 5] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+];
+const SYSTEM_FOLDER: &str = "/etc/ssl/certs";
+
+#[derive(Clone)]
+pub struct TlsSettings {
+    /// What comes before `CAInfo` and `Cert` in these settings' names, for messages.
+    pub key_prefix: &'static str,
+    pub verify: bool,
+    pub ca_file: Option<PathBuf>,
+    pub ca_folder: Option<PathBuf>,
+    /// A list of `sha256//` hashes, or the path of a key.
+    pub pinned_key: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub tls13_only: bool,
+    pub cipher_list: Option<String>,
+    /// What we cannot do. It is an error only once TLS is needed.
+    unsupported: Option<String>,
+}
+
+impl TlsSettings {
+    pub(super) fn for_server(lookup: &Lookup<'_>) -> Result<Self> {
+        let mut settings = Self::common(lookup, "http.ssl", "GIT_SSL")?;
+        settings.verify = lookup.variable("GIT_SSL_NO_VERIFY").is_none()
+            && lookup.boolean("http.sslVerify")?.unwrap_or(true);
+        settings.ca_folder = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")?.or(settings.ca_folder);
+        settings.pinned_key = lookup.path("http.pinnedPubkey", "")?;
+        settings.cipher_list = (lookup.get("http.sslCipherList", "GIT_SSL_CIPHER_LIST"))
+            .filter(|value| !value.is(""))
+            .map(|value| value.string())
+            .transpose()?;
+
+        // Each name is the lowest version to accept, and rustls begins at 1.2.
+        let versions = ["tlsv1", "tlsv1.0", "tlsv1.1", "tlsv1.2", "tlsv1.3", "sslv2", "sslv3"];
+        let version = lookup.get("http.sslVersion", "GIT_SSL_VERSION").filter(|value| !value.is(""));
+        match version.and_then(|value| value.one_of(&versions.map(|name| (name, name)))) {
+            Some(old @ ("sslv2" | "sslv3")) => {
+                settings.unsupported = Some(format!("TLS before 1.2 (http.sslVersion={old})"));
+            }
+            version => settings.tls13_only = version == Some("tlsv1.3"),
+        }
+
+        // A file's format shows in its content, so the type matters only when it is no file.
+        for (key, variable) in
+            [("http.sslCertType", "GIT_SSL_CERT_TYPE"), ("http.sslKeyType", "GIT_SSL_KEY_TYPE")]
+        {
+            let Some(value) = lookup.get(key, variable) else {
+                continue;
+            };
+            let kind = value.string()?;
+            if !["", "PEM", "DER", "P12"].contains(&kind.to_ascii_uppercase().as_str()) {
+                settings.unsupported = Some(format!("a key in an engine or a PKCS#11 token ({key}={kind})"));
+            }
+        }
+        if let Some(backend) = lookup.config("http.sslBackend").filter(|value| !value.is("rustls")) {
+            let backend = backend.string()?;
+            warning(format_args!("ignoring http.sslBackend={backend}: this helper always uses rustls"));
+        }
+        Ok(settings)
+    }
+
+    pub(super) fn for_proxy(lookup: &Lookup<'_>) -> Result<Self> {
+        Self::common(lookup, "http.proxySSL", "GIT_PROXY_SSL")
+    }
+
+    fn common(lookup: &Lookup<'_>, key_prefix: &'static str, variable_prefix: &str) -> Result<Self> {
+        let path = |name: &str| {
+            let variable = format!("{variable_prefix}_{}", name.to_ascii_uppercase());
+            lookup.path(&format!("{key_prefix}{name}"), &variable)
+        };
+        let (certificate, key) = (path("Cert")?, path("Key")?);
+        let (ca_file, ca_folder) = match path("CAInfo")? {
+            // On Debian and its offspring, the stock helper keeps trusting the system's folder.
+            Some(file) => {
+                (Some(file), Path::new("/etc/debian_version").exists().then(system_folder).flatten())
+            }
+            None => (
+                existing_in("SSL_CERT_FILE").or_else(system_bundle),
+                existing_in("SSL_CERT_DIR").or_else(system_folder),
+            ),
+        };
+        let in_token =
+            (certificate.iter().chain(&key)).any(|path| path.to_string_lossy().starts_with("pkcs11:"));
+        Ok(Self {
+            key_prefix,
+            verify: true,
+            ca_file,
+            ca_folder,
+            pinned_key: None,
+            certificate,
+            key,
+            tls13_only: false,
+            cipher_list: None,
+            unsupported: in_token.then(|| "a key in a PKCS#11 token".to_owned()),
+        })
+    }
+
+    pub fn check_supported(&self) -> Result<()> {
+        match &self.unsupported {
+            Some(what) => Err(Error::new(format!("{what} is not supported")).stock_only()),
+            None => Ok(()),
+        }
+    }
+}
+
+fn existing_in(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).map(PathBuf::from).filter(|path| path.exists())
+}
+
+fn system_bundle() -> Option<PathBuf> {
+    SYSTEM_BUNDLES.into_iter().map(PathBuf::from).find(|path| path.exists())
+}
+
+fn system_folder() -> Option<PathBuf> {
+    Some(PathBuf::from(SYSTEM_FOLDER)).filter(|path| path.exists())
+}

@@ -1,0 +1,164 @@
+//! A smart server's first reply: its refs under v0 and v1, its capabilities under v2.
+
+use bstr::ByteSlice;
+
+use super::Service;
+use crate::base::error::{Result, fail};
+use crate::base::limits::{CAPABILITIES, REF_LIST_BYTES, REF_LIST_LINES};
+use crate::base::spool::Spool;
+use crate::git::object::{HashKind, Ref, hash_from_name, parse_id};
+use crate::git::pktline::{Packet, PacketBuffer, PacketReader};
+use crate::trace::packet as trace;
+
+pub struct Advertisement {
+    pub version: u8,
+    pub hash: HashKind,
+    /// The packets after the service header, as git expects to read them.
+    pub content: Spool,
+    capabilities: Vec<Vec<u8>>,
+}
+
+impl Advertisement {
+    /// Whether the server has `feature`, which under v2 is one of its `fetch` command.
+    pub fn can_fetch_with(&self, feature: &str) -> bool {
+        match self.version {
+            2 => self
+                .values_of("fetch")
+                .flat_map(|features| features.split_str(" "))
+                .any(|found| found == feature.as_bytes()),
+            _ => self.capabilities.iter().any(|found| found == feature.as_bytes()),
+        }
+    }
+
+    fn values_of(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        (self.capabilities.iter())
+            .filter_map(move |capability| capability.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+    }
+
+    /// Visits the refs in order, without holding them in memory.
+    pub fn for_each_ref(&self, mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
+        let symbolic: std::collections::HashMap<&[u8], &[u8]> =
+            self.values_of("symref").filter_map(|pair| pair.split_once_str(":")).collect();
+        let mut packets = PacketReader::new(self.content.reader());
+        while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {
+            let line = &line[..line.find_byte(0).unwrap_or(line.len())];
+            let Some((first, name)) = line.split_once_str(" ") else {
+                fail!("protocol error: unexpected '{}'", line.as_bstr());
+            };
+            match parse_id(first, self.hash) {
+                Some(_) if matches!(name, b"capabilities^{}" | b".have") => {}
+                Some(id) => visit(Ref { name, id, target: symbolic.get(name).copied() })?,
+                None if matches!(first, b"version" | b"shallow") => {}
+                None => fail!("protocol error: unexpected '{}'", line.as_bstr()),
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Start,
+    ServiceHeader,
+    Version,
+    FirstRef,
+    Refs,
+    Capabilities,
+    End,
+}
+
+pub struct AdvertisementParser {
+    service: Service,
+    input: PacketBuffer,
+    stage: Stage,
+    lines: u64,
+    parsed: Advertisement,
+}
+
+impl AdvertisementParser {
+    pub fn new(service: Service) -> Self {
+        let parsed = Advertisement {
+            version: 0,
+            hash: HashKind::Sha1,
+            content: Spool::new(),
+            capabilities: Vec::new(),
+        };
+        Self { service, input: PacketBuffer::default(), stage: Stage::Start, lines: 0, parsed }
+    }
+
+    /// Takes more of the reply, and says whether it is now whole.
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<bool> {
+        let Self { service, input, stage, lines, parsed } = self;
+        input.extend(bytes);
+        while *stage != Stage::End
+            && let Some((packet, framed)) = input.next()?
+        {
+            trace::read(packet.traced());
+            *lines += 1;
+            let was_in_header = *stage == Stage::ServiceHeader;
+            *stage = advance(*stage, packet, *service, parsed)?;
+            if !was_in_header && *stage != Stage::ServiceHeader {
+                parsed.content.append(framed);
+            }
+            match stage {
+                Stage::ServiceHeader => CAPABILITIES.check(*lines * framed.len() as u64)?,
+                Stage::Capabilities => CAPABILITIES.check(parsed.content.len())?,
+                _ => REF_LIST_BYTES.check(parsed.content.len()).and(REF_LIST_LINES.check(*lines))?,
+            }
+        }
+        Ok(*stage == Stage::End)
+    }
+
+    pub fn finish(self) -> Result<Advertisement> {
+        let hash = self.parsed.values_of("object-format").next().map(hash_from_name).transpose()?;
+        Ok(Advertisement { hash: hash.unwrap_or(HashKind::Sha1), ..self.parsed })
+    }
+
+    /// Says how a reply that is not whole fell short.
+    pub fn shortfall(&self) -> String {
+        let detail = self.input.shortfall().unwrap_or("it has no final flush packet".into());
+        format!("the ref list was cut short: {detail}")
+    }
+}
+
+fn advance(stage: Stage, packet: Packet<'_>, service: Service, parsed: &mut Advertisement) -> Result<Stage> {
+    let line = match (packet.line(), stage) {
+        (Some(line), _) => line,
+        (None, _) if packet != Packet::Flush => {
+            fail!("protocol error: unexpected packet {}", packet.traced().as_bstr())
+        }
+        (None, Stage::Start) => fail!("invalid server response; expected service, got flush packet"),
+        (None, Stage::ServiceHeader) => return Ok(Stage::Version),
+        (None, _) => return Ok(Stage::End),
+    };
+    if let Some(message) = line.strip_prefix(b"ERR ") {
+        fail!("remote error: {}", message.as_bstr());
+    }
+    Ok(match (stage, line) {
+        (Stage::Start | Stage::Version, b"version 2") => {
+            parsed.version = 2;
+            Stage::Capabilities
+        }
+        (Stage::Start, _) if line.strip_prefix(b"# service=") == Some(service.name().as_bytes()) => {
+            Stage::ServiceHeader
+        }
+        (Stage::Start, _) => fail!("invalid server response; got '{}'", line.as_bstr()),
+        (Stage::Version, b"version 1") => {
+            parsed.version = 1;
+            Stage::FirstRef
+        }
+        (Stage::Version, _) if line.starts_with(b"version ") => {
+            fail!("server is speaking an unknown protocol")
+        }
+        (Stage::Version | Stage::FirstRef, _) => {
+            let (_, list) = line.split_once_str(b"\0").unwrap_or_default();
+            parsed.capabilities = list.split_str(" ").map(<[u8]>::to_vec).collect();
+            Stage::Refs
+        }
+        (Stage::Capabilities, _) => {
+            parsed.capabilities.push(line.to_vec());
+            stage
+        }
+        (Stage::ServiceHeader | Stage::Refs | Stage::End, _) => stage,
+    })
+}

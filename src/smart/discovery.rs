@@ -1,0 +1,128 @@
+//! `GET info/refs`: finds out where the repository is, and whether its server is smart or dumb.
+
+use super::advertisement::{Advertisement, AdvertisementParser};
+use super::{Remote, Service};
+use crate::base::console;
+use crate::base::error::{Error, Result};
+use crate::base::limits::REF_LIST_BYTES;
+use crate::base::spool::Spool;
+use crate::base::url::Url;
+use crate::http::{Attempts, Cause, HttpError, HttpResult, Purpose, Request, Response, cut_short};
+
+pub struct Discovery {
+    pub service: Service,
+    pub http_version: &'static str,
+    pub listing: Listing,
+}
+
+pub enum Listing {
+    Smart(Advertisement),
+    /// The content of a static `info/refs`.
+    Dumb(Spool),
+}
+
+impl Remote {
+    pub async fn discover(&mut self, service: Service, version: u8) -> Result<Discovery> {
+        let discovery = self.try_discover(service, version).await;
+        discovery.map_err(|error| self.access_failure(error))
+    }
+
+    pub async fn try_discover(&mut self, service: Service, version: u8) -> HttpResult<Discovery> {
+        let may_be_smart = self.client.settings.smart_http;
+        let mut tail = "info/refs".to_owned();
+        if may_be_smart {
+            tail += &format!("{}service={}", if self.url.has_query() { '&' } else { '?' }, service.name());
+        }
+        let mut request = Request::get(&self.url, &tail, Purpose::Initial)?.uncached();
+        if version > 0 {
+            request = request.header("git-protocol", format!("version={version}"));
+        }
+
+        let mut attempts = Attempts::new();
+        loop {
+            let mut response = self.client.send(&request, &mut attempts).await?;
+            let base = request.base_at(&response.url).ok_or_else(|| lost_base(&request, &response))?;
+            let is_smart = may_be_smart
+                && response.content_type() == format!("application/x-{}-advertisement", service.name());
+            let listing = match is_smart {
+                true => read_advertisement(&mut response, service).await.map(Listing::Smart),
+                false => read_static_list(&mut response, &base).await.map(Listing::Dumb),
+            };
+            match listing {
+                Ok(listing) => {
+                    if base != self.url && self.verbosity > 0 {
+                        console::warning(format_args!("redirecting to {base}"));
+                    }
+                    self.url = base;
+                    return Ok(Discovery { service, http_version: response.version, listing });
+                }
+                Err(error) => self.client.recover(&mut attempts, error).await?,
+            }
+        }
+    }
+
+    /// The stock helper's wording, which scripts match on.
+    pub fn access_failure(&self, error: HttpError) -> Error {
+        let (url, cause, gave_up, retry_after) = (&self.url, error.cause, error.gave_up, error.retry_after);
+        error.into_error().reword(|why| match cause {
+            Cause::Status(404 | 410) => format!("repository '{url}' not found"),
+            Cause::Unauthorized => format!("Authentication failed for '{url}'"),
+            Cause::PinMismatch => {
+                format!("unable to access '{url}' with http.pinnedPubkey configuration: {why}")
+            }
+            Cause::Status(429) if gave_up => match retry_after.filter(|delay| !delay.is_zero()) {
+                Some(delay) => {
+                    format!("rate limited by '{url}', please try again in {} seconds", delay.as_secs())
+                }
+                None => format!("rate limited by '{url}', please try again later"),
+            },
+            Cause::Protocol => why.to_owned(),
+            _ => format!("unable to access '{url}': {why}"),
+        })
+    }
+}
+
+async fn read_advertisement(response: &mut Response, service: Service) -> HttpResult<Advertisement> {
+    let mut parser = AdvertisementParser::new(service);
+    while let Some(chunk) = response.chunk().await? {
+        if parser.feed(&chunk).map_err(HttpError::protocol)? {
+            response.finish().await;
+            return parser.finish().map_err(HttpError::protocol);
+        }
+    }
+    Err(HttpError::new(Cause::Cut, parser.shortfall()))
+}
+
+async fn read_static_list(response: &mut Response, base: &Url) -> HttpResult<Spool> {
+    let mut list = Spool::new();
+    let mut last_byte = b'\n';
+    while let Some(chunk) = response.chunk().await? {
+        let looks_wrong = |start: &[u8]| !start.iter().take(40).all(u8::is_ascii_hexdigit);
+        if list.is_empty() && looks_wrong(&chunk) {
+            let error = Error::new(format!("{base}info/refs not valid: is this a git repository?"));
+            return Err(HttpError::protocol(hint_at_login(error, response)));
+        }
+        list.append(&chunk);
+        REF_LIST_BYTES.check(list.len())?;
+        last_byte = chunk.last().copied().unwrap_or(last_byte);
+    }
+    if last_byte == b'\n' { Ok(list) } else { Err(cut_short()) }
+}
+
+fn lost_base(request: &Request, response: &Response) -> HttpError {
+    let (asked, got) = (&request.url, &response.url);
+    let error = Error::new(format!(
+        "unable to update url base from redirection:\nasked for: {asked}\n redirect: {got}"
+    ));
+    HttpError::protocol(hint_at_login(error, response))
+}
+
+pub(super) fn hint_at_login(error: Error, response: &Response) -> Error {
+    match response.content_type().as_str() {
+        "text/html" | "application/xhtml+xml" => error.hint(
+            "the server sent a web page, so a login is probably needed: sign in to the network or \
+             the site, or give git a token (see http.proactiveAuth and http.cookieFile)",
+        ),
+        _ => error,
+    }
+}

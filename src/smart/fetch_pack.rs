@@ -1,0 +1,66 @@
+//! Fetching under protocol v0 and v1, where `git fetch-pack` does the talking.
+
+use std::ffi::OsString;
+use std::io::{self, BufWriter, Read, Write};
+
+use super::{Advertisement, Remote, Service};
+use crate::base::error::{Error, Result};
+use crate::base::spool::Spool;
+use crate::git::command::{Child, enlarge_pipe, git, git_is_gone};
+use crate::git::pktline::{FLUSH, Packet, PacketReader};
+use crate::trace::packet as trace;
+
+impl Remote {
+    /// `wanted` holds a packet for each ref. What fetch-pack has to tell git goes to `to_git`.
+    pub async fn fetch(
+        &self,
+        server: &Advertisement,
+        wanted: &Spool,
+        flags: &[OsString],
+        to_git: &mut impl Write,
+    ) -> Result<()> {
+        let mut command = git(["fetch-pack", "--stateless-rpc", "--stdin", "--lock-pack"]);
+        let mut child = Child::start(command.args(flags).arg(self.url.as_written()))?;
+        let (to_child, from_child) = child.pipes()?;
+        enlarge_pipe(&to_child);
+        let mut to_child = BufWriter::with_capacity(64 << 10, to_child);
+        brief(&mut to_child, wanted, server)?;
+
+        let mut from_child = PacketReader::new(from_child);
+        let outcome = async {
+            while let Some(request) = read_request(&mut from_child)? {
+                self.exchange(Service::UploadPack, server, request, &mut to_child).await?;
+            }
+            Ok::<(), Error>(())
+        }
+        .await;
+        drop(to_child);
+        if let Err(error) = outcome {
+            // Our reason comes first; fetch-pack then adds the words that scripts know.
+            error.report();
+            let _ = io::copy(&mut from_child.into_rest(), &mut io::sink());
+            return child.finish().and(Err(Error::already_reported()));
+        }
+        io::copy(&mut from_child.into_rest(), to_git).map_err(git_is_gone)?;
+        child.finish()
+    }
+}
+
+/// Tells fetch-pack or send-pack what git asked for, and what the server has.
+pub(super) fn brief(child: &mut impl Write, asked: &Spool, server: &Advertisement) -> Result<()> {
+    let mut briefing = asked.reader().chain(FLUSH).chain(server.content.reader());
+    io::copy(&mut briefing, child).and_then(|_| child.flush()).map_err(git_is_gone)
+}
+
+/// A request comes wrapped in packets and ends with a flush. An empty one means that all is said.
+fn read_request(from_child: &mut PacketReader<impl Read>) -> Result<Option<Spool>> {
+    let mut request = Spool::new();
+    loop {
+        let (packet, _) = from_child.next()?.ok_or_else(Error::already_reported)?;
+        trace::read(packet.traced());
+        match packet {
+            Packet::Data(payload) => request.append(payload),
+            _ => return Ok((!request.is_empty()).then_some(request)),
+        }
+    }
+}

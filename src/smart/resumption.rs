@@ -1,0 +1,129 @@
+//! Carries the requests that finish a cut pack. What to ask for is decided in `resume`.
+
+use std::io;
+
+use super::collector::{Collector, Hold};
+use super::framing::Framing;
+use super::{Advertisement, Remote, Service};
+use crate::base::console;
+use crate::base::error::Error;
+use crate::base::progress::{grouped, size};
+use crate::base::spool::Spool;
+use crate::http::{Attempts, Cause, HttpError, HttpResult};
+use crate::resume::{FetchRequest, FinishedPack, Resumption, ServerAbilities};
+use crate::trace::trace2;
+
+pub enum Ending {
+    Finished(FinishedPack),
+    /// The cut came before the first whole object.
+    NothingKept,
+    CannotResume(String),
+}
+
+/// Why the rounds stopped short.
+enum Setback {
+    /// Asking again from the start may still work.
+    OfResuming(Error),
+    OfNetwork(HttpError),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        Self::OfResuming(error)
+    }
+}
+
+impl Remote {
+    /// Finishes `part`, which came after `preamble` in reply to `fetch` and ended with `cut`.
+    pub(super) async fn resume(
+        &self,
+        fetch: &FetchRequest,
+        server: &Advertisement,
+        preamble: &Spool,
+        part: Spool,
+        cut: &HttpError,
+        attempts: &mut Attempts,
+    ) -> HttpResult<Ending> {
+        let abilities = ServerAbilities {
+            filters: server.can_fetch_with("filter"),
+            deepens: server.can_fetch_with("shallow"),
+        };
+        let rounds = async {
+            let mut resumption = Resumption::new(fetch, preamble.reader(), abilities, self.shows_progress)?;
+            if !self.keep(&mut resumption, Some(part), Some(cut), attempts)? {
+                return Ok(Ending::NothingKept);
+            }
+            while let Some(body) = resumption.next_request()? {
+                self.ask_for_more(&mut resumption, body, attempts).await?;
+            }
+            Ok(Ending::Finished(resumption.finish()?))
+        };
+        match rounds.await {
+            Ok(ending) => Ok(ending),
+            Err(Setback::OfResuming(error)) => Ok(Ending::CannotResume(error.to_string())),
+            Err(Setback::OfNetwork(error)) => Err(error),
+        }
+    }
+
+    async fn ask_for_more(
+        &self,
+        resumption: &mut Resumption<'_>,
+        body: Vec<u8>,
+        attempts: &mut Attempts,
+    ) -> Result<(), Setback> {
+        let request = self.post_sized_query(Service::UploadPack, 2, Spool::holding(body))?;
+        let response = match self.client.send(&request, attempts).await {
+            Ok(response) => response,
+            Err(error) if error.cause == Cause::Status(413) => {
+                return Ok(resumption.ask_for_less(error.into_error())?);
+            }
+            Err(error) if matches!(error.cause, Cause::Status(_)) && !error.is_passing() => {
+                return Ok(resumption.ask_another_way(error.into_error())?);
+            }
+            Err(error) => return Err(Setback::OfNetwork(error)),
+        };
+        let mut reply = Collector::new(Framing::v2(), Hold::Everything, self.shows_progress);
+        let cut = reply.read(response, &mut io::sink()).await.err();
+        if let Some(refusal) = reply.refusal_as_error() {
+            return Ok(resumption.ask_another_way(refusal)?);
+        }
+        match cut {
+            Some(error) if !error.is_passing() => Err(Setback::OfNetwork(error)),
+            None if reply.pack.is_none() => Ok(resumption.take_listing(reply.text.reader())?),
+            cut => match (self.keep(resumption, reply.pack, cut.as_ref(), attempts)?, cut) {
+                (false, Some(cut)) => self.client.recover(attempts, cut).await.map_err(Setback::OfNetwork),
+                _ => Ok(()),
+            },
+        }
+    }
+
+    /// Keeps the whole objects of a reply, and says whether any was new.
+    fn keep(
+        &self,
+        resumption: &mut Resumption<'_>,
+        pack: Option<Spool>,
+        cut: Option<&HttpError>,
+        attempts: &mut Attempts,
+    ) -> Result<bool, Error> {
+        let Some(pack) = pack else {
+            return Ok(false);
+        };
+        let is_progress = resumption.take_pack(&pack, cut.is_some())?;
+        match cut.filter(|_| is_progress) {
+            Some(cut) => {
+                let (bytes, objects) = (resumption.bytes_received(), resumption.objects_kept());
+                trace2::data("http/resume-cause", cut.summary());
+                trace2::data("http/resume-kept-objects", objects);
+                console::warning(format_args!(
+                    "connection lost at {}, keeping {} objects, resuming",
+                    size(bytes),
+                    grouped(objects)
+                ));
+                self.client.carry_on(attempts, cut);
+            }
+            None if is_progress => attempts.note_progress(),
+            None => {}
+        }
+        Ok(is_progress)
+    }
+}

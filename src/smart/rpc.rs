@@ -1,0 +1,74 @@
+//! The POST of one smart request: its headers, its body's form, and the words for its failure.
+
+use std::io;
+use std::sync::Arc;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use super::{Remote, Service};
+use crate::base::console;
+use crate::base::error::{Context, Error, Result};
+use crate::base::spool::{READ_BACK, Spool};
+use crate::http::{Cause, HttpError, Purpose, Request, Upload};
+
+const WORTH_COMPRESSING: u64 = 1024;
+
+impl Remote {
+    pub(super) fn post(
+        &self,
+        service: Service,
+        version: u8,
+        purpose: Purpose,
+        upload: Arc<Upload>,
+    ) -> Result<Request> {
+        let [name, request_type, result_type] = service.names();
+        let mut request = Request {
+            accept: result_type,
+            body: Some((request_type, upload)),
+            ..Request::get(&self.url, name, purpose)?
+        };
+        if version > 0 {
+            request = request.header("git-protocol", format!("version={version}"));
+        }
+        Ok(request)
+    }
+
+    /// A request that only reads. `body` is whole already, but is chunked by the same rule as a push.
+    pub(super) fn post_query(&self, service: Service, version: u8, body: Spool) -> Result<Request> {
+        if body.len() <= self.client.settings.largest_sized_body {
+            return self.post_sized_query(service, version, body);
+        }
+        self.announce(service, "chunked");
+        self.post(service, version, Purpose::Read, Upload::chunked(body, None))
+    }
+
+    pub(super) fn post_sized_query(&self, service: Service, version: u8, body: Spool) -> Result<Request> {
+        if body.len() <= WORTH_COMPRESSING {
+            self.announce(service, &format!("{} bytes", body.len()));
+            return self.post(service, version, Purpose::Read, Upload::sized(body));
+        }
+        let mut encoder = GzEncoder::new(Spool::new(), Compression::default());
+        let compressed =
+            io::copy(&mut body.reader(), &mut encoder).and_then(|_| encoder.finish()).context(READ_BACK)?;
+        self.announce(service, &format!("gzip {} to {} bytes", body.len(), compressed.len()));
+        Ok(self
+            .post(service, version, Purpose::Read, Upload::sized(compressed))?
+            .header("content-encoding", "gzip"))
+    }
+
+    pub(super) fn announce(&self, service: Service, form: &str) {
+        if self.verbosity > 1 {
+            console::line(format_args!("POST {} ({form})", service.name()));
+        }
+    }
+}
+
+pub fn rpc_failure(error: HttpError) -> Error {
+    let (codes, cause) = (error.stock_codes(), error.cause);
+    error.into_error().leaving_last_word_to_git().reword(|why| match (codes, cause) {
+        (Some(codes), _) => format!("RPC failed; {codes} {why}"),
+        (None, Cause::Protocol) => why.to_owned(),
+        (None, _) => format!("RPC failed; {why}"),
+    })
+}

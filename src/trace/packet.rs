@@ -1,0 +1,32 @@
+//! `GIT_TRACE_PACKET`: the pkt-lines that the helper itself reads or writes. Git traces those
+//! that are only relayed to it.
+
+use std::fmt::Write;
+use std::sync::LazyLock;
+
+use super::target::Target;
+
+static TARGET: LazyLock<Option<Target>> = LazyLock::new(|| Target::from_variable("GIT_TRACE_PACKET"));
+
+pub fn read(payload: &[u8]) {
+    trace('<', payload);
+}
+
+pub fn written(payload: &[u8]) {
+    trace('>', payload);
+}
+
+fn trace(direction: char, payload: &[u8]) {
+    let Some(target) = &*TARGET else {
+        return;
+    };
+    let mut line = format!("packet: {:>12}{direction} ", "git");
+    for &byte in payload {
+        match byte {
+            b'\n' => {}
+            0x20..0x7f => line.push(byte as char),
+            _ => drop(write!(line, "\\{byte:o}")),
+        }
+    }
+    target.write_classic(&line);
+}

@@ -1,0 +1,204 @@
+//! Trace2's normal, perf and event targets, joined to the session of the git that started us.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use super::target::{Target, caller, is_on, stamp};
+use crate::base::console::printable;
+use crate::base::url::anonymize;
+
+/// The name that the stock helper reports, which dashboards group by.
+const COMMAND_NAME: &str = "remote-curl";
+const EVENT_FORMAT_VERSION: &str = "3";
+
+static SESSION: OnceLock<Session> = OnceLock::new();
+
+struct Session {
+    id: String,
+    hierarchy: String,
+    started: Instant,
+    normal: Option<Output>,
+    perf: Option<Output>,
+    event: Option<Output>,
+}
+
+struct Output {
+    target: Target,
+    is_brief: bool,
+}
+
+/// One event, as each of the formats needs it.
+struct Event<'a> {
+    name: &'a str,
+    category: &'a str,
+    is_timed: bool,
+    normal: String,
+    perf: String,
+    fields: Value,
+}
+
+/// Opens the targets. `configured` gives a `trace2.*` value from the system or global config.
+pub fn start(started: Instant, git_version: &str, configured: impl Fn(&str) -> Option<OsString>) {
+    let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.6fZ");
+    let own_id = format!("{now}-H{:08x}-P{:08x}", host_hash(), std::process::id());
+    let open = |variable: &str, key: &str| {
+        let setting = |variable: &str, suffix: &str| {
+            std::env::var_os(variable).or_else(|| configured(&format!("{key}{suffix}")))
+        };
+        let mut value = setting(variable, "target")?;
+        if Path::new(&value).is_absolute() && Path::new(&value).is_dir() {
+            value = Path::new(&value).join(format!("{own_id}.{key}")).into();
+        }
+        let brief = setting(&format!("{variable}_BRIEF"), "brief");
+        Some(Output {
+            target: Target::open(variable, &value)?,
+            is_brief: brief.is_some_and(|value| is_on(&value.to_string_lossy())),
+        })
+    };
+    let under_parent = |variable: &str, own: &str| match std::env::var(variable) {
+        Ok(parent) if !parent.is_empty() => format!("{parent}/{own}"),
+        _ => own.to_owned(),
+    };
+    let session = Session {
+        id: under_parent("GIT_TRACE2_PARENT_SID", &own_id),
+        hierarchy: under_parent("GIT_TRACE2_PARENT_NAME", COMMAND_NAME),
+        started,
+        normal: open("GIT_TRACE2", "normal"),
+        perf: open("GIT_TRACE2_PERF", "perf"),
+        event: open("GIT_TRACE2_EVENT", "event"),
+    };
+    if session.normal.is_some() || session.perf.is_some() || session.event.is_some() {
+        SESSION.get_or_init(|| session).announce(git_version);
+    }
+}
+
+/// The variables that put a child process into our session.
+pub fn child_environment() -> impl Iterator<Item = (&'static str, &'static String)> {
+    SESSION.get().into_iter().flat_map(|session| {
+        [("GIT_TRACE2_PARENT_SID", &session.id), ("GIT_TRACE2_PARENT_NAME", &session.hierarchy)]
+    })
+}
+
+#[track_caller]
+pub fn data(key: &str, value: impl Display) {
+    if let Some(session) = SESSION.get() {
+        let (value, elapsed) = (value.to_string(), session.elapsed());
+        session.emit(Event {
+            name: "data",
+            category: "http",
+            is_timed: true,
+            normal: format!("data {key}:{value}"),
+            perf: format!("{key}:{value}"),
+            fields: json!({
+                "t_rel": elapsed, "nesting": 1, "category": "http", "key": key, "value": value,
+            }),
+        });
+    }
+}
+
+pub fn error(message: impl Display) {
+    if let Some(session) = SESSION.get() {
+        let text = message.to_string();
+        session.emit(Event::plain("error", &text, json!({"msg": text, "fmt": "%s"})));
+    }
+}
+
+pub fn exit(code: u8) {
+    let Some(session) = SESSION.get() else {
+        return;
+    };
+    for name in ["exit", "atexit"] {
+        session.emit(Event {
+            is_timed: true,
+            normal: format!("{name} elapsed:{:.6} code:{code}", session.elapsed()),
+            ..Event::plain(name, &format!("code:{code}"), json!({"code": code}))
+        });
+    }
+}
+
+impl<'a> Event<'a> {
+    fn plain(name: &'a str, text: &str, fields: Value) -> Self {
+        Self {
+            name,
+            category: "",
+            is_timed: false,
+            normal: format!("{name} {text}"),
+            perf: text.to_owned(),
+            fields,
+        }
+    }
+}
+
+impl Session {
+    fn announce(&self, git_version: &str) {
+        let version = json!({"evt": EVENT_FORMAT_VERSION, "exe": git_version});
+        self.emit(Event::plain("version", git_version, version));
+
+        let argv: Vec<String> = std::env::args_os()
+            .map(|argument| argument.to_string_lossy().into_owned())
+            .map(|text| if text.contains("://") { anonymize(&text) } else { text })
+            .collect();
+        let start = Event::plain("start", &argv.join(" "), json!({"argv": argv}));
+        self.emit(Event { is_timed: true, ..start });
+
+        let names = json!({"name": COMMAND_NAME, "hierarchy": self.hierarchy});
+        let text = format!("{COMMAND_NAME} ({})", self.hierarchy);
+        self.emit(Event::plain("cmd_name", &text, names));
+        data("http/helper", format_args!("git-remote-https/{}", crate::base::VERSION));
+    }
+
+    fn elapsed(&self) -> f64 {
+        self.started.elapsed().as_micros() as f64 / 1e6
+    }
+
+    #[track_caller]
+    fn emit(&self, event: Event<'_>) {
+        let elapsed = event.is_timed.then(|| self.elapsed());
+        if let Some(Output { target, is_brief }) = &self.normal {
+            let prefix = if *is_brief { String::new() } else { stamp(50) };
+            target.write_line(format!("{prefix}{}", printable(&event.normal)));
+        }
+        if let Some(Output { target, is_brief }) = &self.perf {
+            let prefix = if *is_brief { String::new() } else { stamp(45) + "| " };
+            let time = elapsed.map(|time| format!("{time:.6}")).unwrap_or_default();
+            target.write_line(format!(
+                "{prefix}d{} | {:24} | {:12} |     | {time:>9} | {:9} | {:12} | {}",
+                self.id.matches('/').count(),
+                "main",
+                event.name,
+                "",
+                event.category,
+                printable(&event.perf),
+            ));
+        }
+        if let Some(Output { target, is_brief }) = &self.event {
+            let mut record = json!({"event": event.name, "sid": self.id, "thread": "main"});
+            if !is_brief || matches!(event.name, "version" | "atexit") {
+                let now = jiff::Timestamp::now().strftime("%Y-%m-%dT%H:%M:%S%.6fZ");
+                record["time"] = now.to_string().into();
+            }
+            if !is_brief {
+                let (file, line) = caller();
+                (record["file"], record["line"]) = (file.into(), line.into());
+            }
+            if let Some(elapsed) = elapsed {
+                record["t_abs"] = elapsed.into();
+            }
+            for (key, value) in event.fields.as_object().into_iter().flatten() {
+                record[key] = value.clone();
+            }
+            target.write_line(record.to_string());
+        }
+    }
+}
+
+/// Tells machines apart in a session id without naming them.
+fn host_hash() -> u32 {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(rustix::system::uname().nodename()) as u32
+}
