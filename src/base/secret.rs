@@ -26,6 +26,12 @@ impl fmt::Debug for Secret {
     }
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Login {
+    pub user: Secret,
+    pub password: Secret,
+}
+
 /// Whether a header's name suggests a credential, as `Authorization` and `Private-Token` do.
 pub fn is_secret_header(name: &str) -> bool {
     const TELLING: [&str; 11] = [

@@ -206,11 +206,17 @@ impl fmt::Display for Url {
 
 /// Makes text that may be a URL, even a broken one, safe to show.
 ///
-/// A password with a bare `/` hides where the host begins, so all up to the last `@` goes.
+/// A password with a bare `/` or `?` hides where the host begins, so where there may be one, all
+/// up to the last `@` goes.
 pub fn anonymize(text: &str) -> String {
-    let start = text.find("://").map_or(0, |at| at + 3);
-    let kept = text.rfind('@').filter(|at| *at >= start).map_or(start, |at| at + 1);
-    mask_query(&format!("{}{}", &text[..start], &text[kept..]))
+    let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + 3));
+    let parts = UrlParts::after_scheme(b"", rest.as_bytes());
+    let searched = match parts.host_then_port() {
+        (_, Some(port)) if !port.iter().all(u8::is_ascii_digit) => rest,
+        _ if parts.userinfo.is_some() => rest.split('?').next().unwrap_or(rest),
+        _ => "",
+    };
+    mask_query(&format!("{scheme}{}", &rest[searched.rfind('@').map_or(0, |at| at + 1)..]))
 }
 
 /// Signed URLs carry their secret in the query, where git itself only ever puts `service`.
@@ -261,6 +267,7 @@ mod tests {
 
     #[test]
     fn query_values_are_masked_except_the_service() {
+        assert_eq!(anonymize("http://h/@b?id=a@b&sig=c"), "http://h/@b?id=<redacted>&sig=<redacted>");
         assert_eq!(
             url("http://h/r?sig=abc&service=git-upload-pack").to_string(),
             "http://h/r?sig=<redacted>&service=git-upload-pack"

@@ -11,12 +11,20 @@ use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
 
 pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
+/// The gits that a launcher has handed over to. One that wraps "the next git on PATH" hands back.
+const PASSED: &str = "GIT_HTTPS_PASSED";
 
 /// What the `git` launcher does. Git must keep working even where our part cannot.
 pub fn launch_git(arguments: &[OsString]) -> Result<ExitCode> {
     let git = real_git()?;
     let mut command = Command::new(&git);
-    match exec_path_of(&git).and_then(|source| exec_folder::ensure(&source)) {
+    let source = exec_path_of(&git);
+    // Git itself has its own twin in its exec path; a wrapper does not.
+    let size = |path: &Path| path.metadata().ok().map(|state| state.len());
+    if !source.as_ref().is_ok_and(|source| size(&source.join("git")) == size(&git)) {
+        note_passed(&mut command, &git);
+    }
+    match source.and_then(|source| exec_folder::ensure(&source)) {
         Ok(folder) => drop(command.env(EXEC_PATH, folder)),
         Err(error) => console::warning(format_args!("using git's own HTTP helper: {error}")),
     }
@@ -79,9 +87,18 @@ pub fn is_launcher(path: &Path) -> bool {
 }
 
 pub fn real_git() -> Result<PathBuf> {
-    find_all("git", path_folders())
-        .find(|path| !is_launcher(path))
+    let passed: Vec<PathBuf> = std::env::var_os(PASSED).iter().flat_map(std::env::split_paths).collect();
+    let gits = || find_all("git", path_folders()).filter(|path| !is_launcher(path));
+    gits()
+        .find(|path| !passed.contains(path))
+        .or_else(|| gits().last())
         .ok_or_else(|| Error::new("git itself is not on PATH").hint("install git, or add its folder to PATH"))
+}
+
+fn note_passed(command: &mut Command, git: &Path) {
+    let mut passed = std::env::var_os(PASSED).unwrap_or_default();
+    passed.extend([OsStr::new(":"), git.as_os_str()]);
+    command.env(PASSED, passed);
 }
 
 /// Where `git` keeps its own programs. It is asked every time, since an upgrade may move them.
@@ -95,6 +112,7 @@ fn exec_path_of(git: &Path) -> Result<PathBuf> {
             None => {}
         }
     }
+    note_passed(&mut command, git);
     query_exec_path(&mut command)
 }
 

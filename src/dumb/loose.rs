@@ -51,6 +51,12 @@ pub fn verify(id: ObjectId, file: impl Read) -> Result<Option<LooseObject>> {
     Ok(read_rest().ok().flatten())
 }
 
+pub fn is_cut(file: impl Read) -> bool {
+    let inflated =
+        io::copy(&mut ZlibDecoder::new(BufReader::new(file)).take(LOOSE_BLOB.most), &mut io::sink());
+    inflated.is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof)
+}
+
 fn read_header(inflated: &mut impl BufRead) -> Option<(Kind, u64)> {
     let mut header = Vec::new();
     inflated.take(LONGEST_HEADER).read_until(0, &mut header).ok()?;

@@ -45,10 +45,14 @@ impl<'a> RefList<'a> {
         client: &Client,
         mut visit: impl FnMut(Ref<'_>) -> Result<()>,
     ) -> Result<()> {
-        let head = fetch_listing(client, self.url, "HEAD").await.unwrap_or_else(|error| {
-            console::warning(format_args!("cannot read the remote HEAD: {error}"));
-            Vec::new()
-        });
+        let head = match fetch_listing(client, self.url, "HEAD").await {
+            Ok(head) => head,
+            Err(error) if error.is_passing() => return Err(store::failure(self.url, error)),
+            Err(error) => {
+                console::warning(format_args!("cannot read the remote HEAD: {error}"));
+                Vec::new()
+            }
+        };
         let head = head.trim_ascii_end();
         if let Some(id) = parse_id(head, self.hash) {
             visit(Ref { name: b"HEAD", id, target: None })?;

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use super::loose::share_like;
-use super::store::{RemotePack, failure};
+use super::store::{RemotePack, failure, lacks_checksum};
 use crate::base::error::{Context, Error, Result};
 use crate::base::spool::Spool;
 use crate::git::pack_index::PackIndex;
@@ -24,10 +24,12 @@ pub async fn fetch(
     let request = Request::get(&pack.store, &format!("objects/{file_name}"), Purpose::Read)?;
     // The stock helper's name for it, so that either can continue the other's download.
     let part_path = repository.objects.join(file_name + ".temp");
+    let is_cut = |content: &Spool| lacks_checksum(content, repository.hash);
     loop {
         let (mut content, is_ours) = open_part(&part_path, repository)?;
         let was_begun = !content.is_empty();
-        let download = client.download(&request, &mut content, Continuation::Verified, None, &on_bytes).await;
+        let download =
+            client.download(&request, &mut content, Continuation::Verified(&is_cut), None, &on_bytes).await;
         content.spill();
         let is_worth_keeping = !content.is_empty() && content.check_disk().is_ok();
         let outcome = download.map(|()| install(repository, &content, was_begun));

@@ -1,5 +1,7 @@
 //! The places on a dumb server where objects may be: the repository, and its alternates.
 
+use std::io::{self, Read};
+
 use bstr::ByteSlice;
 use futures_util::stream::{self, StreamExt};
 
@@ -9,8 +11,8 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::{ALTERNATES, DUMB_INDEXES};
 use crate::base::spool::Spool;
 use crate::base::url::{Url, anonymize};
-use crate::git::object::ObjectId;
-use crate::git::pack_index::PackIndex;
+use crate::git::object::{HashKind, ObjectId};
+use crate::git::pack_index::{HashingReader, PackIndex};
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, HttpError, HttpResult, Purpose, Request};
 use crate::settings::Redirects;
@@ -70,7 +72,11 @@ impl Stores {
             &fetch_listing(client, store, "objects/info/packs").await?,
             repository.hash,
         );
-        names.retain(|name| !repository.objects.join(format!("pack/pack-{name}.idx")).exists());
+        // The stock helper leaves indexes behind without their packs.
+        let is_here = |name: &ObjectId, part: &str| {
+            repository.objects.join(format!("pack/pack-{name}.{part}")).exists()
+        };
+        names.retain(|name| !(is_here(name, "idx") && is_here(name, "pack")));
         let mut downloads = stream::iter(names)
             .map(|name| async move { (name, fetch_index(client, store, name).await) })
             .buffer_unordered(parallel);
@@ -128,8 +134,26 @@ impl Stores {
 async fn fetch_index(client: &Client, store: &Url, name: ObjectId) -> HttpResult<Spool> {
     let request = Request::get(store, &format!("objects/pack/pack-{name}.idx"), Purpose::Read)?;
     let mut content = Spool::new();
-    client.download(&request, &mut content, Continuation::IfUnchanged, Some(DUMB_INDEXES), drop).await?;
+    let is_cut = |content: &Spool| lacks_checksum(content, name.kind());
+    client
+        .download(&request, &mut content, Continuation::Verified(&is_cut), Some(DUMB_INDEXES), drop)
+        .await?;
     Ok(content)
+}
+
+/// A pack and an index both end with the hash of all that comes before.
+pub fn lacks_checksum(file: &Spool, hash: HashKind) -> bool {
+    let check = || -> io::Result<bool> {
+        let mut content = HashingReader::new(
+            file.reader().take(file.len().saturating_sub(hash.len_in_bytes() as u64)),
+            hash,
+        );
+        io::copy(&mut content, &mut io::sink())?;
+        let ((rest, computed), mut stated) = (content.finish()?, Vec::new());
+        rest.into_inner().read_to_end(&mut stated)?;
+        Ok(computed.as_slice() != stated)
+    };
+    check().unwrap_or(true)
 }
 
 pub fn failure(store: &Url, error: HttpError) -> Error {

@@ -87,7 +87,7 @@ pub async fn fetch(client: &Client, url: &Url, wants: &[ObjectId], options: &Fet
     };
     walker.walk(wants).await?;
     // An interrupted fetch leaves commits without all that they need.
-    if !repository.has_all_below(&walker.local_edge, false)? {
+    if !repository.has_all_below(&walker.local_edge)? {
         (walker.doubts_local, walker.found) = (true, 0);
         walker.seen.clear();
         let edge = std::mem::take(&mut walker.local_edge);
@@ -227,8 +227,12 @@ async fn fetch_loose(
 ) -> Result<(Need, Option<LooseObject>)> {
     let request = Request::get(&store, &format!("objects/{}", loose::path_of(need.id)), Purpose::Read)?;
     let mut file = Spool::in_folder(repository.objects.clone());
+    let is_cut = |file: &Spool| loose::is_cut(file.reader());
     let on_bytes = |count| meter.borrow_mut().add_bytes(count);
-    match client.download(&request, &mut file, Continuation::Verified, Some(LOOSE_BLOB), on_bytes).await {
+    match client
+        .download(&request, &mut file, Continuation::Verified(&is_cut), Some(LOOSE_BLOB), on_bytes)
+        .await
+    {
         Err(error) if error.is_absent() => return Ok((need, None)),
         outcome => outcome.map_err(|error| failure(&store, error))?,
     }

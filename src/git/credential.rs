@@ -13,8 +13,8 @@ use zeroize::Zeroizing;
 
 use super::command::{Child, git};
 use crate::base::error::{Result, fail};
-use crate::base::secret::Secret;
-use crate::base::url::{Url, UrlParts, UserInfo};
+use crate::base::secret::{Login, Secret};
+use crate::base::url::{Url, UrlParts};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Prompt {
@@ -75,6 +75,8 @@ impl Credential {
         let known = self.without(&["capability[]", "password", "credential", "continue"]);
         question.0.extend(known.0);
 
+        let path = question.get("path").cloned();
+
         let mut command = git(["credential", "fill"]);
         if prompt == Prompt::Never {
             command
@@ -85,7 +87,11 @@ impl Credential {
         let attributes = answer.split_str("\n").filter_map(|line| line.split_once_str("="));
         let filled = attributes
             .fold(Self::default(), |credential, (name, value)| credential.with(&name.to_str_lossy(), value));
-        Ok(filled.without(&["wwwauth[]"]))
+        // Git drops the path from its answer, yet needs it to choose the same helpers again.
+        let path = path.filter(|_| filled.get("path").is_none());
+        Ok(path
+            .iter()
+            .fold(filled.without(&["wwwauth[]"]), |filled, path| filled.with("path", path.expose())))
     }
 
     /// A helper that cannot store says so itself, and the transfer goes on.
@@ -119,29 +125,23 @@ impl Credential {
 }
 
 /// Lets a child git that contacts `url` itself use a login, without that being on its command line.
-pub fn lend_login(command: &mut Command, url: &Url, login: &UserInfo) {
-    const HELPER: &[u8] = br#"!f() { test "$1" != get ||
+pub fn lend_login(command: &mut Command, url: &Url, login: &Login) {
+    const HELPER: &str = r#"!f() { test "$1" != get ||
         printf 'username=%s\npassword=%s\n' "$GIT_HTTPS_USERNAME" "$GIT_HTTPS_PASSWORD"; }; f"#;
-    let secrets = [Some(&login.user), login.password.as_ref()];
-    if secrets.iter().flatten().any(|secret| secret.expose().find_byteset(b"\n\r\0").is_some()) {
+    let secrets = [("GIT_HTTPS_USERNAME", &login.user), ("GIT_HTTPS_PASSWORD", &login.password)];
+    if secrets.iter().any(|(_, secret)| secret.expose().find_byteset(b"\n\r\0").is_some()) {
         return;
     }
-    let settings = match &login.password {
-        None => vec![("username", login.user.expose())],
-        Some(password) => {
-            command.env("GIT_HTTPS_USERNAME", OsStr::from_bytes(login.user.expose()));
-            command.env("GIT_HTTPS_PASSWORD", OsStr::from_bytes(password.expose()));
-            vec![("helper", &b""[..]), ("helper", HELPER)]
-        }
-    };
-    let section = format!("credential.{}://{}", url.scheme(), url.authority());
-    let inherited = std::env::var("GIT_CONFIG_COUNT").ok();
-    let first: usize = inherited.and_then(|count| count.parse().ok()).unwrap_or(0);
-    command.env("GIT_CONFIG_COUNT", first.saturating_add(settings.len()).to_string());
-    for (index, (key, value)) in (first..).zip(settings) {
-        command.env(format!("GIT_CONFIG_KEY_{index}"), format!("{section}.{key}"));
-        command.env(format!("GIT_CONFIG_VALUE_{index}"), OsStr::from_bytes(value));
+    command.envs(secrets.map(|(name, secret)| (name, OsStr::from_bytes(secret.expose()))));
+
+    // This variable is read last, so not even `git -c credential.helper=` undoes it.
+    let mut parameters = std::env::var_os("GIT_CONFIG_PARAMETERS").unwrap_or_default();
+    for helper in ["", HELPER] {
+        let setting = format!("credential.{}://{}.helper={helper}", url.scheme(), url.authority());
+        parameters.push(if parameters.is_empty() { "" } else { " " });
+        parameters.push(OsStr::from_bytes(&gix_quote::single(setting.as_bytes().as_bstr())));
     }
+    command.env("GIT_CONFIG_PARAMETERS", parameters);
 }
 
 #[cfg(test)]

@@ -109,10 +109,9 @@ impl Repository {
         Ok(self.objects.join(format!("pack/pack-{}.idx", name.as_bstr())))
     }
 
-    /// Whether everything that `tips` reach is here, which merely having them does not prove.
-    pub fn has_all_below(&self, tips: &[ObjectId], allow_promised: bool) -> Result<bool> {
-        let mut command = self.git(["rev-list", "--objects", "--quiet"]);
-        command.args(allow_promised.then_some("--exclude-promisor-objects"));
+    /// Whether everything that `tips` reach is here or promised, which merely having them does not prove.
+    pub fn has_all_below(&self, tips: &[ObjectId]) -> Result<bool> {
+        let mut command = self.git(["rev-list", "--objects", "--quiet", "--exclude-promisor-objects"]);
         command.args(["--stdin", "--not", "--all", "--alternate-refs"]).stderr(Stdio::null());
         Ok(tips.is_empty() || Child::start(&mut command)?.output_given(&id_lines(tips)[..]).is_ok())
     }

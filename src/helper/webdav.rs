@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::options::Options;
 use crate::base::error::{Error, Result, fail};
-use crate::base::url::UserInfo;
+
 use crate::git::command::{Child, git, git_is_gone, write_to_git};
 use crate::git::credential::lend_login;
 use crate::smart::Remote;
@@ -25,7 +25,7 @@ pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &m
     if let Some(login) = remote.client.password_login(&remote.url)? {
         // http-push answers no challenge, and looks for a password only if its URL names some user.
         url = url.replacen("://", "://git@", 1);
-        lend_login(&mut command, &remote.url, &UserInfo { user: login.user, password: Some(login.password) });
+        lend_login(&mut command, &remote.url, &login);
     }
     command.arg(url).args(refspecs.iter().map(|refspec| OsStr::from_bytes(refspec)));
 

@@ -4,10 +4,11 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::auth::{Authenticator, Challenges, Login, Round};
+use super::auth::{Authenticator, Challenges, Round};
 use super::cookies::CookieJar;
 use super::dial::{Family, Network, ProxyLink};
 use super::engine::{Engine, Route};
@@ -22,12 +23,16 @@ use super::watchdog::{Patience, Watchdog};
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
+use crate::base::secret::Login;
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::git::credential::Prompt;
-use crate::settings::Settings;
 use crate::settings::network::HttpVersion;
 use crate::settings::protocols::NamedBy;
+use crate::settings::{AuthSettings, Settings};
 use crate::trace::curl;
+
+/// A connection that ends later than this after a push was not stale: the server was at work.
+const STALE_SHOWS_WITHIN: Duration = Duration::from_secs(1);
 
 pub struct Client {
     pub settings: Settings,
@@ -57,14 +62,18 @@ struct Exchange {
 impl Client {
     pub fn new(settings: Settings, url: &Url, login: Option<UserInfo>, prompt: Prompt) -> Result<Self> {
         let home = url.origin();
-        settings.proxy.choose(&home)?;
+        settings.proxy.choose(&home, &home)?;
         if !home.is_https && settings.network.version == Some(HttpVersion::Two) {
             curl::info("HTTP/2 needs https, so http.version=HTTP/2 falls back to HTTP/1.1");
         }
         let client = Self {
             cookies: (settings.cookies.as_ref())
                 .map(|cookies| RefCell::new(CookieJar::open(cookies, &home.endpoint.host))),
-            offers_http2: Cell::new(settings.network.version != Some(HttpVersion::One)),
+            // Under HTTP/2, servers refuse a `Host` that differs from the URL's.
+            offers_http2: Cell::new(
+                settings.network.version != Some(HttpVersion::One)
+                    && !settings.sets_header(http::header::HOST),
+            ),
             settings,
             home,
             prompt,
@@ -138,7 +147,8 @@ impl Client {
     /// One try, through its redirects and rounds of authentication.
     async fn follow(&self, request: &Request, attempts: &Attempts) -> HttpResult<Response> {
         let mut url = request.url.clone();
-        let (mut redirects, mut auth_rounds) = (0, 0);
+        let mut auth_rounds = 0;
+        let mut passed: Vec<(Rc<Authenticator>, Round)> = Vec::new();
         loop {
             self.cool_down().await;
             let base = request.base_at(&url).unwrap_or_else(|| url.clone());
@@ -151,7 +161,8 @@ impl Client {
                 link.auth.accepted(*round);
             }
             if (200..300).contains(&status) {
-                server.accepted(server_round);
+                passed.push((server, server_round));
+                passed.iter().for_each(|(server, round)| server.accepted(*round));
                 return Ok(response);
             }
 
@@ -184,10 +195,13 @@ impl Client {
                     );
                 }
                 _ => {
-                    redirects += 1;
-                    REDIRECTS.check(redirects)?;
+                    REDIRECTS.check(passed.len() as u64 + 1)?;
                     let (target, login) = redirect::target(&self.settings, &url, location.as_deref())?;
-                    self.authenticator(&target, login);
+                    if login.is_some() && !self.is_authenticated(&target) {
+                        self.authenticators.borrow_mut().remove(&target.origin());
+                        self.authenticator(&target, login);
+                    }
+                    passed.push((server, server_round));
                     url = target;
                 }
             }
@@ -244,8 +258,8 @@ impl Client {
     /// Each origin has its own, which is what keeps a credential from following a redirect.
     fn authenticator(&self, url: &Url, login: Option<UserInfo>) -> Rc<Authenticator> {
         let create = |origin: &Origin| {
-            let has_own_header = *origin == self.home
-                && self.settings.extra_headers.iter().any(|(name, _)| name == http::header::AUTHORIZATION);
+            let has_own_header =
+                *origin == self.home && self.settings.sets_header(http::header::AUTHORIZATION);
             Rc::new(if self.is_downgrade(origin) {
                 Authenticator::refusing(
                     "credentials are not sent over http for an https remote; correct the redirect",
@@ -253,7 +267,10 @@ impl Client {
             } else if has_own_header {
                 Authenticator::refusing("the server refused the Authorization header set by http.extraHeader")
             } else {
-                Authenticator::for_server(&origin.endpoint.host, login, &self.settings.auth, self.prompt)
+                // Only the host that the user named gets a credential without asking for one.
+                let proactive = self.settings.auth.proactive.filter(|_| *origin == self.home);
+                let settings = AuthSettings { proactive, ..self.settings.auth.clone() };
+                Authenticator::for_server(&origin.endpoint.host, login, &settings, self.prompt)
             })
         };
         self.authenticators.borrow_mut().entry(url.origin()).or_insert_with_key(create).clone()
@@ -278,7 +295,7 @@ impl Client {
     }
 
     pub fn proxy_for(&self, origin: &Origin) -> Result<Option<Arc<ProxyLink>>> {
-        let Some(proxy) = self.settings.proxy.choose(origin)? else {
+        let Some(proxy) = self.settings.proxy.choose(&self.home, origin)? else {
             return Ok(None);
         };
         let name = proxy.to_string();
@@ -311,8 +328,8 @@ impl Client {
     }
 
     /// The user and password that came with the URL of this origin.
-    pub fn login_in_url(&self, url: &Url) -> Option<UserInfo> {
-        self.authenticator(url, None).login_in_url()
+    pub fn login_from_url(&self, url: &Url) -> Option<Login> {
+        self.authenticator(url, None).login_from_url()
     }
 
     /// The user and password in use, or else those of the URL's user, who may be prompted.
@@ -333,6 +350,12 @@ fn after_sending(request: &Request, mut error: HttpError) -> HttpError {
     upload.abandon();
     if let Some(source_error) = upload.source_error() {
         return source_error.into();
+    }
+    if request.purpose == Purpose::Write
+        && error.cause == Cause::NoReply
+        && upload.time_since_complete() > Some(STALE_SHOWS_WITHIN)
+    {
+        error.may_be_our_fault = false;
     }
     // A chunked body can be acted on before its last chunk, so any byte sent is enough for doubt.
     error.is_in_doubt = upload.sent() > 0 && !matches!(error.cause, Cause::Status(..500));

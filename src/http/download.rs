@@ -2,6 +2,7 @@
 
 use super::client::Client;
 use super::error::{Cause, HttpError, HttpResult};
+use super::explain::cut_short;
 use super::request::Request;
 use super::response::Response;
 use super::retry::Attempts;
@@ -10,14 +11,15 @@ use crate::base::spool::Spool;
 use crate::trace::curl;
 
 /// When bytes from an earlier reply may be kept.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Continuation {
+#[derive(Clone, Copy)]
+pub enum Continuation<'a> {
     /// A listing that is small and may change.
     Never,
     /// Only if the server vouches that the file is still the same.
     IfUnchanged,
-    /// The caller checks the whole against its hash.
-    Verified,
+    /// The caller checks the whole against its hash. The function says whether a body that merely
+    /// stopped, where HTTP gave it no length, was cut.
+    Verified(&'a dyn Fn(&Spool) -> bool),
 }
 
 /// What names the version of the file that we hold a part of.
@@ -32,7 +34,7 @@ impl Client {
         &self,
         request: &Request,
         content: &mut Spool,
-        continuation: Continuation,
+        continuation: Continuation<'_>,
         limit: Option<Limit>,
         mut on_bytes: impl FnMut(usize),
     ) -> HttpResult<()> {
@@ -40,12 +42,12 @@ impl Client {
         let mut validator: Option<Validator> = None;
         let mut furthest = content.len();
         loop {
-            if continuation != Continuation::Verified && validator.is_none() {
+            if !matches!(continuation, Continuation::Verified(_)) && validator.is_none() {
                 content.clear()?;
             }
             let offset = content.len();
             let mut request = request.clone();
-            request.accepts_compression = continuation == Continuation::Never;
+            request.accepts_compression = matches!(continuation, Continuation::Never);
             if offset > 0 {
                 request = request.header("range", format!("bytes={offset}-"));
                 request.headers.extend(validator.as_ref().map(|known| ("if-range", known.value.clone())));
@@ -76,12 +78,18 @@ impl Client {
                 }
             } else {
                 content.clear()?;
-                validator = Validator::of(&response).filter(|_| continuation == Continuation::IfUnchanged);
+                validator =
+                    Validator::of(&response).filter(|_| matches!(continuation, Continuation::IfUnchanged));
             }
 
-            let Err(error) = receive(&mut response, content, total, limit, &mut on_bytes).await else {
-                return Ok(());
-            };
+            let error =
+                match (receive(&mut response, content, total, limit, &mut on_bytes).await, continuation) {
+                    (Err(error), _) => error,
+                    (_, Continuation::Verified(is_cut)) if response.body.ends_by_close && is_cut(content) => {
+                        cut_short()
+                    }
+                    _ => return Ok(()),
+                };
             // Only a server that honours ranges turns bytes into progress.
             if content.len() > furthest && response.status == 206 {
                 attempts.note_progress();
@@ -109,7 +117,7 @@ async fn receive(
         on_bytes(chunk.len());
     }
     match total {
-        Some(total) if content.len() < total => Err(super::explain::cut_short()),
+        Some(total) if content.len() < total => Err(cut_short()),
         _ => Ok(()),
     }
 }

@@ -18,7 +18,7 @@ use super::error::{Cause, HttpError, HttpResult};
 use super::explain::{Phase, ends_without_close_notify, explain};
 use super::headers::for_trace;
 use super::response::Response;
-use super::tls::Tls;
+use super::tls::{Tls, server_name};
 use super::upload::Upload;
 use super::watchdog::Watchdog;
 use crate::base::error::{Context as _, Result};
@@ -50,7 +50,7 @@ pub struct Engine {
 
 /// Whom reqwest talks to, for wording its errors.
 struct Peer {
-    endpoint: Endpoint,
+    dialer: Dialer,
     tls: Option<Arc<Tls>>,
 }
 
@@ -89,22 +89,29 @@ impl Engine {
             builder = builder.tcp_user_timeout(None);
         }
 
-        let mut peer = Peer { endpoint: route.origin.endpoint.clone(), tls };
         let forwarding_proxy =
             proxy.clone().filter(|link| link.proxy.kind.speaks_http() && !route.origin.is_https);
+        let dialer =
+            |target: &Endpoint, proxy| Dialer { network: network.clone(), target: target.clone(), proxy };
+        let peer = match &forwarding_proxy {
+            // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
+            Some(link) => Peer { dialer: dialer(&link.proxy.endpoint, None), tls: link.tls.clone() },
+            None => Peer { dialer: dialer(&route.origin.endpoint, proxy), tls },
+        };
+        let endpoint = &peer.dialer.target;
         let mut bridge = None;
         if let Some(link) = &forwarding_proxy {
             builder =
                 builder.proxy(reqwest::Proxy::all(link.proxy.to_string()).context("cannot use the proxy")?);
-            // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
-            peer = Peer { endpoint: link.proxy.endpoint.clone(), tls: link.tls.clone() };
-        } else if proxy.is_some() || route.is_careful {
-            let dialer = Dialer { network: network.clone(), target: peer.endpoint.clone(), proxy };
-            let opened = bridge.insert(Arc::new(Bridge::new(dialer)?));
-            builder = builder.unix_socket(opened.address());
+        } else if peer.dialer.proxy.is_some() || route.is_careful {
+            builder =
+                builder.unix_socket(bridge.insert(Arc::new(Bridge::new(peer.dialer.clone())?)).address());
+        }
+        if peer.tls.is_some() {
+            server_name(endpoint)?;
         }
         if bridge.is_none() {
-            network.check_literal(&peer.endpoint)?;
+            network.check_literal(endpoint)?;
         }
 
         let offers_http2 = route.offers_http2 && route.origin.is_https;
@@ -112,7 +119,7 @@ impl Engine {
         let (announce, connections) = watch::channel(Connections::default());
         let client = builder
             .tls_backend_preconfigured(config)
-            .dns_resolver(Resolver { network: network.clone(), endpoint: peer.endpoint.clone() })
+            .dns_resolver(Resolver { network: network.clone(), endpoint: endpoint.clone() })
             .connector_layer(tower::layer::layer_fn(move |inner| Connector {
                 inner,
                 bridge: bridge.clone(),
@@ -164,14 +171,14 @@ impl Engine {
             }
             reply.await
         };
-        let mut reply = watchdog.guard("waiting for the reply", traced_reply).await?.map_err(|error| {
-            let phase = if error.is_connect() { Phase::Connecting } else { Phase::AwaitingReply };
-            let mut error = self.peer.explain(&error, phase);
-            let was_reused = self.connections.borrow().made == made_before;
-            error.may_be_our_fault |= error.cause == Cause::NoReply
-                && (was_reused || upload.is_some_and(|upload| !upload.is_complete()));
-            error
-        })?;
+        let mut reply = match watchdog.guard("waiting for the reply", traced_reply).await? {
+            Ok(reply) => reply,
+            Err(error) => {
+                let was_reused = self.connections.borrow().made == made_before;
+                let is_mid_upload = upload.is_some_and(|upload| upload.time_since_complete().is_none());
+                return Err(self.peer.explain_missing_reply(&error, was_reused, is_mid_upload).await);
+            }
+        };
 
         trace_reply(&reply);
         let headers = std::mem::take(reply.headers_mut());
@@ -215,8 +222,26 @@ impl Engine {
 }
 
 impl Peer {
+    async fn explain_missing_reply(
+        &self,
+        error: &reqwest::Error,
+        was_reused: bool,
+        is_mid_upload: bool,
+    ) -> HttpError {
+        let mut error =
+            self.explain(error, if error.is_connect() { Phase::Connecting } else { Phase::AwaitingReply });
+        if error.cause != Cause::NoReply {
+            return error;
+        }
+        error.may_be_our_fault = was_reused || is_mid_upload;
+        match self.tls.as_ref().filter(|_| !was_reused) {
+            Some(tls) => tls.find_lost_refusal(&self.dialer).await.unwrap_or(error),
+            None => error,
+        }
+    }
+
     fn explain(&self, error: &reqwest::Error, phase: Phase) -> HttpError {
-        explain(error, phase, &self.endpoint, self.tls.as_deref())
+        explain(error, phase, &self.dialer.target, self.tls.as_deref())
     }
 }
 
@@ -245,7 +270,7 @@ fn trace_reply(reply: &reqwest::Response) {
 /// A reply's body as it comes off the connection.
 pub struct RawBody {
     reply: reqwest::Response,
-    ends_by_close: bool,
+    pub ends_by_close: bool,
     peer: Arc<Peer>,
 }
 

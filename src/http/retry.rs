@@ -32,8 +32,7 @@ impl Attempts {
 
     /// Real progress restores the whole budget.
     pub fn note_progress(&mut self) {
-        self.retries = 0;
-        self.has_had_free_try = false;
+        *self = Self { started: self.started, ..Self::new() };
     }
 
     /// Spends a retry on `error` and says how long to wait first, or gives the final error.

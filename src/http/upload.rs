@@ -5,6 +5,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
@@ -36,7 +37,7 @@ struct State {
 struct Attempt {
     number: u64,
     sent: u64,
-    is_complete: bool,
+    completed: Option<Instant>,
     /// Set while the body waits for its source.
     starved: Option<Waker>,
 }
@@ -72,8 +73,9 @@ impl Upload {
         lock(&self.0).attempt.sent
     }
 
-    pub(super) fn is_complete(&self) -> bool {
-        lock(&self.0).attempt.is_complete
+    /// How long ago the latest attempt handed over its last byte, if it has.
+    pub(super) fn time_since_complete(&self) -> Option<Duration> {
+        lock(&self.0).attempt.completed.map(|at| at.elapsed())
     }
 
     pub(super) fn is_starved(&self) -> bool {
@@ -194,11 +196,11 @@ impl Body for UploadBody {
                 curl::data(Direction::Send, &chunk);
                 this.left = this.left.map(|left| left - chunk.len() as u64);
                 state.attempt.sent += chunk.len() as u64;
-                state.attempt.is_complete = this.left == Some(0);
+                state.attempt.completed = (this.left == Some(0)).then(Instant::now);
                 Some(Ok(Frame::data(chunk)))
             }
             Ok(None) => {
-                state.attempt.is_complete = true;
+                state.attempt.completed.get_or_insert_with(Instant::now);
                 None
             }
             // An error, not an end: the server must not take a part for the whole.

@@ -15,7 +15,7 @@ use crate::settings::network::LowSpeed;
 const READ_PATIENCE: Duration = Duration::from_secs(120);
 /// A server may be silent while its hooks run, and a second push would run them again.
 const WRITE_PATIENCE: Duration = Duration::from_secs(600);
-const UPLOAD_CHECK_EVERY: Duration = Duration::from_millis(250);
+const CHECK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
 pub enum Patience {
@@ -68,13 +68,11 @@ impl Watchdog {
             if self.moved >= quota || is_starved {
                 (self.moved, self.waited) = (0, Duration::ZERO);
             }
-            let mut slice = window.saturating_sub(self.waited);
+            let slice = window.saturating_sub(self.waited).min(CHECK_EVERY);
             if slice.is_zero() {
                 return Err(self.stalled(phase, window));
             }
-            if self.upload.is_some() {
-                slice = slice.min(UPLOAD_CHECK_EVERY);
-            }
+
             let started = Instant::now();
             let outcome = timeout(slice, &mut step).await;
             // A prompt or a full pipe can hold the whole thread, which is not the server's doing.

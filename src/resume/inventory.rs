@@ -71,7 +71,7 @@ impl Inventory {
         let mut inventory = Self {
             reader: ObjectReader::start(scratch)?,
             filter: fetch.filter,
-            builds_on_local: !fetch.haves.is_empty() || !fetch.shallows.is_empty(),
+            builds_on_local: !fetch.haves.is_empty() || !preamble.unshallows.is_empty(),
             shallow_edge,
             received: HashMap::new(),
             seen: HashSet::new(),

@@ -87,15 +87,19 @@ impl<'a> Resumption<'a> {
         let scan = salvage::scan(pack.reader(), self.fetch.hash, self.shows_progress).context(READ_BACK)?;
         let is_first = self.stage == Stage::FirstReply;
         let before = self.objects_kept();
-        if scan.whole.objects > 0 {
+        let mut kept = scan.whole;
+        if kept.objects > 0 {
             // A delta may come before its base, or lean on one that a partial clone lacks.
-            let index = self.index(pack, scan.whole).or_else(|_| self.index(pack, scan.before_ref_deltas))?;
+            let index = self.index(pack, kept).or_else(|_| {
+                kept = scan.before_ref_deltas;
+                self.index(pack, kept)
+            })?;
             self.inventory.add(&index, is_first)?;
         }
         let new = self.objects_kept() - before;
         self.bytes_received += pack.len();
 
-        let is_whole = !was_cut || scan.promised == Some(scan.whole.objects);
+        let is_whole = scan.promised == Some(kept.objects);
         if is_first {
             (self.stage, self.promised) = (Stage::Objects, scan.promised.unwrap_or_default().into());
         }
@@ -107,7 +111,7 @@ impl<'a> Resumption<'a> {
             if is_whole { self.inventory.rule_out_blobs_of(self.planner.probed_trees()) } else { 0 };
         if !is_first {
             self.planner.review(is_whole, scan.whole.objects.into(), new);
-            if is_whole && new + ruled_out == 0 {
+            if !was_cut && new + ruled_out == 0 {
                 self.ask_another_way(Error::new("the server left out objects that were asked for"))?;
             }
         }
@@ -176,7 +180,7 @@ impl<'a> Resumption<'a> {
     /// One pack of the objects that an uncut reply would have held.
     pub fn finish(self) -> Result<FinishedPack> {
         let local: Vec<ObjectId> = self.inventory.local_edge().collect();
-        if !self.repository.has_all_below(&local, self.fetch.filter != Filter::None)? {
+        if !self.repository.has_all_below(&local)? {
             fail!("objects left here by an earlier fetch are incomplete");
         }
         // The deltas that the server made are reused, and no new ones are sought.

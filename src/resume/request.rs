@@ -99,6 +99,10 @@ impl FetchRequest {
             }
             fetch.takes_offset_deltas |= name == b"ofs-delta";
         }
+        // A partial clone may lack a thin delta's base, which the scratch repository cannot fetch.
+        if fetch.filter != Filter::None {
+            fetch.manner.retain(|line| line != b"thin-pack");
+        }
         Ok(Some(fetch))
     }
 

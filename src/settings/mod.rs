@@ -120,6 +120,10 @@ impl Settings {
             in_force: lookup.into_in_force(),
         })
     }
+
+    pub fn sets_header(&self, wanted: HeaderName) -> bool {
+        self.extra_headers.iter().any(|(name, _)| *name == wanted)
+    }
 }
 
 impl RetrySettings {

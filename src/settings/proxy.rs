@@ -85,10 +85,13 @@ impl ProxySettings {
         })
     }
 
-    pub fn choose(&self, origin: &Origin) -> Result<Option<Proxy>> {
-        let given = if origin.is_https { &self.for_https } else { &self.for_http };
-        given
-            .as_deref()
+    /// The proxy of the remote `home` also serves wherever that redirects to.
+    pub fn choose(&self, home: &Origin, origin: &Origin) -> Result<Option<Proxy>> {
+        let given = |origin: &Origin| {
+            if origin.is_https { self.for_https.as_deref() } else { self.for_http.as_deref() }
+        };
+        given(home)
+            .or(given(origin))
             .filter(|text| !text.is_empty() && !is_exempt(&self.no_proxy, &origin.endpoint.host))
             .map(Proxy::parse)
             .transpose()

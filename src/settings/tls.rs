@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::lookup::Lookup;
+use super::lookup::{Lookup, Value};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
 
@@ -38,7 +38,7 @@ impl TlsSettings {
         settings.verify = lookup.variable("GIT_SSL_NO_VERIFY").is_none()
             && lookup.boolean("http.sslVerify")?.unwrap_or(true);
         settings.ca_folder = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")?.or(settings.ca_folder);
-        settings.pinned_key = lookup.path("http.pinnedPubkey", "")?;
+        settings.pinned_key = path_even_if_empty(lookup.config("http.pinnedPubkey"))?;
         settings.cipher_list = (lookup.get("http.sslCipherList", "GIT_SSL_CIPHER_LIST"))
             .filter(|value| !value.is(""))
             .map(|value| value.string())
@@ -83,16 +83,15 @@ impl TlsSettings {
             lookup.path(&format!("{key_prefix}{name}"), &variable)
         };
         let (certificate, key) = (path("Cert")?, path("Key")?);
-        let (ca_file, ca_folder) = match path("CAInfo")? {
-            // On Debian and its offspring, the stock helper keeps trusting the system's folder.
-            Some(file) => {
-                (Some(file), Path::new("/etc/debian_version").exists().then(system_folder).flatten())
-            }
-            None => (
-                existing_in("SSL_CERT_FILE").or_else(system_bundle),
-                existing_in("SSL_CERT_DIR").or_else(system_folder),
-            ),
+        // Where the system has no bundle, as under Nix, OpenSSL's variables say where one is.
+        let bundle = system_bundle();
+        let ca_folder = match bundle {
+            // On Debian and its offspring, the stock helper trusts this folder beside any file.
+            Some(_) => Path::new("/etc/debian_version").exists().then(|| SYSTEM_FOLDER.into()),
+            None => existing_in("SSL_CERT_DIR"),
         };
+        let ca_file = lookup.get(&format!("{key_prefix}CAInfo"), &format!("{variable_prefix}_CAINFO"));
+        let ca_file = path_even_if_empty(ca_file)?.or(bundle).or_else(|| existing_in("SSL_CERT_FILE"));
         let in_token =
             (certificate.iter().chain(&key)).any(|path| path.to_string_lossy().starts_with("pkcs11:"));
         Ok(Self {
@@ -125,6 +124,7 @@ fn system_bundle() -> Option<PathBuf> {
     SYSTEM_BUNDLES.into_iter().map(PathBuf::from).find(|path| path.exists())
 }
 
-fn system_folder() -> Option<PathBuf> {
-    Some(PathBuf::from(SYSTEM_FOLDER)).filter(|path| path.exists())
+/// An empty value, as from a variable that was not set, must fail rather than loosen a check.
+fn path_even_if_empty(value: Option<Value>) -> Result<Option<PathBuf>> {
+    value.map_or(Ok(None), |value| if value.is("") { Ok(Some(PathBuf::new())) } else { value.path() })
 }

@@ -63,7 +63,10 @@ impl Collector {
         loop {
             let chunk = match response.chunk().await {
                 Ok(Some(chunk)) => chunk,
-                Err(error) if !self.framing.is_whole() => return Err(error),
+                Err(error) if !self.framing.is_whole() => {
+                    self.keep_part_of_packet(packets.pending())?;
+                    return Err(error);
+                }
                 _ => break,
             };
             is_empty = false;
@@ -81,6 +84,7 @@ impl Collector {
             }
             git.flush().map_err(git_is_gone)?;
         }
+        self.keep_part_of_packet(packets.pending())?;
         match packets.shortfall() {
             None if self.framing.is_whole() => Ok(()),
             None if is_empty => Err(HttpError::new(Cause::Cut, "the server's reply was empty")),
@@ -88,6 +92,16 @@ impl Collector {
                 Cause::Cut,
                 shortfall.unwrap_or("the reply ended before its last packet".into()),
             )),
+        }
+    }
+
+    /// A packet can hold 64 KiB, and so many whole objects.
+    fn keep_part_of_packet(&mut self, part: &[u8]) -> Result<()> {
+        match part.get(HEADER_SIZE..) {
+            Some([band::DATA, data @ ..]) if self.hold == Hold::Everything && self.framing.is_in_pack() => {
+                self.take(Role::PackData(data), part, &mut io::sink())
+            }
+            _ => Ok(()),
         }
     }
 

@@ -127,6 +127,10 @@ impl Framing {
         !matches!(self.dialect, Dialect::V0 { has_sideband: false, .. })
     }
 
+    pub fn is_in_pack(&self) -> bool {
+        self.is_in_pack
+    }
+
     pub fn is_archive(&self) -> bool {
         self.dialect == Dialect::Archive
     }

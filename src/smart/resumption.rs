@@ -9,7 +9,7 @@ use crate::base::console;
 use crate::base::error::Error;
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
-use crate::http::{Attempts, Cause, HttpError, HttpResult};
+use crate::http::{Attempts, Cause, HttpError, HttpResult, Response};
 use crate::resume::{FetchRequest, FinishedPack, Resumption, ServerAbilities};
 use crate::trace::trace2;
 
@@ -72,29 +72,54 @@ impl Remote {
         attempts: &mut Attempts,
     ) -> Result<(), Setback> {
         let request = self.post_sized_query(Service::UploadPack, 2, Spool::holding(body))?;
-        let response = match self.client.send(&request, attempts).await {
-            Ok(response) => response,
-            Err(error) if error.cause == Cause::Status(413) => {
-                return Ok(resumption.ask_for_less(error.into_error())?);
-            }
-            Err(error) if matches!(error.cause, Cause::Status(_)) && !error.is_passing() => {
-                return Ok(resumption.ask_another_way(error.into_error())?);
-            }
-            Err(error) => return Err(Setback::OfNetwork(error)),
+        let refusal = match self.client.send(&request, attempts).await {
+            Ok(response) => match self.read_more(resumption, response, attempts).await? {
+                Some(refusal) => refusal,
+                None => return Ok(()),
+            },
+            Err(error) => match error.cause {
+                Cause::Status(413) => return Ok(resumption.ask_for_less(error.into_error())?),
+                // Some servers answer a request that they do not like by crashing.
+                Cause::Status(status) if !error.is_passing() || (status == 500 && error.gave_up) => {
+                    error.into_error()
+                }
+                _ => return Err(Setback::OfNetwork(error)),
+            },
         };
+        attempts.note_progress();
+        Ok(resumption.ask_another_way(refusal)?)
+    }
+
+    /// Takes in a follow-up's reply. Returns the reason if that amounts to a refusal.
+    async fn read_more(
+        &self,
+        resumption: &mut Resumption<'_>,
+        response: Response,
+        attempts: &mut Attempts,
+    ) -> Result<Option<Error>, Setback> {
         let mut reply = Collector::new(Framing::v2(), Hold::Everything, self.shows_progress);
         let cut = reply.read(response, &mut io::sink()).await.err();
         if let Some(refusal) = reply.refusal_as_error() {
-            return Ok(resumption.ask_another_way(refusal)?);
+            return Ok(Some(refusal));
         }
+        let is_empty = reply.text.is_empty();
         match cut {
-            Some(error) if !error.is_passing() => Err(Setback::OfNetwork(error)),
-            None if reply.pack.is_none() => Ok(resumption.take_listing(reply.text.reader())?),
-            cut => match (self.keep(resumption, reply.pack, cut.as_ref(), attempts)?, cut) {
-                (false, Some(cut)) => self.client.recover(attempts, cut).await.map_err(Setback::OfNetwork),
-                _ => Ok(()),
-            },
+            Some(error) if error.cause == Cause::Protocol => return Ok(Some(error.into_error())),
+            Some(error) if !error.is_passing() => return Err(Setback::OfNetwork(error)),
+            None if reply.pack.is_none() => resumption.take_listing(reply.text.reader())?,
+            cut => {
+                if let (false, Some(cut)) = (self.keep(resumption, reply.pack, cut.as_ref(), attempts)?, cut)
+                {
+                    match self.client.recover(attempts, cut).await {
+                        Err(error) if is_empty && error.cause == Cause::Cut => {
+                            return Ok(Some(error.into_error()));
+                        }
+                        outcome => outcome.map_err(Setback::OfNetwork)?,
+                    }
+                }
+            }
         }
+        Ok(None)
     }
 
     /// Keeps the whole objects of a reply, and says whether any was new.

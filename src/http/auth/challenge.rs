@@ -9,7 +9,7 @@ pub struct Challenges {
     /// The header values, for credential helpers.
     raw: Vec<Vec<u8>>,
     /// Each challenge's scheme, and all that follows it.
-    parsed: Vec<(String, String)>,
+    parsed: Vec<(String, Vec<u8>)>,
 }
 
 impl Challenges {
@@ -22,12 +22,12 @@ impl Challenges {
         let mut challenges = Self::default();
         for value in values {
             let value = squeeze_blanks(value);
-            for item in split_list(&value.to_str_lossy()) {
-                let (word, rest) = item.split_once(' ').unwrap_or((item, ""));
-                let is_parameter = word.contains('=') || rest.starts_with('=');
+            for item in split_list(&value) {
+                let (word, rest) = item.split_once_str(" ").unwrap_or((item, b""));
+                let is_parameter = word.contains(&b'=') || rest.starts_with(b"=");
                 match challenges.parsed.last_mut() {
-                    Some((_, parameters)) if is_parameter => *parameters += &format!(", {item}"),
-                    _ => challenges.parsed.push((word.to_owned(), rest.to_owned())),
+                    Some((_, parameters)) if is_parameter => parameters.extend([b", ", item].concat()),
+                    _ => challenges.parsed.push((word.to_str_lossy().into_owned(), rest.to_vec())),
                 }
             }
             challenges.raw.push(value);
@@ -58,10 +58,10 @@ impl Challenges {
     }
 
     /// What follows the scheme's name, for each challenge of that scheme.
-    pub fn parameters_of(&self, wanted: &str) -> impl Iterator<Item = &str> {
+    pub fn parameters_of(&self, wanted: &str) -> impl Iterator<Item = &[u8]> {
         (self.parsed.iter())
             .filter(move |(scheme, _)| scheme.eq_ignore_ascii_case(wanted))
-            .map(|(_, parameters)| parameters.as_str())
+            .map(|(_, parameters)| &parameters[..])
     }
 
     pub fn offers(&self, scheme: &str) -> bool {
@@ -74,6 +74,24 @@ impl Challenges {
 
     pub fn rule_out_passwords(&self) -> bool {
         !self.takes_password() && (self.offers("NTLM") || self.offers("Negotiate"))
+    }
+}
+
+/// The value of the parameter `wanted` in one challenge, without its quoting.
+pub fn parameter(parameters: &[u8], wanted: &str) -> Option<Vec<u8>> {
+    let mut pairs = split_list(parameters).into_iter().filter_map(|item| item.split_once_str("="));
+    let value =
+        pairs.find(|(name, _)| name.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes()))?.1.trim_ascii();
+    let Some(quoted) = value.strip_prefix(b"\"") else {
+        return Some(value.to_vec());
+    };
+    let (mut plain, mut bytes) = (Vec::new(), quoted.iter());
+    loop {
+        match bytes.next()? {
+            b'"' => return Some(plain),
+            b'\\' => plain.extend(bytes.next()),
+            byte => plain.push(*byte),
+        }
     }
 }
 
@@ -90,12 +108,12 @@ fn squeeze_blanks(value: &[u8]) -> Vec<u8> {
     squeezed
 }
 
-fn split_list(value: &str) -> Vec<&str> {
-    let commas = (with_quoting(value.as_bytes()).enumerate())
+fn split_list(value: &[u8]) -> Vec<&[u8]> {
+    let commas = (with_quoting(value).enumerate())
         .filter_map(|(at, (byte, is_quoted))| (byte == b',' && !is_quoted).then_some(at));
     let mut start = 0;
     (commas.chain([value.len()]))
-        .map(|end| value[std::mem::replace(&mut start, end + 1)..end].trim())
+        .map(|end| value[std::mem::replace(&mut start, end + 1)..end].trim_ascii())
         .filter(|item| !item.is_empty())
         .collect()
 }
@@ -120,8 +138,10 @@ mod tests {
             b"basic \t realm=x",
         ]);
         assert_eq!(challenges.schemes(), ["Odd", "Digest", "Negotiate", "basic"]);
-        assert_eq!(challenges.parameters_of("digest").next(), Some(r#"realm="a, \"Basic  b", nonce = "n""#));
-        assert_eq!(challenges.parameters_of("Negotiate").next(), Some("YWI="));
+        let digest = challenges.parameters_of("digest").next().unwrap();
+        assert_eq!(parameter(digest, "realm").unwrap(), br#"a, "Basic  b"#);
+        assert_eq!(parameter(digest, "NONCE").unwrap(), b"n");
+        assert_eq!(challenges.parameters_of("Negotiate").next().unwrap(), b"YWI=");
         assert_eq!(challenges.raw()[1], b"basic realm=x");
     }
 }

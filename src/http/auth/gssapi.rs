@@ -185,7 +185,7 @@ impl Api {
         // SAFETY: every pointer is to a live local, and a null mechanism means the default.
         unsafe { (self.display_status)(&mut 0, code, kind, null(), &mut 0, &mut text) };
         let text = self.take(text);
-        let cause = String::from_utf8_lossy(&text);
+        let cause = String::from_utf8_lossy(&text).replace('\0', "");
         Err(Error::new(format!(
             "Negotiate failed: {cause}; check your Kerberos ticket with klist, or run kinit"
         )))

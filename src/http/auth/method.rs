@@ -2,24 +2,19 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
-use http_auth::{DigestClient, PasswordParams};
+
 use zeroize::Zeroizing;
 
 use super::challenge::Challenges;
+use super::digest::DigestSession;
 use super::gssapi::SecurityContext;
-use crate::base::error::{Error, Result, fail};
-use crate::base::secret::Secret;
+use crate::base::error::{Context, Error, Result};
+use crate::base::secret::{Login, Secret};
 use crate::settings::Delegation;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Login {
-    pub user: Secret,
-    pub password: Secret,
-}
 
 pub enum Method {
     Basic(Login),
-    Digest(Login, Box<DigestClient>),
+    Digest(Login, DigestSession),
     /// A scheme and value that a credential helper gave ready-made, such as a bearer token.
     Token(HeaderValue),
     Negotiate {
@@ -31,8 +26,8 @@ pub enum Method {
 impl Method {
     /// The strongest offered scheme that takes a password.
     pub fn with_password(login: Login, challenges: &Challenges) -> Option<Self> {
-        match digest_client(challenges) {
-            Some(client) => Some(Self::Digest(login, client)),
+        match digest_session(challenges) {
+            Some(session) => Some(Self::Digest(login, session)),
             None => challenges.offers("Basic").then_some(Self::Basic(login)),
         }
     }
@@ -62,18 +57,10 @@ impl Method {
             Self::Basic(Login { user, password }) => {
                 encoded(b"Basic ", Secret::new([user.expose(), b":", password.expose()].concat()).expose())
             }
-            Self::Digest(Login { user, password }, client) => {
-                let (Ok(username), Ok(password)) =
-                    (str::from_utf8(user.expose()), str::from_utf8(password.expose()))
-                else {
-                    fail!("Digest authentication needs a user name and password in UTF-8");
-                };
-                let body = (method != "POST").then_some(&[][..]);
-                // The library's own error would repeat the user name, which may be a token.
-                match client.respond(&PasswordParams { username, password, uri, method, body }) {
-                    Ok(answer) => header_value(&[answer.as_bytes()]),
-                    Err(_) => Err(Error::new("cannot answer the server's Digest challenge").stock_only()),
-                }
+            Self::Digest(login, session) => {
+                let mut nonce = [0; 18];
+                getrandom::fill(&mut nonce).context("cannot get random bytes")?;
+                header_value(&[session.answer(login, method, uri, &BASE64_STANDARD.encode(nonce)).expose()])
             }
             // A server may take each token only once, so each request gets a new context.
             Self::Negotiate { context, unsent } => {
@@ -87,8 +74,8 @@ impl Method {
         match self {
             Self::Basic(_) | Self::Token(_) => false,
             // Not every server marks an old nonce as stale.
-            Self::Digest(_, client) => (digest_client(challenges).filter(|new| new.stale() || has_worked))
-                .map(|new| *client = new)
+            Self::Digest(_, session) => (digest_session(challenges).filter(|new| new.is_stale || has_worked))
+                .map(|new| *session = new)
                 .is_some(),
             Self::Negotiate { context, unsent } => {
                 *unsent = (challenges.parameters_of("Negotiate"))
@@ -101,11 +88,8 @@ impl Method {
 }
 
 /// The server lists its Digest challenges in order of preference (RFC 7616, 3.7).
-fn digest_client(challenges: &Challenges) -> Option<Box<DigestClient>> {
-    challenges.parameters_of("Digest").find_map(|parameters| {
-        let challenge = format!("Digest {parameters}");
-        DigestClient::try_from(http_auth::parse_challenges(&challenge).ok()?.first()?).ok().map(Box::new)
-    })
+fn digest_session(challenges: &Challenges) -> Option<DigestSession> {
+    challenges.parameters_of("Digest").find_map(DigestSession::new)
 }
 
 fn header_value(parts: &[&[u8]]) -> Result<HeaderValue> {

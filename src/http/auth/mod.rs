@@ -2,6 +2,7 @@
 //! scheme, and what to tell `git credential` about the outcome. Sending is left to the caller.
 
 pub mod challenge;
+pub mod digest;
 mod gssapi;
 mod method;
 pub mod netrc;
@@ -13,13 +14,14 @@ use http::HeaderValue;
 use super::error::{Cause, HttpError, HttpResult};
 use crate::base::error::Result;
 use crate::base::lock;
+use crate::base::secret::Login;
 use crate::base::url::{Url, UserInfo};
 use crate::git::credential::{Credential, Prompt};
 use crate::settings::proxy::Proxy;
 use crate::settings::{AuthSettings, Proactive, Settings};
 use crate::trace::curl;
 pub use challenge::Challenges;
-pub use method::Login;
+
 use method::Method;
 
 /// Names the credential that a request carried, so that parallel requests count as one try.
@@ -187,8 +189,12 @@ impl Authenticator {
         lock(&self.0).offered.clone()
     }
 
-    pub fn login_in_url(&self) -> Option<UserInfo> {
-        lock(&self.0).login_in_url.clone()
+    /// The login that the URL gave, in the form that the server took if it has asked for one.
+    pub fn login_from_url(&self) -> Option<Login> {
+        let state = lock(&self.0);
+        let UserInfo { user, password } = state.login_in_url.clone()?;
+        let in_use = state.current.as_ref().and_then(|current| current.method.login().cloned());
+        in_use.or(password.map(|password| Login { user, password }))
     }
 }
 

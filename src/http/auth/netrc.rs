@@ -5,10 +5,9 @@ use std::path::Path;
 
 use bstr::ByteSlice;
 
-use super::method::Login;
 use crate::base::console::warning;
 use crate::base::error::{Context, Result, fail};
-use crate::base::secret::Secret;
+use crate::base::secret::{Login, Secret};
 use crate::base::text_file;
 
 #[derive(Default)]

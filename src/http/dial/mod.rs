@@ -61,6 +61,7 @@ impl ProxyLink {
     }
 }
 
+#[derive(Clone)]
 pub struct Dialer {
     pub network: Network,
     pub target: Endpoint,

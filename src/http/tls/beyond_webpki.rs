@@ -1,18 +1,22 @@
 //! Where curl's verdict on a certificate differs from webpki's.
 //!
-//! Curl takes three things that webpki refuses: a server certificate that is itself trusted, a
-//! version 1 certificate, and a name in the CN. It also refuses some that webpki takes, because
-//! webpki checks neither a trust anchor's own fitness nor any key usage.
+//! Curl takes things that webpki refuses: a server certificate that is itself trusted or is marked
+//! as an authority's, version 1, a name in the CN, critical policies, and constraints on subjects.
+//! It also refuses some that webpki takes, because webpki checks neither a trust anchor's own
+//! fitness nor any key usage.
 
 use rustls::pki_types::{
     CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
 };
-use x509_parser::der_parser::asn1_rs::Any;
+use x509_parser::der_parser::asn1_rs::{Any, Tag};
 use x509_parser::prelude::{
-    FromDer, GeneralName, GeneralSubtree, ParsedExtension, X509Certificate, X509Version,
+    FromDer, GeneralName, ParsedExtension, X509Certificate, X509Extension, X509Version,
 };
+use x509_parser::public_key::PublicKey;
 
-/// Bounds the search for a version 1 certificate's chain, however many certificates are sent.
+use super::name_constraints;
+
+/// Bounds the search for a chain, however many certificates are sent.
 const MOST_SIGNATURE_CHECKS: usize = 32;
 
 pub const BAD_SIGNATURE: Rejection = Rejection::Unfit("certificate signature failure");
@@ -21,6 +25,7 @@ pub const NAME_NOT_PERMITTED: Rejection = Rejection::Unfit("its authority may no
 pub const NOT_AN_AUTHORITY: Rejection =
     Rejection::Unfit("it was issued by a certificate that is not an authority's");
 pub const NOT_FOR_SERVERS: Rejection = Rejection::Unfit("unsuitable certificate purpose");
+pub const SHORT_KEY: Rejection = Rejection::Unsupported("an RSA key under 2048 bits");
 pub const UNKNOWN_EXTENSION: Rejection = Rejection::Unfit("unhandled critical extension");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,7 +73,7 @@ impl<'a> Certificate<'a> {
         };
         match self.host_names() {
             Some(names) => names.into_iter().map(show).collect(),
-            None => self.common_name().into_iter().map(str::to_owned).collect(),
+            None => self.common_name().into_iter().collect(),
         }
     }
 
@@ -85,8 +90,18 @@ impl<'a> Certificate<'a> {
     }
 
     /// The last is the most specific, and the one that curl uses.
-    fn common_name(&self) -> Option<&str> {
-        self.x509.subject().iter_common_name().last()?.as_str().ok()
+    fn common_name(&self) -> Option<String> {
+        let name = self.x509.subject().iter_common_name().last()?;
+        Some(match name.attr_value().tag() {
+            Tag::BmpString => {
+                encoding_rs::UTF_16BE.decode_without_bom_handling(name.as_slice()).0.into_owned()
+            }
+            _ => String::from_utf8_lossy(name.as_slice()).into_owned(),
+        })
+    }
+
+    pub fn has_short_rsa_key(&self) -> bool {
+        matches!(self.x509.public_key().parsed(), Ok(PublicKey::RSA(key)) if key.modulus.len() < 2048 / 8)
     }
 
     fn is_signed_by(&self, issuer: &Self, algorithms: &[&dyn SignatureVerificationAlgorithm]) -> bool {
@@ -131,7 +146,7 @@ impl Rules<'_> {
         let is_named = match leaf.host_names() {
             Some(_) => webpki::EndEntityCert::try_from(&der)
                 .is_ok_and(|entity| entity.verify_is_valid_for_subject_name(self.name).is_ok()),
-            None => leaf.common_name().is_some_and(|pattern| common_name_matches(pattern, self.name)),
+            None => leaf.common_name().is_some_and(|pattern| common_name_matches(&pattern, self.name)),
         };
         if is_named { Ok(()) } else { Err(Rejection::WrongName) }
     }
@@ -150,20 +165,24 @@ impl Rules<'_> {
             let usage = issuer.x509.key_usage().map_err(|_| NOT_AN_AUTHORITY)?;
             let constraints =
                 issuer.x509.basic_constraints().map_err(|_| NOT_AN_AUTHORITY)?.map(|found| found.value);
-            let is_authority = constraints
-                .map_or(is_anchor && issuer.is_version_1() && issuer.is_self_issued(), |found| found.ca);
+            let is_old_root =
+                is_anchor && issuer.is_self_issued() && (issuer.is_version_1() || usage.is_some());
+            let is_authority = constraints.map_or(is_old_root, |found| found.ca);
             if !is_authority || usage.is_some_and(|usage| !usage.value.key_cert_sign()) {
                 return Err(NOT_AN_AUTHORITY);
             }
-            let below = between[..depth].iter().filter(|certificate| !certificate.is_self_issued()).count();
+            let below: Vec<_> =
+                between[..depth].iter().filter(|certificate| !certificate.is_self_issued()).collect();
             if constraints
                 .and_then(|found| found.path_len_constraint)
-                .is_some_and(|most| below > most as usize)
+                .is_some_and(|most| below.len() > most as usize)
             {
                 return Err(CHAIN_TOO_LONG);
             }
-            if leaf.host_names().is_none() {
-                self.check_constraints_on_common_name(issuer, leaf.is_version_1())?;
+            let allows =
+                |below: &Certificate<'_>, host| name_constraints::allow(&issuer.x509, &below.x509, host);
+            if !allows(leaf, Some(self.name)) || !below.iter().all(|below| allows(below, None)) {
+                return Err(NAME_NOT_PERMITTED);
             }
         }
         Ok(())
@@ -181,51 +200,27 @@ impl Rules<'_> {
             Some(usage) if !usage.value.server_auth && !usage.value.any => return Err(NOT_FOR_SERVERS),
             _ => {}
         }
-        let is_unknown = |parsed: &ParsedExtension<'_>| parsed.unsupported() || parsed.error().is_some();
-        match certificate
-            .x509
-            .extensions()
-            .iter()
-            .any(|extension| extension.critical && is_unknown(extension.parsed_extension()))
+        // Policies are known but not evaluated, as in curl, since we ask for none.
+        let is_known = |extension: &X509Extension<'_>| {
+            use ParsedExtension::*;
+            matches!(
+                extension.parsed_extension(),
+                BasicConstraints(_)
+                    | KeyUsage(_)
+                    | ExtendedKeyUsage(_)
+                    | SubjectAlternativeName(_)
+                    | NameConstraints(_)
+                    | CertificatePolicies(_)
+                    | PolicyConstraints(_)
+                    | PolicyMappings(_)
+                    | InhibitAnyPolicy(_)
+                    | CRLDistributionPoints(_)
+            )
+        };
+        match certificate.x509.extensions().iter().any(|extension| extension.critical && !is_known(extension))
         {
             true => Err(UNKNOWN_EXTENSION),
             false => Ok(()),
-        }
-    }
-
-    /// webpki applies name constraints to alternative names only, so a CN would slip past them.
-    /// Where webpki has not seen the chain at all, a constraint on the subject cannot be checked.
-    fn check_constraints_on_common_name(
-        &self,
-        issuer: &Certificate<'_>,
-        is_outside_webpki: bool,
-    ) -> Result<(), Rejection> {
-        let Some(constraints) = issuer.x509.name_constraints().map_err(|_| NAME_NOT_PERMITTED)? else {
-            return Ok(());
-        };
-        let permitted = constraints.value.permitted_subtrees.as_deref().unwrap_or_default();
-        let excluded = constraints.value.excluded_subtrees.as_deref().unwrap_or_default();
-        let is_beyond_us = |subtree: &GeneralSubtree<'_>| match subtree.base {
-            GeneralName::DirectoryName(_) => is_outside_webpki,
-            ref other => matches!(other, GeneralName::Invalid(..)),
-        };
-        let ServerName::DnsName(host) = self.name else {
-            return Err(NAME_NOT_PERMITTED);
-        };
-        let host = host.as_ref().trim_end_matches('.').to_ascii_lowercase();
-        let covers = |subtree: &GeneralSubtree<'_>| match subtree.base {
-            GeneralName::DNSName(domain) => {
-                Some(host.strip_suffix(&domain.to_ascii_lowercase()).is_some_and(|above| {
-                    above.is_empty() || above.ends_with('.') || domain.is_empty() || domain.starts_with('.')
-                }))
-            }
-            _ => None,
-        };
-        let is_permitted = permitted.iter().filter_map(covers).reduce(|a, b| a || b).unwrap_or(true);
-        let is_excluded = excluded.iter().filter_map(covers).any(|is_covered| is_covered);
-        match is_permitted && !is_excluded && !permitted.iter().chain(excluded).any(is_beyond_us) {
-            true => Ok(()),
-            false => Err(NAME_NOT_PERMITTED),
         }
     }
 }
@@ -243,8 +238,8 @@ pub fn common_name_matches(pattern: &str, name: &ServerName<'_>) -> bool {
     }
 }
 
-/// Finds a chain of signatures from a version 1 `leaf`, through `sent`, to one of `anchors`.
-pub fn verify_version_1(
+/// Finds a chain from `leaf`, through `sent`, to one of `anchors`, where webpki will not look.
+pub fn verify_chain(
     leaf: &Certificate<'_>,
     sent: &[Certificate<'_>],
     anchors: &[Certificate<'_>],

@@ -5,7 +5,7 @@ use rustls::SupportedCipherSuite;
 use crate::base::error::{Error, Result};
 
 /// OpenSSL's words for groups of ciphers, and a part that the IANA name of each member has.
-const GROUPS: [(&[&str], &str); 8] = [
+const GROUPS: [(&[&str], &str); 10] = [
     (&["ALL", "DEFAULT", "HIGH", "TLSv1.2", "NORMAL", "PROFILE=SYSTEM"], ""),
     (&["ECDHE", "EECDH", "ECDH", "kECDHE", "kEECDH"], "ECDHE"),
     (&["aRSA"], "_RSA_"),
@@ -14,12 +14,16 @@ const GROUPS: [(&[&str], &str); 8] = [
     (&["AES128"], "AES_128"),
     (&["AES256"], "AES_256"),
     (&["CHACHA20"], "CHACHA20"),
+    (&["SHA256"], "SHA256"),
+    (&["SHA384"], "SHA384"),
 ];
 
 /// As in curl, the list chooses among TLS 1.2 suites, and limits TLS 1.3 only if it names suites of it.
 pub fn select(list: &str, available: &[SupportedCipherSuite]) -> Result<Vec<SupportedCipherSuite>> {
     let (mut chosen, mut banned) = (Vec::new(), Vec::new());
-    for word in list.split([':', ',', ' ']).filter(|word| !word.is_empty()) {
+    for word in
+        list.split([':', ',', ' ']).filter_map(|word| word.split('@').next()).filter(|word| !word.is_empty())
+    {
         let name = word.trim_start_matches(['!', '-', '+']);
         let named: Vec<_> = available
             .iter()
@@ -80,7 +84,7 @@ mod tests {
             "ECDHE-RSA-CHACHA20-POLY1305:RC4-MD5",
             chacha,
             "HIGH:!AES:!aNULL:-ECDSA:@SECLEVEL=2",
-            "aRSA+CHACHA20",
+            "aRSA+CHACHA20@SECLEVEL=1",
         ] {
             assert_eq!(selected(list).unwrap()[3..], [chacha], "{list}");
         }

@@ -10,6 +10,8 @@ use zeroize::Zeroizing;
 use super::pem;
 use crate::base::error::{Error, Result};
 
+pub const CONVERT_KEY: &str = "write the key anew with: openssl pkey -aes256";
+
 /// `Ok(None)` means that the passphrase is wrong.
 pub type Opened<T> = Result<Option<T>>;
 
@@ -73,6 +75,6 @@ fn as_key(der: &[u8]) -> Option<PrivateKeyDer<'static>> {
 
 fn old_cipher(name: &str) -> Error {
     Error::new(format!("the key is encrypted with {name}, which is not supported"))
-        .hint("encrypt it anew with: openssl pkey -aes256")
+        .hint(CONVERT_KEY)
         .stock_only()
 }

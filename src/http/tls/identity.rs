@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{AlertDescription, SignatureScheme};
 
 use super::beyond_webpki::Certificate;
-use super::encrypted_key::{Opened, open_pkcs8, open_pkcs12, open_traditional};
+use super::encrypted_key::{CONVERT_KEY, Opened, open_pkcs8, open_pkcs12, open_traditional};
 use super::pem;
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::secret::Secret;
@@ -123,8 +123,11 @@ impl Loader<'_> {
     fn read_der_key(&self, der: &[u8]) -> Result<PrivateKeyDer<'static>> {
         match pkcs8::EncryptedPrivateKeyInfoRef::try_from(der) {
             Ok(encrypted) => self.unlock(|passphrase| open_pkcs8(&encrypted, passphrase)),
-            Err(_) => PrivateKeyDer::try_from(der.to_vec())
-                .map_err(|_| Error::new("the private key's format or cipher is not supported").stock_only()),
+            Err(_) => PrivateKeyDer::try_from(der.to_vec()).map_err(|_| {
+                Error::new("the private key's format or cipher is not supported")
+                    .hint(CONVERT_KEY)
+                    .stock_only()
+            }),
         }
     }
 

@@ -6,19 +6,22 @@ mod ciphers;
 mod encrypted_key;
 mod identity;
 mod key_exchange;
+mod name_constraints;
 pub mod pem;
 mod pin;
 mod trust;
 pub mod verifier;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
 use rustls::{AlertDescription as Alert, CertificateError, ClientConfig, PeerIncompatible};
+use tokio::io::AsyncReadExt;
 use tokio_rustls::client::TlsStream;
 
-use super::dial::Stream;
+use super::dial::{Dialer, Stream};
 use super::error::{Cause, HttpError, HttpResult};
 use super::explain::{Phase, explain};
 use crate::base::error::{Context, Error, Result};
@@ -27,6 +30,8 @@ use crate::git::credential::Prompt;
 use crate::settings::tls::TlsSettings;
 use identity::Identity;
 use verifier::Verifier;
+
+const ALERT_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Tls {
     config: ClientConfig,
@@ -77,8 +82,7 @@ impl Tls {
         peer: &Endpoint,
         offers_http2: bool,
     ) -> HttpResult<TlsStream<Box<dyn Stream>>> {
-        let name = ServerName::try_from(peer.host.clone())
-            .context(format_args!("cannot use TLS with '{}'", peer.host))?;
+        let name = server_name(peer)?;
         let connector = tokio_rustls::TlsConnector::from(Arc::new(self.config(offers_http2)));
         connector
             .connect(name, stream)
@@ -108,7 +112,7 @@ impl Tls {
             }
             AlertReceived(alert) if self.identity.was_asked_for() => self.identity.explain_refusal(*alert, self.key_prefix),
             AlertReceived(Alert::HandshakeFailure | Alert::InsufficientSecurity) => {
-                Error::new("TLS handshake failed: no cipher in common; old ciphers (CBC, RSA or DHE key exchange) are not supported")
+                Error::new("TLS handshake failed: nothing in common; old ciphers (CBC, RSA or DHE key exchange) and RSA-PSS keys are not supported")
                     .stock_only()
             }
             InvalidMessage(_) => Error::new("TLS handshake failed: the other side does not speak TLS")
@@ -116,6 +120,19 @@ impl Tls {
             other => Error::new(format!("TLS failed: {other}")),
         };
         error.into()
+    }
+
+    /// Under TLS 1.3 a server refuses our certificate only after the handshake, and its alert is
+    /// easily lost to a failed write. A connection on which nothing is written gets to read it.
+    pub(super) async fn find_lost_refusal(&self, dialer: &Dialer) -> Option<HttpError> {
+        if !self.identity.was_asked_for() {
+            return None;
+        }
+        let listen = async {
+            let mut stream = self.connect(dialer.open().await.ok()?, &dialer.target, true).await.ok()?;
+            Some(explain(&stream.read_u8().await.err()?, Phase::AwaitingReply, &dialer.target, Some(self)))
+        };
+        tokio::time::timeout(ALERT_PATIENCE, listen).await.ok()?.filter(|error| !error.is_passing())
     }
 
     /// A server that wants a certificate for one path asks only after the handshake.
@@ -127,4 +144,9 @@ impl Tls {
             .hint("the server did not ask for your certificate in the handshake; asking later, by renegotiation or post-handshake authentication, is not supported")
             .map(Error::stock_only)
     }
+}
+
+pub fn server_name(peer: &Endpoint) -> Result<ServerName<'static>> {
+    ServerName::try_from(peer.host.clone())
+        .map_err(|_| Error::new(format!("'{}' is not a valid host name for TLS", peer.host)).stock_only())
 }

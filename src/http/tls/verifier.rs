@@ -51,6 +51,11 @@ impl Verifier {
             leaf.x509.subject(),
             leaf.x509.issuer()
         ));
+        if leaf.has_short_rsa_key() {
+            return Err(Error::new("the server has an RSA key under 2048 bits, which is not supported")
+                .stock_only()
+                .into());
+        }
         if let Some(trust) = &self.trust {
             let rules = Rules { name, now, algorithms: self.algorithms.all };
             verify_chain(&leaf, others, trust.in_file(), &rules)
@@ -70,14 +75,19 @@ impl Verifier {
         let problem = |what: &str| Error::new(format!("SSL certificate problem: {what}"));
         let setting = format!("{}CAInfo", self.key_prefix);
         let validity = leaf.x509.validity();
-        let dates = format!(
-            "the server's runs from {} to {}; check this machine's clock too",
-            validity.not_before, validity.not_after
-        );
-        let error = match rejection {
-            Rejection::Untrusted if leaf.is_self_issued() => problem("self-signed certificate").hint(
-                format!("to trust it, save it to a file and set {setting} to that ({})", trust.places()),
+        let dates = match validity.is_valid() {
+            true => "the server's own is current, so this is about an authority's certificate in its chain"
+                .to_owned(),
+            false => format!(
+                "it runs from {} to {}; check this machine's clock too",
+                validity.not_before, validity.not_after
             ),
+        };
+        let error = match rejection {
+            Rejection::Untrusted | beyond_webpki::BAD_SIGNATURE if leaf.is_self_issued() => problem(
+                "self-signed certificate",
+            )
+            .hint(format!("to trust it, save it to a file and set {setting} to that ({})", trust.places())),
             Rejection::Untrusted => problem("unable to get local issuer certificate").hint(format!(
                 "it was issued by '{}'; set {setting} to a file with that authority's certificate ({})",
                 leaf.x509.issuer(),
@@ -115,21 +125,30 @@ pub fn verify_chain(
         .filter(|der| issuers.iter().any(|issuer| der.contains_str(issuer)))
         .filter_map(|der| Certificate::parse(der))
         .collect();
-    match leaf.is_version_1() {
-        true => beyond_webpki::verify_version_1(leaf, &sent, &anchors, rules)?,
-        false => verify_with_webpki(leaf, others, &anchors, rules)?,
+    // `None` is never a success: it only hands the whole job to our own search.
+    let verdict = verify_with_webpki(leaf, others, &anchors, rules)
+        .unwrap_or_else(|| beyond_webpki::verify_chain(leaf, &sent, &anchors, rules));
+    if verdict == Err(beyond_webpki::BAD_SIGNATURE)
+        && anchors.iter().chain(&sent).any(Certificate::has_short_rsa_key)
+    {
+        return Err(beyond_webpki::SHORT_KEY);
     }
+    verdict?;
     rules.check_name(leaf)
 }
 
+/// `None` if webpki met something that it refuses and curl may take.
 fn verify_with_webpki(
     leaf: &Certificate<'_>,
     others: &[CertificateDer<'_>],
     anchors: &[Certificate<'_>],
     rules: &Rules<'_>,
-) -> Result<(), Rejection> {
+) -> Option<Result<(), Rejection>> {
     let der = CertificateDer::from(leaf.der);
-    let entity = EndEntityCert::try_from(&der).map_err(|error| translate(error, leaf))?;
+    let entity = match EndEntityCert::try_from(&der) {
+        Ok(entity) => entity,
+        Err(error) => return translate(error).map(Err),
+    };
     let mut verdict = Rejection::Untrusted;
     // One anchor at a time, since webpki keeps too little of an anchor to check it afterwards.
     for anchor in anchors {
@@ -156,37 +175,40 @@ fn verify_with_webpki(
             None,
             Some(&check_path),
         ) {
-            Ok(_) => return Ok(()),
-            Err(error) if verdict == Rejection::Untrusted => {
-                verdict = objection.get().unwrap_or(translate(error, leaf))
+            Ok(_) => return Some(Ok(())),
+            Err(error) => {
+                let rejection = objection.get().or(translate(error))?;
+                if verdict == Rejection::Untrusted {
+                    verdict = rejection;
+                }
             }
-            Err(_) => {}
         }
     }
-    Err(verdict)
+    Some(Err(verdict))
 }
 
-fn translate(error: webpki::Error, leaf: &Certificate<'_>) -> Rejection {
+fn translate(error: webpki::Error) -> Option<Rejection> {
     use webpki::Error as Webpki;
-    match error {
-        Webpki::CaUsedAsEndEntity if !leaf.is_self_issued() => Rejection::Unsupported(
-            "an authority's certificate (CA:TRUE) as the server's, unless it is itself trusted,",
-        ),
-        Webpki::UnknownIssuer | Webpki::CaUsedAsEndEntity => Rejection::Untrusted,
+    Some(match error {
+        Webpki::UnsupportedCertVersion
+        | Webpki::CaUsedAsEndEntity
+        | Webpki::UnsupportedCriticalExtension
+        | Webpki::NameConstraintViolation => return None,
+        Webpki::UnknownIssuer => Rejection::Untrusted,
         Webpki::InvalidSignatureForPublicKey => beyond_webpki::BAD_SIGNATURE,
-        Webpki::CertExpired { .. } => Rejection::Expired,
+        Webpki::CertExpired { .. } | Webpki::InvalidCertValidity => Rejection::Expired,
         Webpki::CertNotValidYet { .. } => Rejection::NotYetValid,
-        Webpki::NameConstraintViolation => beyond_webpki::NAME_NOT_PERMITTED,
+
         Webpki::EndEntityUsedAsCa => beyond_webpki::NOT_AN_AUTHORITY,
         Webpki::PathLenConstraintViolated => beyond_webpki::CHAIN_TOO_LONG,
         Webpki::RequiredEkuNotFoundContext(_) => beyond_webpki::NOT_FOR_SERVERS,
-        Webpki::UnsupportedCriticalExtension => beyond_webpki::UNKNOWN_EXTENSION,
+
         Webpki::UnsupportedSignatureAlgorithmContext(_)
         | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
             Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,")
         }
         _ => Rejection::Unfit("a certificate in the chain is malformed"),
-    }
+    })
 }
 
 impl ServerCertVerifier for Verifier {

@@ -64,7 +64,8 @@ impl Remote {
                         Ok(standings) if standings.count_pushed() > 0 => {
                             standings.verdicts("rejected when sent again")
                         }
-                        _ => Outcome::Reported(report),
+                        Ok(_) => Outcome::Reported(report),
+                        Err(why) => all(report_unknown(why)),
                     };
                 }
                 Ok(report) => return Outcome::Reported(report),
@@ -101,18 +102,16 @@ impl Remote {
                     trace2::data("http/push-outcome", "failed");
                     let reason = error
                         .map_or("the reply was lost".into(), |error| report_failure(error, upload.sent()));
+                    console::hint(
+                        "a server that is still at work may yet apply the push; 'git ls-remote' will show that",
+                    );
                     return standings.verdicts(&reason);
                 }
                 (Err(why), error) => {
-                    trace2::data("http/push-outcome", "unknown");
                     if let Some(error) = error {
                         report_failure(error, upload.sent());
                     }
-                    (why.reword(|why| format!("the push may or may not have taken effect: {why}")))
-                        .hint("run 'git ls-remote' to see where the refs stand")
-                        .leaving_last_word_to_git()
-                        .report();
-                    return all(Verdict::Unknown);
+                    return all(report_unknown(why));
                 }
             }
         }
@@ -195,6 +194,13 @@ impl Standings<'_> {
         };
         Outcome::Settled(self.0.iter().map(verdict).collect())
     }
+}
+
+fn report_unknown(why: Error) -> Verdict {
+    trace2::data("http/push-outcome", "unknown");
+    let error = why.reword(|why| format!("the push may or may not have taken effect: {why}"));
+    error.hint("run 'git ls-remote' to see where the refs stand").leaving_last_word_to_git().report();
+    Verdict::Unknown
 }
 
 /// Prints the failure, and returns the few words that go beside each ref.

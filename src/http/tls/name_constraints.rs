@@ -1,0 +1,119 @@
+//! Name constraints (RFC 5280, 4.2.1.10) in the forms that webpki leaves alone: on a CN, on a
+//! subject and on mail addresses. Whatever cannot be read or compared is refused.
+
+use std::net::IpAddr;
+
+use rustls::pki_types::ServerName;
+use x509_parser::der_parser::asn1_rs::Any;
+use x509_parser::oid_registry::OID_X509_EXT_NAME_CONSTRAINTS;
+use x509_parser::prelude::{FromDer, GeneralName, GeneralSubtree, X509Certificate};
+
+/// Whether `issuer` allows every name of `below`, and `host` if `below` is the server's own.
+pub fn allow(
+    issuer: &X509Certificate<'_>,
+    below: &X509Certificate<'_>,
+    host: Option<&ServerName<'_>>,
+) -> bool {
+    let check = || -> Option<bool> {
+        let Some(extension) = issuer.get_extension_unique(&OID_X509_EXT_NAME_CONSTRAINTS).ok()? else {
+            return Some(true);
+        };
+        let constraints = issuer.name_constraints().ok()??.value;
+        let permitted = constraints.permitted_subtrees.as_deref().unwrap_or_default();
+        let excluded = constraints.excluded_subtrees.as_deref().unwrap_or_default();
+        // The parser drops a list with an unreadable entry, and says nothing.
+        let lists = elements(Any::from_der(extension.value).ok()?.1.data)?;
+        let stated: Option<usize> = lists.iter().map(|list| Some(elements(list.data)?.len())).sum();
+        let is_unreadable = |subtree: &GeneralSubtree<'_>| matches!(subtree.base, GeneralName::Invalid(..));
+        if stated? != permitted.len() + excluded.len() || permitted.iter().chain(excluded).any(is_unreadable)
+        {
+            return None;
+        }
+
+        let host = host.map(|host| host.to_str());
+        let address = host.as_ref().and_then(|host| host.parse().ok()).map(|address| match address {
+            IpAddr::V4(address) => address.octets().to_vec(),
+            IpAddr::V6(address) => address.octets().to_vec(),
+        });
+        let mut names = below
+            .subject_alternative_name()
+            .ok()?
+            .map(|found| found.value.general_names.clone())
+            .unwrap_or_default();
+        names.extend(
+            address.as_deref().map(GeneralName::IPAddress).or(host.as_deref().map(GeneralName::DNSName)),
+        );
+        names.extend(
+            below.subject().iter().next().map(|_| GeneralName::DirectoryName(below.subject().clone())),
+        );
+        for mailbox in below.subject().iter_email() {
+            names.push(GeneralName::RFC822Name(mailbox.as_str().ok()?));
+        }
+        for name in &names {
+            let (may, may_not) = (compare(name, permitted)?, compare(name, excluded)?);
+            if may_not.contains(&true) || !(may.is_empty() || may.contains(&true)) {
+                return Some(false);
+            }
+        }
+        Some(true)
+    };
+    check() == Some(true)
+}
+
+fn elements(mut der: &[u8]) -> Option<Vec<Any<'_>>> {
+    let mut elements = Vec::new();
+    while !der.is_empty() {
+        let (rest, element) = Any::from_der(der).ok()?;
+        elements.push(element);
+        der = rest;
+    }
+    Some(elements)
+}
+
+/// Whether `name` is within each subtree of its own kind.
+fn compare(name: &GeneralName<'_>, subtrees: &[GeneralSubtree<'_>]) -> Option<Vec<bool>> {
+    use GeneralName::{DNSName, DirectoryName, IPAddress, Invalid, RFC822Name};
+    if matches!(name, Invalid(..)) {
+        return None;
+    }
+    let of_its_kind = subtrees
+        .iter()
+        .map(|subtree| &subtree.base)
+        .filter(|base| std::mem::discriminant(*base) == std::mem::discriminant(name));
+    let is_within = |base: &GeneralName<'_>| match (name, base) {
+        (DNSName(name), DNSName(domain)) => Some(is_below(name.trim_end_matches('.'), domain)),
+        (RFC822Name(name), RFC822Name(base)) => {
+            let host = name.rsplit_once('@')?.1;
+            let takes_subdomains = base.is_empty() || base.starts_with('.');
+            Some(
+                name == base || host.eq_ignore_ascii_case(base) || (takes_subdomains && is_below(host, base)),
+            )
+        }
+        (IPAddress(address), IPAddress(range)) => {
+            let (network, mask) = range.split_at(range.len() / 2);
+            let agrees = |((bits, wanted), mask): ((&u8, &u8), &u8)| bits & mask == wanted & mask;
+            Some(range.len() == address.len() * 2 && address.iter().zip(network).zip(mask).all(agrees))
+        }
+        (DirectoryName(name), DirectoryName(base)) => {
+            let [name, base] = [name, base].map(|name| -> Vec<Vec<_>> {
+                let parts = name.iter().map(|part| {
+                    part.iter()
+                        .map(|field| {
+                            (field.attr_type().to_id_string(), field.as_slice().to_ascii_lowercase())
+                        })
+                        .collect()
+                });
+                parts.collect()
+            });
+            Some(name.starts_with(&base))
+        }
+        _ => None,
+    };
+    of_its_kind.map(is_within).collect()
+}
+
+fn is_below(name: &str, domain: &str) -> bool {
+    name.to_ascii_lowercase().strip_suffix(&domain.to_ascii_lowercase()).is_some_and(|above| {
+        above.is_empty() || above.ends_with('.') || domain.is_empty() || domain.starts_with('.')
+    })
+}
