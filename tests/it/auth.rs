@@ -1,0 +1,186 @@
+use crate::support::sandbox::installed_gits;
+use crate::support::{Act, Flavor, Kind, Sandbox, Server};
+use crate::{BASIC, BASIC_CHALLENGE, LOGIN, cloned, fixture, lists_refs, served};
+
+fn calls(sandbox: &Sandbox) -> Vec<String> {
+    sandbox.read("credential.log").lines().filter(|line| line.starts_with('[')).map(str::to_owned).collect()
+}
+
+/// `authtype` and `state[]` came with git 2.46.
+fn has_authtype(sandbox: &Sandbox) -> bool {
+    sandbox.shell("git credential capability 2>/dev/null || :").contains("authtype")
+}
+
+#[test]
+fn a_password_in_the_url_is_decoded_once_and_never_shown() {
+    let (sandbox, server, _) = served(Flavor::Plain);
+    // a@b and p%40:é
+    server.require("Basic YUBiOnAlNDA6w6k=", BASIC_CHALLENGE);
+    lists_refs(
+        sandbox.ours(&format!("ls-remote {}", server.url_as("a%40b:p%2540%3A%C3%A9@", "repo.git"))).finish(),
+    );
+    let outcome = sandbox
+        .ours(&format!("ls-remote {}", server.url_as("a:hidden@", "repo.git")))
+        .env("GIT_TRACE_CURL", "1")
+        .fails();
+    assert_eq!(
+        outcome
+            .says(&format!("fatal: Authentication failed for '{}/'", server.url("repo.git")))
+            .never_says("hidden")
+            .code,
+        Some(128)
+    );
+}
+
+#[test]
+fn a_user_name_alone_is_tried_as_a_token() {
+    let (sandbox, server, _) = served(Flavor::Plain);
+    server.require("Basic dG9rZW46", BASIC_CHALLENGE);
+    let command = format!("ls-remote {}", server.url_as("token@", "repo.git"));
+    lists_refs(sandbox.stock(&command).finish());
+    lists_refs(sandbox.ours(&command).finish());
+}
+
+#[test]
+fn every_git_stores_a_good_password_once_and_erases_a_bad_one() {
+    for git in installed_gits() {
+        let sandbox = Sandbox::with_git(git);
+        sandbox.repository("repo", "");
+        let server = Server::start(&sandbox, Flavor::Http2);
+        server.require(BASIC, BASIC_CHALLENGE);
+        sandbox.credential_helper(LOGIN);
+        sandbox.ours(&format!("clone {}", server.url("repo.git"))).succeeds();
+        assert_eq!((calls(&sandbox), server.seen().len()), (vec!["[get]".into(), "[store]".into()], 4));
+
+        sandbox.write("credential.reply", "username=tester\npassword=wrong\n");
+        sandbox.ours("-C repo fetch").fails().says("Authentication failed");
+        assert_eq!(calls(&sandbox)[2..], ["[get]", "[erase]"]);
+    }
+}
+
+#[test]
+fn askpass_is_used_when_only_a_post_is_challenged() {
+    let (sandbox, server, _) = cloned(Flavor::Plain);
+    let askpass = sandbox.script("askpass", "case $1 in User*) echo tester;; *) echo secret;; esac");
+    server.script(|request| match (request.method.as_str(), request.header("authorization")) {
+        ("GET", _) | (_, Some(BASIC)) => Act::Pass,
+        _ => Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
+    });
+    sandbox.commit("work", 2 << 20);
+    sandbox.ours("-C work push").fails().says("terminal prompts disabled").never_says("up-to-date");
+    sandbox.ours_in_shell("git -C work push; git -C work fetch").env("GIT_ASKPASS", &askpass).succeeds();
+    assert_eq!(server.seen_of(Kind::Push).len(), 1);
+
+    // Older gits have no such setting, and prompt as ever.
+    let without_prompts = |run: crate::support::Run| {
+        run.env("GIT_ASKPASS", &askpass).config("credential.interactive", false).finish().code
+    };
+    assert_eq!(
+        without_prompts(sandbox.ours("-C work fetch")),
+        without_prompts(sandbox.stock("-C work fetch"))
+    );
+}
+
+#[test]
+fn helpers_see_every_challenge_and_may_answer_in_stages() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    let helper = sandbox.script(
+        "helper",
+        "input=$(cat); echo \"$input\" >>$HOME/$1
+         printf 'capability[]=authtype\\ncapability[]=state\\nauthtype=Bearer\\n'
+         case $input in *'state[]=begun'*) echo credential=second;; *) printf 'credential=first\\nstate[]=begun\\ncontinue=1\\n';; esac",
+    );
+    server.script(|request| match request.header("authorization") {
+        Some("Bearer second") => Act::Pass,
+        Some("Bearer first") => Act::status(401, &[("www-authenticate", "Bearer step=2")]),
+        _ => Act::raw(|_, _| b"HTTP/1.1 401 No\r\nWWW-Authenticate: Bearer a=1,\r\n\t b=2\r\nwww-authenticate: Basic realm=x\r\nConnection: close\r\n\r\n".to_vec()),
+    });
+    let outcome = sandbox.ours(&format!("ls-remote {url}")).config("credential.helper", helper).finish();
+    if !has_authtype(&sandbox) {
+        outcome.says("could not read Username");
+        return;
+    }
+    lists_refs(outcome);
+    let asked = sandbox.read("home/get");
+    assert!(
+        asked.contains("wwwauth[]=Bearer a=1, b=2\nwwwauth[]=Basic realm=x\n")
+            && asked.contains("wwwauth[]=Bearer step=2"),
+        "{asked}"
+    );
+    assert!(sandbox.read("home/store").contains("credential=second"));
+}
+
+#[test]
+fn a_token_that_expires_during_a_run_is_renewed_once() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    sandbox.credential_helper(LOGIN);
+    let mut refusals = 0;
+    server.script(move |request| {
+        refusals += usize::from(request.kind() == Kind::Fetch);
+        match request.header("authorization") {
+            Some(BASIC) if refusals != 1 => Act::Pass,
+            _ => Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
+        }
+    });
+    sandbox.ours(&format!("clone {url}")).succeeds();
+    assert_eq!(calls(&sandbox), ["[get]", "[store]", "[erase]", "[get]", "[store]"]);
+}
+
+#[test]
+fn proactive_and_empty_auth_need_no_prompt() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    server.require("Basic Og==", BASIC_CHALLENGE);
+    lists_refs(sandbox.ours(&format!("ls-remote {url}")).config("http.emptyAuth", true).finish());
+
+    sandbox.credential_helper(LOGIN);
+    for mode in ["basic", "auto"] {
+        server.script(|request| {
+            if request.header("authorization") == Some(BASIC) { Act::Pass } else { Act::status(404, &[]) }
+        });
+        lists_refs(sandbox.ours(&format!("ls-remote {url}")).config("http.proactiveAuth", mode).finish());
+    }
+}
+
+#[test]
+fn netrc_is_read_however_it_was_saved_and_helpers_come_after_it() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    // tester:sésame
+    server.require("Basic dGVzdGVyOnPDqXNhbWU=", BASIC_CHALLENGE);
+    let clean = std::fs::read_to_string(fixture("netrc")).unwrap();
+    let utf16: Vec<u8> = format!("\u{feff}{clean}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for form in [
+        clean.clone().into_bytes(),
+        format!("\u{feff}\r\n{}", clean.replace('\n', "\r\n")).into_bytes(),
+        utf16,
+    ] {
+        sandbox.write("home/.netrc", form);
+        lists_refs(sandbox.ours(&format!("ls-remote {url}")).finish());
+    }
+    sandbox.credential_helper(LOGIN);
+    server.require(BASIC, BASIC_CHALLENGE);
+    lists_refs(sandbox.ours(&format!("ls-remote {url}")).finish());
+}
+
+#[test]
+fn a_password_is_not_sent_in_a_scheme_that_was_not_offered() {
+    let (sandbox, server, _) = served(Flavor::Plain);
+    let command = format!("ls-remote {}", server.url_as("tester:secret@", "repo.git"));
+    server.require(BASIC, "NTLM");
+    sandbox.ours(&command).fails().says("NTLM, which is not supported").says("git https stock git");
+    server.require(BASIC, "Bearer");
+    sandbox.ours(&command).fails().says("authentication schemes: Bearer");
+    assert!(server.seen().iter().all(|request| request.header("authorization").is_none()));
+}
+
+#[test]
+fn a_url_cannot_add_a_line_to_the_credential_protocol() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    sandbox.credential_helper(LOGIN);
+    let moved = server.url("x%0ahost=other.test/info/refs?service=git-upload-pack");
+    server.script(move |request| match request.target.starts_with("/repo") {
+        true => Act::status(302, &[("location", &moved)]),
+        false => Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
+    });
+    sandbox.ours(&format!("ls-remote {url}")).fails().says("contains a newline");
+    assert_eq!(sandbox.read("credential.log"), "");
+}

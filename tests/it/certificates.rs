@@ -1,0 +1,433 @@
+//! Each server certificate is put to the stock helper and to ours, and both must agree.
+
+use crate::support::daemons::{Daemon, apache, free_port};
+use crate::support::pki::{self, AUTHORITY, Certificate, LOOPBACK_NAMES};
+use crate::support::{Flavor, Run, Sandbox};
+use crate::{lists_refs, served};
+
+const TRUSTED: Option<&str> = None;
+
+/// Apache, with a site for each chain.
+struct Sites {
+    sandbox: Sandbox,
+    config: String,
+    cases: Vec<Case>,
+}
+
+struct Case {
+    name: String,
+    url: String,
+    port: u16,
+    trusted: &'static str,
+    /// What our refusal must say, if it is one.
+    refusal: Option<&'static str>,
+}
+
+impl Sites {
+    fn new() -> Self {
+        let sandbox = Sandbox::new();
+        sandbox.repository("repo", "");
+        pki::ensure(&sandbox);
+        Self { sandbox, config: String::new(), cases: Vec::new() }
+    }
+
+    fn issuer(&self, certificate: Certificate) {
+        certificate.make(&self.sandbox);
+    }
+
+    /// A site that sends `leaf` and then the certificates `chain`.
+    fn site(
+        &mut self,
+        leaf: Certificate,
+        chain: &str,
+        host: &str,
+        trusted: &'static str,
+        refusal: Option<&'static str>,
+    ) -> u16 {
+        leaf.make(&self.sandbox);
+        let (name, port) = (leaf.name, free_port());
+        self.sandbox
+            .shell(&format!("cd pki; for name in {name} {chain}; do cat $name.pem; done >{name}.chain"));
+        self.config += &format!(
+            "Listen 127.0.0.1:{port}\n<VirtualHost 127.0.0.1:{port}>\nSSLEngine on\nSSLCertificateFile $ROOT/pki/{name}.chain
+             SSLCertificateKeyFile $ROOT/pki/{name}.key\n{}\n</VirtualHost>\n",
+            if name.contains("tls12") { "SSLProtocol TLSv1.2" } else { "" }
+        );
+        self.cases.push(Case {
+            name: name.into(),
+            url: format!("https://{host}:{port}/smart/repo.git"),
+            port,
+            trusted,
+            refusal,
+        });
+        port
+    }
+
+    fn expect(&mut self, leaf: Certificate, chain: &str, refusal: Option<&'static str>) {
+        self.site(leaf, chain, "localhost", "ca", refusal);
+    }
+
+    fn compare(self) {
+        let _apache = apache(&self.sandbox, &self.config);
+        for Case { name, url, port, trusted, refusal } in &self.cases {
+            println!("{name}");
+            let configure = |run: Run| {
+                let run = run.config("http.sslCAInfo", self.sandbox.path(&format!("pki/{trusted}.pem")));
+                run.config("http.curloptResolve", format!("*:{port}:127.0.0.1")).finish()
+            };
+            let ours = configure(self.sandbox.ours(&format!("ls-remote {url}")));
+            match refusal {
+                None => drop(lists_refs(ours)),
+                Some(reason) => {
+                    assert_eq!(ours.says(reason).code, Some(128));
+                    assert!(
+                        !self
+                            .sandbox
+                            .read("apache.log")
+                            .lines()
+                            .any(|line| line.starts_with(&format!("{port} ")))
+                    );
+                }
+            }
+            let stock = configure(self.sandbox.stock(&format!("ls-remote {url}")));
+            assert_eq!(
+                stock.code == Some(0),
+                refusal.is_none(),
+                "the stock helper differs: {}",
+                stock.stderr
+            );
+        }
+    }
+}
+
+fn server(name: &str) -> Certificate<'_> {
+    Certificate::server(name)
+}
+
+#[test]
+fn every_key_type_is_accepted_in_both_tls_versions() {
+    let mut sites = Sites::new();
+    for (name, key) in [
+        ("rsa", "rsa:2048"),
+        ("p256", pki::P256),
+        ("p384", "ec -pkeyopt ec_paramgen_curve:P-384"),
+        ("p521", "ec -pkeyopt ec_paramgen_curve:P-521"),
+        ("ed25519", "ed25519"),
+    ] {
+        let issuer = format!("{name}-ca");
+        sites.issuer(Certificate { key, ..Certificate::authority(&issuer, "ca") });
+        for leaf in [name.to_owned(), format!("{name}-tls12")] {
+            sites.expect(Certificate { key, issuer: &issuer, ..server(&leaf) }, &issuer, TRUSTED);
+        }
+    }
+    sites.compare();
+}
+
+#[test]
+fn names_are_matched_as_curl_matches_them() {
+    let mut sites = Sites::new();
+    let wrong = Some("no alternative certificate subject name matches");
+    let no_names = "basicConstraints=CA:FALSE";
+    for (name, common_name, extensions, host, refusal) in [
+        ("address", "x", LOOPBACK_NAMES, "127.0.0.1", TRUSTED),
+        ("wildcard", "x", LOOPBACK_NAMES, "git.example.test", TRUSTED),
+        ("too-deep", "x", LOOPBACK_NAMES, "a.git.example.test", wrong),
+        ("other-address", "x", "subjectAltName=IP:127.0.0.2", "127.0.0.1", wrong),
+        ("cn", "localhost", no_names, "localhost", TRUSTED),
+        ("cn-wildcard", "*.example.test", no_names, "git.example.test", TRUSTED),
+        ("cn-beside-mail", "localhost", "subjectAltName=email:a@example.test", "localhost", TRUSTED),
+        ("cn-wrong", "other.test", no_names, "localhost", wrong),
+        ("cn-beside-name", "localhost", "subjectAltName=DNS:other.test", "localhost", wrong),
+        ("v1-wrong", "other.test", "", "localhost", wrong),
+    ] {
+        sites.site(Certificate { common_name, extensions, ..server(name) }, "", host, "ca", refusal);
+    }
+    sites.compare();
+}
+
+#[test]
+fn a_self_signed_certificate_is_accepted_only_if_it_is_the_trusted_one() {
+    let mut sites = Sites::new();
+    for (name, common_name, extensions, days, trusted, refusal) in [
+        ("plain", "localhost", AUTHORITY, 30, "plain", TRUSTED),
+        ("plain-v1", "localhost", "", 30, "plain-v1", TRUSTED),
+        ("look-alike", "localhost", AUTHORITY, 30, "plain", Some("SSL certificate problem")),
+        ("look-alike-v1", "localhost", "", 30, "plain-v1", Some("SSL certificate problem")),
+        ("stranger", "localhost", AUTHORITY, 30, "ca", Some("self-signed certificate")),
+        ("expired", "localhost", AUTHORITY, -1, "expired", Some("certificate has expired")),
+        ("misnamed", "other.test", AUTHORITY, 30, "misnamed", Some("subject name matches")),
+    ] {
+        sites.site(
+            Certificate { issuer: name, common_name, extensions, days, ..server(name) },
+            "",
+            "localhost",
+            trusted,
+            refusal,
+        );
+    }
+    sites.compare();
+}
+
+/// Each kind of leaf takes another way through the verifier, so each meets every kind of issuer.
+#[test]
+fn every_kind_of_leaf_needs_a_sound_chain() {
+    let mut sites = Sites::new();
+    let constrained = |constraint: &str| format!("{AUTHORITY}\nnameConstraints=critical,{constraint}");
+    let not_permitted = Some("may not issue for this name");
+    let issuers = [
+        ("good", "ca", AUTHORITY.to_owned(), 30, TRUSTED),
+        ("old", "ca", AUTHORITY.to_owned(), -1, Some("certificate has expired")),
+        ("no-authority", "ca", "basicConstraints=CA:FALSE".to_owned(), 30, Some("not an authority's")),
+        (
+            "no-signer",
+            "ca",
+            format!("{AUTHORITY}\nkeyUsage=digitalSignature"),
+            30,
+            Some("not an authority's"),
+        ),
+        ("last", "ca", format!("{AUTHORITY},pathlen:0"), 30, TRUSTED),
+        ("past-last", "last", AUTHORITY.to_owned(), 30, Some("path length")),
+        ("within", "ca", constrained("permitted;DNS:example.test"), 30, TRUSTED),
+        ("outside", "ca", constrained("permitted;DNS:other.test"), 30, not_permitted),
+        ("excluded", "ca", constrained("excluded;DNS:git.example.test"), 30, not_permitted),
+        (
+            "policies",
+            "ca",
+            format!("{AUTHORITY}\ncertificatePolicies=critical,1.2.3.4\ninhibitAnyPolicy=critical,0"),
+            30,
+            TRUSTED,
+        ),
+        (
+            "unknown-extension",
+            "ca",
+            format!("{AUTHORITY}\n1.2.3.4=critical,DER:0500"),
+            30,
+            Some("critical extension"),
+        ),
+        ("unknown", "unknown", AUTHORITY.to_owned(), 30, Some("unable to get local issuer")),
+    ];
+    let names = "subjectAltName=DNS:git.example.test";
+    let leaves = [
+        ("v3", names.to_owned()),
+        ("cn", "basicConstraints=CA:FALSE".into()),
+        ("v1", String::new()),
+        ("ca", format!("{AUTHORITY}\n{names}")),
+    ];
+    for (issuer, above, extensions, days, refusal) in &issuers {
+        sites.issuer(Certificate { extensions, days: *days, ..Certificate::authority(issuer, above) });
+        for (kind, extensions) in &leaves {
+            let name = format!("{kind}-under-{issuer}");
+            let leaf = Certificate { issuer, extensions, common_name: "git.example.test", ..server(&name) };
+            // GnuTLS and OpenSSL themselves differ on whether a bare CN is under DNS constraints.
+            if *refusal != not_permitted || extensions.contains(names) {
+                sites.site(leaf, &format!("{issuer} {above}"), "git.example.test", "ca", *refusal);
+            }
+        }
+    }
+    sites.issuer(Certificate { common_name: "ca", ..Certificate::authority("forged", "forged") });
+    for (kind, extensions) in &leaves {
+        let (forged, expired) = (format!("{kind}-forged"), format!("{kind}-expired"));
+        let leaf = |name| Certificate { extensions, common_name: "git.example.test", ..server(name) };
+        sites.site(
+            Certificate { issuer: "forged", ..leaf(&forged) },
+            "forged",
+            "git.example.test",
+            "ca",
+            Some("SSL certificate problem"),
+        );
+        sites.site(
+            Certificate { days: -1, ..leaf(&expired) },
+            "",
+            "git.example.test",
+            "ca",
+            Some("has expired"),
+        );
+    }
+    sites.compare();
+}
+
+#[test]
+fn constraints_hold_for_a_common_name_and_a_subject() {
+    let mut sites = Sites::new();
+    let not_permitted = Some("may not issue for this name");
+    for (issuer, constraint, refusal) in [
+        ("dns", "permitted;DNS:other.test", not_permitted),
+        ("subject", "permitted;dirName:name\n[name]\nCN=git.example.test", TRUSTED),
+        ("other-subject", "permitted;dirName:name\n[name]\nO=Other", not_permitted),
+        ("unreadable", "DER:3006a0043002ff00", Some("SSL certificate problem")),
+    ] {
+        let extensions = format!("{AUTHORITY}\nnameConstraints=critical,{constraint}");
+        sites.issuer(Certificate { extensions: &extensions, ..Certificate::authority(issuer, "ca") });
+        for (kind, extensions) in [("cn", "basicConstraints=CA:FALSE"), ("v1", "")] {
+            let name = format!("{kind}-under-{issuer}");
+            sites.site(
+                Certificate { issuer, extensions, common_name: "git.example.test", ..server(&name) },
+                issuer,
+                "git.example.test",
+                "ca",
+                refusal,
+            );
+        }
+    }
+    // Only ours is asked, since the stock helper's answer here depends on its TLS library.
+    let _apache = apache(&sites.sandbox, &sites.config);
+    for Case { url, port, refusal, .. } in &sites.cases {
+        let outcome = sites
+            .sandbox
+            .ours(&format!("ls-remote {url}"))
+            .config("http.curloptResolve", format!("*:{port}:127.0.0.1"))
+            .finish();
+        assert_eq!(outcome.says(refusal.unwrap_or("refs/heads/main")).code == Some(0), refusal.is_none());
+    }
+}
+
+#[test]
+fn an_anchor_may_be_an_intermediate_but_must_be_fit_to_issue() {
+    let mut sites = Sites::new();
+    for (anchor, issuer, extensions, days, refusal) in [
+        ("intermediate", "ca", AUTHORITY, 30, TRUSTED),
+        ("v1-root", "v1-root", "", 30, TRUSTED),
+        ("expired-root", "expired-root", AUTHORITY, -1, Some("certificate has expired")),
+        ("mere-server", "ca", "basicConstraints=CA:FALSE", 30, Some("not an authority's")),
+    ] {
+        sites.issuer(Certificate { extensions, days, ..Certificate::authority(anchor, issuer) });
+        sites.site(
+            Certificate { issuer: anchor, ..server(&format!("under-{anchor}")) },
+            "",
+            "localhost",
+            anchor,
+            refusal,
+        );
+    }
+    sites.expect(
+        Certificate { issuer: "intermediate", ..server("chain-not-sent") },
+        "",
+        Some("unable to get local issuer"),
+    );
+    sites.expect(
+        Certificate {
+            extensions: &format!("{LOOPBACK_NAMES}\nextendedKeyUsage=clientAuth"),
+            ..server("for-clients")
+        },
+        "",
+        Some("purpose"),
+    );
+    let stock_differs = sites.cases.pop().unwrap();
+    // Curl over GnuTLS does not look at a certificate's purpose; over OpenSSL it does, as we do.
+    let daemon = apache(&sites.sandbox, &sites.config);
+    sites
+        .sandbox
+        .ours(&format!("ls-remote {}", stock_differs.url))
+        .fails()
+        .says("unsuitable certificate purpose");
+    drop(daemon);
+    sites.compare();
+}
+
+#[test]
+fn trust_comes_from_untidy_bundles_folders_and_the_system_store() {
+    let (sandbox, _server, url) = served(Flavor::Http2);
+    sandbox.git("config --global --unset http.sslCAInfo");
+    let command = format!("ls-remote {url}");
+    let (ours, other) = (
+        sandbox.read("pki/ca.pem"),
+        std::fs::read_to_string(Certificate::authority("other", "other").make(&sandbox)).unwrap(),
+    );
+    let broken =
+        "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n-----BEGIN CERTIFICATE-----\n!!\n";
+    for bundle in [
+        format!("# a comment\n{other}\nwords\n{ours}"),
+        format!("\u{feff}{ours}{other}").replace('\n', "\r\n"),
+        format!("{broken}{ours}"),
+    ] {
+        lists_refs(sandbox.ours(&command).env("GIT_SSL_CAINFO", sandbox.write("bundle", bundle)).finish());
+    }
+
+    sandbox.shell("mkdir folder; cp pki/ca.pem folder; openssl rehash folder");
+    for run in [Sandbox::ours, Sandbox::stock] {
+        run(&sandbox, &command).fails();
+        run(&sandbox, &command)
+            .env("SSL_CERT_FILE", sandbox.path("pki/ca.pem"))
+            .config("http.sslCAInfo", "")
+            .fails();
+        lists_refs(run(&sandbox, &command).config("http.sslCAPath", sandbox.path("folder")).finish());
+        lists_refs(run(&sandbox, &command).config("http.sslVerify", false).finish());
+        lists_refs(run(&sandbox, &command).env("GIT_SSL_NO_VERIFY", "1").finish());
+    }
+    sandbox.ours(&command).env("SSL_CERT_FILE", sandbox.path("pki/ca.pem")).fails().says("http.sslCAInfo");
+    // The mount is seen by this one command alone.
+    let with_system_store = format!(
+        "unshare -rm sh -ec 'mount --bind pki/ca.pem /etc/ssl/certs/ca-certificates.crt; git {command}'"
+    );
+    lists_refs(sandbox.ours_in_shell(&with_system_store).finish());
+}
+
+#[test]
+fn a_pin_is_enforced_even_without_verification() {
+    let (sandbox, server, url) = served(Flavor::Http1);
+    let hash = sandbox.shell(
+        "cd pki; openssl pkey -in server.key -pubout -out pin.pem; openssl pkey -in ca.key -pubout -out wrong.pem
+         openssl pkey -in server.key -pubout -outform der | tee pin.der | openssl sha256 -binary | base64",
+    );
+    let wrong = format!("sha256//{}=", "A".repeat(43));
+    for run in [Sandbox::ours, Sandbox::stock] {
+        for verify in [true, false] {
+            let pinned = |pin: &str| {
+                run(&sandbox, &format!("ls-remote {url}"))
+                    .config("http.pinnedPubkey", pin)
+                    .config("http.sslVerify", verify)
+            };
+            for pin in ["pki/pin.pem", "pki/pin.der", &format!("{wrong};sha256//{hash}")] {
+                lists_refs(pinned(pin).finish());
+            }
+            server.behave();
+            for pin in ["pki/wrong.pem", &wrong] {
+                pinned(pin).fails().says("with http.pinnedPubkey configuration");
+            }
+            pinned("").fails();
+            assert!(server.seen().is_empty());
+        }
+    }
+}
+
+#[test]
+fn versions_and_ciphers_are_chosen_and_old_ones_are_named() {
+    let sandbox = Sandbox::new();
+    sandbox.repository("repo", "");
+    let site = |directives: &str| -> (Daemon, String) {
+        let daemon = apache(
+            &sandbox,
+            &format!("{directives}\nCustomLog $ROOT/tls.log \"%{{SSL_PROTOCOL}}x %{{SSL_CIPHER}}x\""),
+        );
+        let command = format!("ls-remote {}", daemon.https("smart/repo.git"));
+        (daemon, command)
+    };
+    let (_daemon, command) = site("SSLProtocol TLSv1.2");
+    for (list, logged) in [
+        ("ECDHE-ECDSA-CHACHA20-POLY1305", "CHACHA20"),
+        ("TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256", "AES128-GCM"),
+    ] {
+        lists_refs(
+            sandbox
+                .ours(&command)
+                .config("http.sslCipherList", list)
+                .config("http.sslVersion", "tlsv1.2")
+                .env("SSLKEYLOGFILE", "keys")
+                .finish(),
+        );
+        crate::support::wait_for(logged, || {
+            sandbox.read("tls.log").contains(&format!("TLSv1.2 ECDHE-ECDSA-{logged}"))
+        });
+    }
+    assert!(sandbox.read("keys").starts_with("CLIENT_RANDOM "));
+    sandbox.ours(&command).env("GIT_SSL_VERSION", "tlsv1.3").fails().says("no TLS version in common");
+    sandbox.stock(&command).env("GIT_SSL_VERSION", "tlsv1.3").fails();
+
+    let (_daemon, command) = site("SSLProtocol TLSv1.1\nSSLCipherSuite DEFAULT@SECLEVEL=0");
+    sandbox.ours(&command).fails().says("TLS before 1.2 is not supported").says("git https stock git");
+    let (_daemon, command) =
+        site("SSLProtocol TLSv1.2\nSSLCipherSuite ECDHE-ECDSA-AES128-SHA\nProtocols http/1.1");
+    sandbox.ours(&command).fails().says("old ciphers").says("git https stock git");
+    let way_out = format!("{}/git-https run git https stock git {command}", sandbox.programs.display());
+    lists_refs(sandbox.script_expecting(&way_out, Some(false)).finish());
+}

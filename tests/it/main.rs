@@ -1,0 +1,71 @@
+//! Real git, through our helper, against servers on loopback.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod auth;
+mod certificates;
+mod client_keys;
+mod clients;
+mod company_auth;
+mod conversation;
+mod cookies;
+mod doctor;
+mod download;
+mod dumb;
+mod endings;
+mod faults;
+mod fetch;
+mod limits;
+mod odd_servers;
+mod proxies;
+mod push;
+mod push_truth;
+mod rate_limits;
+mod real_servers;
+mod redirects;
+mod resume;
+mod settings;
+mod switching;
+mod traces;
+
+use support::{Flavor, Outcome, Sandbox, Server};
+
+/// `tester:secret`.
+const BASIC: &str = "Basic dGVzdGVyOnNlY3JldA==";
+const BASIC_CHALLENGE: &str = "Basic realm=\"test\"";
+const LOGIN: &str = "username=tester\npassword=secret\n";
+const ADVERTISEMENT: &str = "application/x-git-upload-pack-advertisement";
+
+/// A sandbox with `srv/repo.git`, its server, and its URL.
+fn served(flavor: Flavor) -> (Sandbox, Server, String) {
+    let sandbox = Sandbox::new();
+    sandbox.repository("repo", "");
+    let server = Server::start(&sandbox, flavor);
+    let url = server.url("repo.git");
+    (sandbox, server, url)
+}
+
+/// Like [`served`], with a clone in `work`.
+fn cloned(flavor: Flavor) -> (Sandbox, Server, String) {
+    let (sandbox, server, url) = served(flavor);
+    sandbox.ours(&format!("clone -q {url} work")).succeeds();
+    server.behave();
+    (sandbox, server, url)
+}
+
+/// Speaks to the helper as git would.
+fn converse<'a>(sandbox: &'a Sandbox, url: &str, commands: &str) -> support::Run<'a> {
+    let input = sandbox.write("commands", commands);
+    sandbox.ours(&format!("remote-https origin '{url}' <{input}"))
+}
+
+#[track_caller]
+fn lists_refs(outcome: Outcome) -> Outcome {
+    assert_eq!(outcome.code, Some(0), "{}", outcome.stderr);
+    outcome.says("\trefs/heads/main\n")
+}
+
+fn fixture(name: &str) -> String {
+    format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
+}

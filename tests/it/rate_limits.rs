@@ -1,0 +1,129 @@
+use std::time::{Duration, SystemTime};
+
+use crate::support::{Act, Flavor, Kind};
+use crate::{cloned, lists_refs, served};
+
+fn limited(retry_after: &str) -> Act {
+    Act::status(429, &[("retry-after", retry_after)])
+}
+
+#[test]
+fn n_retries_mean_n_plus_one_requests() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    for retries in [1, 3] {
+        server.always(Kind::Discovery, limited("0"));
+        let outcome = sandbox.ours(&format!("ls-remote {url}")).retries(retries).fails();
+        assert_eq!(outcome.stderr.matches("warning: rate limited, waiting").count(), retries as usize);
+        assert_eq!(server.seen().len(), retries as usize + 1);
+        outcome
+            .says("please try again later")
+            .says(&format!("after {} tries", retries + 1))
+            .traces("http/429-error:retries-exhausted");
+    }
+    server.always(Kind::Discovery, limited("0"));
+    sandbox
+        .ours(&format!("ls-remote {url}"))
+        .fails()
+        .says("returned error: 429")
+        .says("http.maxRetries")
+        .never_says("waiting");
+    assert_eq!(server.seen().len(), 1);
+}
+
+#[test]
+fn the_budget_is_for_each_request() {
+    let (sandbox, server, _) = cloned(Flavor::Plain);
+    let mut is_limited = false;
+    server.script(move |_| {
+        is_limited ^= true;
+        if is_limited { limited("0") } else { Act::Pass }
+    });
+    let commit = sandbox.commit("work", 2 << 20);
+    sandbox
+        .ours_in_shell("git -C work push; git clone $(git -C work config remote.origin.url) again")
+        .retries(1)
+        .succeeds();
+    assert_eq!((sandbox.tip("again", "HEAD"), server.seen().len()), (commit, 12));
+}
+
+#[test]
+fn no_retry_comes_before_retry_after_in_any_form() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    let forms: [fn(SystemTime) -> String; 3] = [
+        |_| "2".into(),
+        httpdate::fmt_http_date,
+        |time| jiff::Timestamp::try_from(time).unwrap().strftime("%a, %-d %b %Y %T +0000").to_string(),
+    ];
+    for form in forms {
+        let mut first = true;
+        server.script(move |_| {
+            if std::mem::take(&mut first) {
+                limited(&form(SystemTime::now() + Duration::from_secs(3)))
+            } else {
+                Act::Pass
+            }
+        });
+        lists_refs(sandbox.ours(&format!("ls-remote {url}")).retries(1).finish())
+            .traces("http/429-retry-source:server-header")
+            .traces("http/429-retry-attempt:1");
+        let seen = server.seen();
+        assert!(seen[1].at - seen[0].at >= Duration::from_secs(2));
+    }
+}
+
+#[test]
+fn a_past_date_means_now_and_nonsense_means_the_configured_delay() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    for (value, seconds) in [("Thu, 01 Jan 2015 00:00:00 GMT", 0), ("soon", 1)] {
+        server.fault(Kind::Discovery, 1, limited(value));
+        let run = sandbox.ours(&format!("ls-remote {url}")).config("http.retryAfter", 200);
+        (lists_refs(run.env("GIT_HTTP_MAX_RETRIES", "1").env("GIT_HTTP_RETRY_AFTER", "1").finish()))
+            .says(&format!("waiting {seconds} seconds before retry"))
+            .traces(&format!("http/retry-sleep-seconds:{seconds}"));
+    }
+}
+
+#[test]
+fn a_delay_over_the_maximum_fails_at_once() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    let run = || sandbox.ours(&format!("ls-remote {url}")).config("http.maxRetries", 5);
+    server.always(Kind::Discovery, limited("301"));
+    run()
+        .fails()
+        .says("greater than http.maxRetryTime (301 > 300 seconds)")
+        .traces("http/429-requested-delay:301")
+        .traces("http/429-retry-after:301");
+    server.always(Kind::Discovery, limited("999999999999999999999999"));
+    run().config("http.maxRetryTime", i64::MAX).fails().traces("http/429-error:exceeds-max-retry-time");
+    server.always(Kind::Discovery, Act::status(429, &[]));
+    run()
+        .config("http.retryAfter", 9)
+        .env("GIT_HTTP_MAX_RETRY_TIME", "8")
+        .fails()
+        .says("configured http.retryAfter exceeds");
+    assert_eq!(server.seen().len(), 1);
+}
+
+#[test]
+fn without_a_stated_delay_the_wait_backs_off_within_the_maximum() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    server.fault(Kind::Discovery, 3, Act::status(503, &[]));
+    let outcome = lists_refs(
+        sandbox
+            .ours(&format!("ls-remote {url}"))
+            .config("http.maxRetries", 3)
+            .config("http.maxRetryTime", 2)
+            .finish(),
+    );
+    let waits: Vec<f64> = outcome
+        .stderr
+        .split("HTTP 503, waiting ")
+        .skip(1)
+        .map(|rest| rest.split(' ').next().unwrap().parse().unwrap())
+        .collect();
+    assert!(
+        (0.5..=1.0).contains(&waits[0]) && waits[1..].iter().all(|wait| (1.0..=2.0).contains(wait)),
+        "{waits:?}"
+    );
+    outcome.traces("http/retry-source:backoff").traces("http/retry-cause:HTTP 503");
+}

@@ -1,0 +1,307 @@
+use bstr::ByteSlice;
+
+use crate::support::history::{History, fingerprint};
+use crate::support::{Act, End, Flavor, Kind, Sandbox, Server};
+
+const SMALL: History = History { commits: 120, files: 60, seed: 7 };
+
+struct Case {
+    sandbox: Sandbox,
+    server: Server,
+    /// Makes the repository `copy`, with the command under test last.
+    script: String,
+    /// The length of the uncut reply that holds the pack, and where in it the pack begins.
+    length: usize,
+    pack_start: usize,
+    expected: String,
+}
+
+impl Case {
+    /// `set_up` runs in the server's repository. `before` makes `base`, which `copy` starts from.
+    fn new(flavor: Flavor, hash: &str, set_up: &str, before: &str, command: &str) -> Self {
+        let sandbox = Sandbox::new();
+        SMALL.generate(&sandbox, "repo", &format!("--object-format={hash}"));
+        let server = Server::start(&sandbox, flavor);
+        let url = server.url("repo.git");
+        if !before.is_empty() {
+            sandbox.ours_in_shell(&before.replace("URL", &url)).succeeds();
+        }
+        sandbox.shell(&format!("cd srv/repo.git; {set_up}"));
+        let script =
+            format!("rm -rf copy; [ ! -d base ] || cp -a base copy; git {}", command.replace("URL", &url));
+
+        let (measured, shape) = std::sync::mpsc::channel();
+        server.always(
+            Kind::Fetch,
+            Act::rewrite(move |_, body| {
+                body.find("\x01PACK").inspect(|at| measured.send((body.len(), at + 1)).unwrap());
+                body
+            }),
+        );
+        sandbox.ours_in_shell(&script).succeeds();
+        let (length, pack_start) = shape.try_recv().unwrap();
+        let expected = fingerprint(&sandbox, "copy");
+        Self { sandbox, server, script, length, pack_start, expected }
+    }
+
+    fn clone_with(set_up: &str, flags: &str) -> Self {
+        Self::new(Flavor::Plain, "sha1", set_up, "", &format!("clone --no-checkout {flags} URL copy"))
+    }
+
+    fn run(&self) -> crate::support::Run<'_> {
+        self.sandbox.ours_in_shell(&self.script).retries(3).config("transfer.fsckObjects", true)
+    }
+
+    #[track_caller]
+    fn assert_as_uncut(&self) {
+        let actual = fingerprint(&self.sandbox, "copy");
+        let only_in = |a: &str, b: &str| {
+            a.lines().filter(|line| !b.contains(line)).take(9).map(str::to_owned).collect::<Vec<_>>()
+        };
+        assert!(
+            actual == self.expected,
+            "lacks {:?}\nadds {:?}",
+            only_in(&self.expected, &actual),
+            only_in(&actual, &self.expected)
+        );
+        self.sandbox.assert_clean("copy");
+    }
+
+    /// Cuts each reply that is long enough after `offset` bytes, until `times` have been cut.
+    fn cut(&self, offset: usize, times: usize) {
+        let left = std::sync::Arc::new(std::sync::Mutex::new(times));
+        self.server.always(
+            Kind::Fetch,
+            Act::rewrite(move |_, mut body| {
+                let mut left = left.lock().unwrap();
+                // A pack's length can differ a little from one request to the next.
+                let offset = if times == 1 { offset.min(body.len() - 2) } else { offset };
+                if *left > 0 && body.len() > offset && body.contains_str("\x01PACK") {
+                    *left -= 1;
+                    body.truncate(offset);
+                }
+                body
+            }),
+        );
+    }
+
+    /// Cuts in a packet's header, the pack's header, its trailer and the final flush, then at random.
+    fn survives_cuts_anywhere(&self, seed: u64) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (start, end) = (self.pack_start, self.length);
+        let mut offsets = vec![start - 3, start + 6, start + 14, end - 14, end - 2];
+        offsets.extend((0..3).map(|_| random.usize(start..start + (end - start) / 8)));
+        offsets.extend((0..5).map(|_| random.usize(start..end)));
+        for offset in offsets {
+            println!("one cut at {offset} of {end}");
+            self.cut(offset, 1);
+            self.run().succeeds().says("warning: ").never_says("start over");
+            self.assert_as_uncut();
+        }
+    }
+
+    fn survives_every_reply_being_cut(&self) {
+        self.cut(self.pack_start + (self.length - self.pack_start) / 4, usize::MAX);
+        self.run().succeeds().says("objects, resuming").never_says("start over");
+        self.assert_as_uncut();
+    }
+
+    fn survives_all(&self, seed: u64) {
+        self.survives_cuts_anywhere(seed);
+        self.survives_every_reply_being_cut();
+    }
+}
+
+const NO_FILTERS: &str = "git config uploadpack.allowFilter false";
+const BITMAPS: &str = "git repack -adbq";
+
+#[test]
+fn a_clone_with_filters_allowed() {
+    Case::clone_with(":", "").survives_all(1);
+}
+
+#[test]
+fn a_clone_without_filters_allowed() {
+    Case::clone_with(NO_FILTERS, "").survives_all(2);
+}
+
+#[test]
+fn a_clone_from_a_pack_with_bitmaps() {
+    Case::clone_with(BITMAPS, "").survives_all(3);
+    Case::clone_with(&format!("{BITMAPS}; {NO_FILTERS}"), "").survives_all(4);
+}
+
+#[test]
+fn a_clone_of_one_branch_with_its_tags() {
+    Case::clone_with(":", "--single-branch").survives_all(5);
+    Case::clone_with(NO_FILTERS, "--single-branch --branch=side").survives_cuts_anywhere(6);
+}
+
+#[test]
+fn a_shallow_clone() {
+    Case::clone_with(":", "--depth=30").survives_all(7);
+    Case::clone_with(NO_FILTERS, "--depth=30").survives_all(8);
+}
+
+#[test]
+fn a_partial_clone() {
+    for (seed, filter) in [(9, "blob:none"), (10, "tree:0"), (11, "blob:limit=9k")] {
+        Case::clone_with(":", &format!("--filter={filter}")).survives_all(seed);
+    }
+    Case::clone_with(":", "--filter=tree:4").survives_cuts_anywhere(12);
+}
+
+#[test]
+fn a_sha256_clone_with_every_line_in_a_side_band_and_refs_wanted_by_name() {
+    let set_up = "git config uploadpack.allowSidebandAll true; git config uploadpack.allowRefInWant true";
+    Case::new(Flavor::Http2, "sha256", set_up, "", "clone --bare URL copy").survives_all(13);
+}
+
+#[test]
+fn an_incremental_fetch_with_a_thin_pack() {
+    for (seed, set_up) in [(14, ":"), (15, NO_FILTERS), (16, BITMAPS)] {
+        let before = "git init -q base; git -C base remote add origin URL; git -C base fetch --no-tags origin v45:refs/tags/v45";
+        Case::new(Flavor::Plain, "sha1", set_up, before, "-C copy fetch").survives_all(seed);
+    }
+}
+
+#[test]
+fn deepening_a_shallow_clone() {
+    for (seed, set_up, flag) in [(17, ":", "--deepen=50"), (18, NO_FILTERS, "--unshallow")] {
+        let command = format!("-C copy fetch {flag}");
+        Case::new(Flavor::Plain, "sha1", set_up, "git clone -n --depth=5 URL base", &command)
+            .survives_all(seed);
+    }
+}
+
+#[test]
+fn the_lazy_fetch_of_a_checkout() {
+    Case::new(
+        Flavor::Plain,
+        "sha1",
+        ":",
+        "git clone -n --filter=blob:none URL base",
+        "-C copy checkout -q main",
+    )
+    .survives_all(19);
+}
+
+#[test]
+fn every_kind_of_cut_is_resumed_with_progress_shown_and_little_sent_twice() {
+    let case = Case::new(Flavor::Http2, "sha1", ":", "", "clone --progress URL copy");
+    for end in [End::Close, End::Reset, End::Stall, End::StreamReset, End::GoAway] {
+        case.server.fault(Kind::Fetch, 1, Act::Cut(case.length * 3 / 4, end));
+        let run = case.run().config("http.lowSpeedLimit", 1).config("http.lowSpeedTime", 2);
+        (run.succeeds().says("warning: connection lost at ").says(" objects, resuming"))
+            .says("remote: Enumerating objects")
+            .says("Receiving objects: 100%")
+            .traces("http/resume-kept-objects:");
+        assert!(case.server.bytes_sent() < case.length as u64 * 5 / 4);
+        case.assert_as_uncut();
+    }
+}
+
+#[test]
+fn a_server_that_refuses_our_filter_is_asked_without_it() {
+    Case::clone_with("git config uploadpackfilter.tree.allow false", "").survives_cuts_anywhere(20);
+}
+
+#[test]
+fn where_resuming_is_impossible_the_pack_starts_over() {
+    let case = Case::clone_with(":", "");
+    case.cut(case.length / 2, 2);
+    case.run().config("protocol.version", 0).succeeds().says("must start over: only protocol v2 can resume");
+    case.assert_as_uncut();
+
+    for refusal in [
+        Act::typed(200, "x/y", "0014ERR not our ref\n"),
+        Act::status(400, &[]),
+        Act::status(500, &[]),
+        Act::typed(200, "x/y", ""),
+    ] {
+        let (half, mut original) = (case.length / 2, None);
+        case.server.script(move |request| match (request.kind(), &original) {
+            (Kind::Fetch, None) => {
+                original = Some(request.body.clone());
+                Act::Cut(half, End::Close)
+            }
+            (Kind::Fetch, Some(body)) if *body != request.body => refusal.clone(),
+            _ => Act::Pass,
+        });
+        case.run().succeeds().says("must start over: the server does not serve objects by id");
+        case.assert_as_uncut();
+    }
+}
+
+#[test]
+fn rounds_that_bring_nothing_use_up_the_retries_and_leave_nothing() {
+    let case = Case::new(
+        Flavor::Plain,
+        "sha1",
+        ":",
+        "git init -q base; git ls-remote URL",
+        "-C copy fetch URL main:fetched",
+    );
+    let mut offset = case.length / 2;
+    case.server.script(move |request| {
+        if request.kind() == Kind::Fetch {
+            Act::Cut(std::mem::replace(&mut offset, 30), End::Close)
+        } else {
+            Act::Pass
+        }
+    });
+    case.run().fails().says("gave up after 4 tries");
+    assert_eq!(
+        (case.server.seen_of(Kind::Fetch).len(), case.sandbox.shell("find copy/.git/objects -type f")),
+        (5, String::new())
+    );
+    case.sandbox.assert_clean("copy");
+}
+
+#[test]
+fn resume_can_be_turned_off_and_is_off_without_retries() {
+    let case = Case::clone_with(":", "");
+    for (key, value, hint) in
+        [("http.resume", "false", "http.resume is off"), ("http.maxRetries", "0", "http.maxRetries")]
+    {
+        case.cut(case.length / 2, 1);
+        case.run().config(key, value).fails().says("early EOF").says(hint);
+        assert_eq!(case.server.seen_of(Kind::Fetch).len(), 1);
+    }
+}
+
+#[test]
+fn fsck_still_judges_a_resumed_pack() {
+    let bad_commit = "tree=$(git rev-parse main^{tree})
+        git update-ref refs/heads/bad $(printf \"tree $tree\\nauthor nobody\\ncommitter nobody\\n\\nx\\n\" | git hash-object -t commit --literally -w --stdin)";
+    let case = Case::clone_with(bad_commit, "");
+    case.cut(case.length / 2, 1);
+    case.run().fails().says("resuming").says("missingEmail");
+}
+
+#[test]
+fn a_corrupt_part_is_dropped_and_fetched_again() {
+    let case = Case::clone_with(":", "");
+    case.server.fault(
+        Kind::Fetch,
+        1,
+        Act::rewrite(|_, mut body| {
+            let middle = body.len() / 2;
+            body[middle] ^= 0xff;
+            body[..middle * 3 / 2].to_vec()
+        }),
+    );
+    case.run().succeeds().says("resuming");
+    case.assert_as_uncut();
+}
+
+#[test]
+fn fetches_into_a_partial_clone() {
+    let from_v45 = "git init -q base; git -C base remote add origin URL; git -C base fetch --no-tags --filter=blob:limit=9k origin v45:refs/tags/v45";
+    Case::new(Flavor::Plain, "sha1", ":", from_v45, "-C copy fetch").survives_cuts_anywhere(21);
+    let (before, refetch) = (
+        "git clone -n --depth=50 --filter=blob:none URL base",
+        "-C copy fetch --no-auto-gc --refetch --filter=blob:limit=1m",
+    );
+    Case::new(Flavor::Plain, "sha1", ":", before, refetch).survives_cuts_anywhere(22);
+}

@@ -1,0 +1,17 @@
+//! Scratch machines and loopback servers, shared by the tests and the measurements.
+
+#![allow(dead_code, reason = "each user of this module needs a different part of it")]
+
+pub mod backend;
+pub mod daemons;
+pub mod history;
+pub mod pki;
+pub mod sandbox;
+pub mod server;
+pub mod wire;
+
+#[allow(unused_imports)]
+pub use {
+    sandbox::{Outcome, Run, Sandbox, wait_for},
+    server::{Act, End, Flavor, Kind, Seen, Server},
+};

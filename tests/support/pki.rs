@@ -1,0 +1,60 @@
+//! Certificates made with the `openssl` command, as administrators make theirs.
+
+use super::Sandbox;
+
+pub const P256: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
+pub const LOOPBACK_NAMES: &str = "subjectAltName=DNS:localhost,DNS:*.example.test,IP:127.0.0.1,IP:::1";
+pub const AUTHORITY: &str = "basicConstraints=critical,CA:TRUE";
+
+/// Describes `pki/NAME.pem` and `pki/NAME.key`.
+#[derive(Clone, Copy)]
+pub struct Certificate<'a> {
+    pub name: &'a str,
+    /// Its own name, to sign itself.
+    pub issuer: &'a str,
+    pub common_name: &'a str,
+    pub key: &'a str,
+    /// One to a line. None at all gives a version 1 certificate.
+    pub extensions: &'a str,
+    pub days: i32,
+}
+
+impl<'a> Certificate<'a> {
+    pub fn server(name: &'a str) -> Self {
+        Self { name, issuer: "ca", common_name: "localhost", key: P256, extensions: LOOPBACK_NAMES, days: 30 }
+    }
+
+    pub fn authority(name: &'a str, issuer: &'a str) -> Self {
+        Self { issuer, common_name: name, extensions: AUTHORITY, ..Self::server(name) }
+    }
+
+    pub fn client(name: &'a str) -> Self {
+        Self { common_name: "tester", extensions: "extendedKeyUsage=clientAuth", ..Self::server(name) }
+    }
+
+    /// Returns the certificate's path.
+    pub fn make(self, sandbox: &Sandbox) -> String {
+        let Self { name, issuer, common_name, key, extensions, days } = self;
+        sandbox.write(&format!("pki/{name}.ext"), extensions);
+        let signer = if issuer == name {
+            format!("-key {name}.key")
+        } else {
+            format!("-CA {issuer}.pem -CAkey {issuer}.key")
+        };
+        let extensions = if extensions.is_empty() { String::new() } else { format!("-extfile {name}.ext") };
+        sandbox.shell(&format!(
+            "cd pki; openssl req -new -nodes -newkey {key} -keyout {name}.key -subj '/CN={common_name}' |
+             openssl x509 -req {signer} {extensions} -days {days} -out {name}.pem; chmod 644 {name}.key"
+        ));
+        sandbox.path(&format!("pki/{name}.pem"))
+    }
+}
+
+/// Makes the authority `ca` and its certificate `server`, and has git trust them.
+pub fn ensure(sandbox: &Sandbox) {
+    if !sandbox.exists("pki/ca.pem") {
+        let authority = Certificate::authority("ca", "ca").make(sandbox);
+        Certificate::server("server").make(sandbox);
+        sandbox.git(&format!("config --global http.sslCAInfo {authority}"));
+    }
+}

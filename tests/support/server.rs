@@ -1,0 +1,419 @@
+//! A hyper server on loopback, in front of `git http-backend`, with TLS, HTTP/2 and scripted faults.
+
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use bstr::ByteSlice;
+use bytes::Bytes;
+use http_body_util::{BodyExt, channel::Channel};
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio::io::AsyncReadExt;
+
+use super::backend::{Answer, Backend};
+use super::wire::{Stream, Wire};
+use super::{Sandbox, pki};
+
+/// GOAWAY with last stream 0 and INTERNAL_ERROR.
+const GO_AWAY_FRAME: &[u8] = b"\0\0\x08\x07\0\0\0\0\0\0\0\0\0\0\0\0\x02";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Flavor {
+    Plain,
+    Http1,
+    Http2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Discovery,
+    LsRefs,
+    Fetch,
+    Archive,
+    /// The empty push that comes before a large one.
+    Probe,
+    Push,
+    File,
+}
+
+#[derive(Clone, Debug)]
+pub struct Seen {
+    pub method: String,
+    pub target: String,
+    pub headers: http::HeaderMap,
+    /// Without its content encoding.
+    pub body: Bytes,
+    pub is_http2: bool,
+    pub connection: u64,
+    /// The first bytes on the connection, as they came.
+    pub opening: String,
+    pub at: Instant,
+}
+
+/// How a reply stops early.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum End {
+    Close,
+    Reset,
+    Stall,
+    /// HTTP says that all is well.
+    Cleanly,
+    StreamReset,
+    GoAway,
+}
+
+pub type Rewrite = Arc<dyn Fn(&mut Answer, Vec<u8>) -> Vec<u8> + Send + Sync>;
+
+#[derive(Clone)]
+pub enum Act {
+    Pass,
+    Reply(u16, Vec<(String, String)>, Vec<u8>),
+    /// No reply at all.
+    Break(End),
+    /// The real reply, up to this many bytes of its body.
+    Cut(usize, End),
+    /// The backend does its work, and then this happens instead of its reply.
+    AfterWork(Box<Act>),
+    /// Changes the real reply's head, and gives its new body.
+    Rewrite(Rewrite),
+    /// Like `Rewrite`, but gives all the bytes to write on an HTTP/1 connection before it closes.
+    Raw(Rewrite),
+    /// A 200 with these headers and this start, then the last part over and over.
+    Endless(Vec<(String, String)>, Vec<u8>, Vec<u8>),
+}
+
+type Script = Box<dyn FnMut(&Seen) -> Act + Send>;
+
+pub struct Server {
+    pub port: u16,
+    flavor: Flavor,
+    state: Arc<State>,
+    runtime: Option<tokio::runtime::Runtime>,
+}
+
+struct State {
+    backend: Backend,
+    script: Mutex<Script>,
+    early_script: Mutex<Script>,
+    seen: Mutex<Vec<Seen>>,
+    connections: AtomicU64,
+    written: Arc<AtomicU64>,
+}
+
+impl Seen {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap())
+    }
+
+    pub fn has(&self, text: &str) -> bool {
+        self.body.contains_str(text)
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.target.split('?').next().unwrap().rsplit('/').next().unwrap() {
+            "refs" => Kind::Discovery,
+            "git-upload-pack" if self.has("command=ls-refs") => Kind::LsRefs,
+            "git-upload-pack" => Kind::Fetch,
+            "git-upload-archive" => Kind::Archive,
+            "git-receive-pack" if self.header("content-length") == Some("4") => Kind::Probe,
+            "git-receive-pack" => Kind::Push,
+            _ => Kind::File,
+        }
+    }
+}
+
+pub fn owned(headers: &[(&str, &str)]) -> Vec<(String, String)> {
+    Answer::of(0, headers, "").headers
+}
+
+impl Act {
+    pub fn status(status: u16, headers: &[(&str, &str)]) -> Self {
+        Self::Reply(status, owned(headers), Vec::new())
+    }
+
+    pub fn typed(status: u16, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        Self::Reply(status, owned(&[("content-type", content_type)]), body.into())
+    }
+
+    pub fn rewrite(rewrite: impl Fn(&mut Answer, Vec<u8>) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        Self::Rewrite(Arc::new(rewrite))
+    }
+
+    pub fn raw(rewrite: impl Fn(&mut Answer, Vec<u8>) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        Self::Raw(Arc::new(rewrite))
+    }
+
+    pub fn after_work(self) -> Self {
+        Self::AfterWork(Box::new(self))
+    }
+}
+
+impl Server {
+    pub fn start(sandbox: &Sandbox, flavor: Flavor) -> Self {
+        Self::start_at(sandbox, flavor, "127.0.0.1:0")
+    }
+
+    pub fn start_at(sandbox: &Sandbox, flavor: Flavor, address: &str) -> Self {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        // A child that another test is starting may hold an earlier listener for a moment.
+        let mut bound = None;
+        super::wait_for(address, || {
+            bound = runtime.block_on(tokio::net::TcpListener::bind(address)).ok();
+            bound.is_some()
+        });
+        let listener = bound.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let state = Arc::new(State {
+            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv") },
+            script: Mutex::new(Box::new(|_| Act::Pass)),
+            early_script: Mutex::new(Box::new(|_| Act::Pass)),
+            seen: Mutex::default(),
+            connections: 0.into(),
+            written: Arc::default(),
+        });
+        let (tls, shared) = ((flavor != Flavor::Plain).then(|| acceptor(sandbox, flavor)), state.clone());
+        runtime.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                tokio::spawn(serve(shared.clone(), stream, tls.clone()));
+            }
+        });
+        Self { port, flavor, state, runtime: Some(runtime) }
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        self.url_as("", path)
+    }
+
+    /// `userinfo` ends in `@`.
+    pub fn url_as(&self, userinfo: &str, path: &str) -> String {
+        format!(
+            "{}://{userinfo}127.0.0.1:{}/{path}",
+            if self.flavor == Flavor::Plain { "http" } else { "https" },
+            self.port
+        )
+    }
+
+    /// Decides on each request from now on, and forgets the ones so far.
+    pub fn script(&self, script: impl FnMut(&Seen) -> Act + Send + 'static) {
+        *self.state.script.lock().unwrap() = Box::new(script);
+        *self.state.early_script.lock().unwrap() = Box::new(|_| Act::Pass);
+        self.state.seen.lock().unwrap().clear();
+        self.state.written.store(0, SeqCst);
+    }
+
+    /// Like [`Self::script`], but acts before the request's body is read.
+    pub fn script_early(&self, script: impl FnMut(&Seen) -> Act + Send + 'static) {
+        self.behave();
+        *self.state.early_script.lock().unwrap() = Box::new(script);
+    }
+
+    pub fn behave(&self) {
+        self.script(|_| Act::Pass);
+    }
+
+    /// Does `act` to the next `times` requests of `kind`.
+    pub fn fault(&self, kind: Kind, mut times: usize, act: Act) {
+        self.script(move |request| match request.kind() == kind && times > 0 {
+            true => {
+                times -= 1;
+                act.clone()
+            }
+            false => Act::Pass,
+        });
+    }
+
+    pub fn always(&self, kind: Kind, act: Act) {
+        self.fault(kind, usize::MAX, act);
+    }
+
+    /// Challenges every request that does not carry exactly `authorization`.
+    pub fn require(&self, authorization: &'static str, challenge: &'static str) {
+        self.script(move |request| match request.header("authorization") == Some(authorization) {
+            true => Act::Pass,
+            false => Act::status(401, &[("www-authenticate", challenge)]),
+        });
+    }
+
+    pub fn seen(&self) -> Vec<Seen> {
+        self.state.seen.lock().unwrap().clone()
+    }
+
+    pub fn seen_of(&self, kind: Kind) -> Vec<Seen> {
+        self.seen().into_iter().filter(|request| request.kind() == kind).collect()
+    }
+
+    pub fn kinds(&self) -> Vec<Kind> {
+        self.seen().iter().map(Seen::kind).collect()
+    }
+
+    pub fn connections_used(&self) -> usize {
+        self.seen().iter().map(|request| request.connection).collect::<std::collections::HashSet<_>>().len()
+    }
+
+    /// Since the last script was set: heads and bodies, before TLS.
+    pub fn bytes_sent(&self) -> u64 {
+        self.state.written.load(SeqCst)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.runtime.take().unwrap().shutdown_timeout(std::time::Duration::from_secs(5));
+    }
+}
+
+fn acceptor(sandbox: &Sandbox, flavor: Flavor) -> tokio_rustls::TlsAcceptor {
+    pki::ensure(sandbox);
+    let chain = vec![CertificateDer::from_pem_file(sandbox.path("pki/server.pem")).unwrap()];
+    let key = PrivateKeyDer::from_pem_file(sandbox.path("pki/server.key")).unwrap();
+    let mut config =
+        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .unwrap();
+    config.alpn_protocols.extend((flavor == Flavor::Http2).then(|| b"h2".to_vec()));
+    config.alpn_protocols.push(b"http/1.1".to_vec());
+    Arc::new(config).into()
+}
+
+async fn serve(
+    state: Arc<State>,
+    stream: tokio::net::TcpStream,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+) -> io::Result<()> {
+    let connection = state.connections.fetch_add(1, SeqCst);
+    stream.set_nodelay(true)?;
+    let socket = socket2::SockRef::from(&stream).try_clone()?;
+    let (is_http2, stream): (bool, Box<dyn Stream>) = match tls {
+        None => (false, Box::new(stream)),
+        Some(tls) => {
+            let stream = tls.accept(stream).await?;
+            (stream.get_ref().1.alpn_protocol() == Some(b"h2"), Box::new(stream))
+        }
+    };
+    let wire = Wire::new(stream, socket, state.written.clone());
+    let service =
+        hyper::service::service_fn(|request| respond(state.clone(), wire.clone(), connection, request));
+    let io = TokioIo::new(wire.clone());
+    tokio::select! {
+        () = wire.was_reset() => {}
+        _ = async {
+            match is_http2 {
+                true => hyper::server::conn::http2::Builder::new(TokioExecutor::new()).serve_connection(io, service).await,
+                false => hyper::server::conn::http1::Builder::new().serve_connection(io, service).await,
+            }
+        } => {}
+    }
+    Ok(())
+}
+
+async fn respond(
+    state: Arc<State>,
+    wire: Wire,
+    connection: u64,
+    request: http::Request<Incoming>,
+) -> io::Result<http::Response<Channel<Bytes, io::Error>>> {
+    let (head, body) = request.into_parts();
+    let mut seen = Seen {
+        method: head.method.to_string(),
+        target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
+        is_http2: head.version == http::Version::HTTP_2,
+        headers: head.headers,
+        body: Bytes::new(),
+        connection,
+        opening: wire.opening(),
+        at: Instant::now(),
+    };
+    let mut act = state.early_script.lock().unwrap()(&seen);
+    if matches!(act, Act::Pass) {
+        seen.body = body.collect().await.map_err(io::Error::other)?.to_bytes();
+        if seen.header("content-encoding") == Some("gzip") {
+            let mut plain = Vec::new();
+            flate2::read::GzDecoder::new(&seen.body[..]).read_to_end(&mut plain)?;
+            seen.body = plain.into();
+        }
+        act = state.script.lock().unwrap()(&seen);
+    }
+    state.seen.lock().unwrap().push(seen.clone());
+    if let Act::AfterWork(then) = act {
+        state.backend.answer(&seen).await.take_body().await;
+        act = *then;
+    }
+
+    let (mut cut, mut filler) = (None, None);
+    let mut answer = match act {
+        Act::Break(end) => return Err(finish(&wire, end).await),
+        Act::Reply(status, headers, body) => Answer { headers, ..Answer::of(status, &[], body) },
+        Act::Endless(headers, start, repeated) => {
+            filler = Some(Bytes::from(repeated));
+            Answer { headers, ..Answer::of(200, &[], start) }
+        }
+        Act::Pass | Act::AfterWork(_) => state.backend.answer(&seen).await,
+        Act::Cut(after, end) => {
+            cut = Some((after, end));
+            state.backend.answer(&seen).await
+        }
+        Act::Rewrite(ref rewrite) | Act::Raw(ref rewrite) => {
+            let mut answer = state.backend.answer(&seen).await;
+            answer.headers.retain(|(name, _)| name != "content-length");
+            let body = answer.take_body().await;
+            let body = rewrite(&mut answer, body);
+            if matches!(act, Act::Raw(_)) {
+                wire.send(&body).await;
+                return Err(finish(&wire, End::Close).await);
+            }
+            Answer { body: Box::new(io::Cursor::new(body)), ..answer }
+        }
+    };
+
+    let (mut sender, body) = Channel::new(1);
+    let response =
+        answer.headers.iter().fold(http::Response::builder(), |head, (name, value)| head.header(name, value));
+    let response = response.status(answer.status).body(body).unwrap();
+    tokio::spawn(async move {
+        let mut body = (&mut answer.body).take(cut.map_or(u64::MAX, |(after, _)| after as u64));
+        loop {
+            let mut chunk = Vec::with_capacity(64 << 10);
+            if body.read_buf(&mut chunk).await.unwrap() == 0 || sender.send_data(chunk.into()).await.is_err()
+            {
+                break;
+            }
+        }
+        while let Some(filler) = &filler
+            && sender.send_data(filler.clone()).await.is_ok()
+        {}
+        if let Some((_, end)) = cut.filter(|(_, end)| body.limit() == 0 && *end != End::Cleanly) {
+            drop(answer);
+            wire.settle().await;
+            tokio::select! {
+                error = finish(&wire, end) => sender.abort(error),
+                () = tokio::time::sleep(std::time::Duration::from_secs(600)) => {}
+            }
+        }
+    });
+    Ok(response)
+}
+
+/// The error makes hyper reset the stream, or close an HTTP/1 connection.
+async fn finish(wire: &Wire, end: End) -> io::Error {
+    match end {
+        End::StreamReset => return io::Error::other("scripted"),
+        End::Stall => {}
+        End::Close | End::Cleanly => wire.close(),
+        End::Reset => {
+            wire.reset();
+            return io::Error::other("scripted");
+        }
+        End::GoAway => {
+            wire.send(GO_AWAY_FRAME).await;
+            wire.close();
+        }
+    }
+    std::future::pending().await
+}
