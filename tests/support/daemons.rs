@@ -104,19 +104,19 @@ pub fn nginx(sandbox: &Sandbox, in_http: &str, in_server: &str) -> Daemon {
          http {{
            {temporary} client_max_body_size 0; keepalive_requests 100000;
            log_format short '$connection $server_protocol $request_method $uri $status'; access_log {root}/nginx.log short;
+           upstream backend {{ server unix:{folder}/cgi; }}
            {in_http}
            server {{
              listen 127.0.0.1:{port} ssl http2; ssl_protocols TLSv1.2 TLSv1.3;
              ssl_certificate {root}/pki/server.pem; ssl_certificate_key {root}/pki/server.key;
+             fastcgi_read_timeout 600;
+             fastcgi_param SCRIPT_FILENAME {exec_path}/git-http-backend; fastcgi_param PATH_INFO $1;
+             fastcgi_param GIT_PROJECT_ROOT {root}/srv; fastcgi_param GIT_HTTP_EXPORT_ALL 1;
+             fastcgi_param REQUEST_METHOD $request_method; fastcgi_param QUERY_STRING $query_string;
+             fastcgi_param CONTENT_TYPE $content_type; fastcgi_param CONTENT_LENGTH $content_length;
              {in_server}
              location /dumb/ {{ alias {root}/srv/; }}
-             location ~ ^/smart(/.*) {{
-               fastcgi_pass unix:{folder}/cgi; fastcgi_buffering off; fastcgi_read_timeout 600;
-               fastcgi_param SCRIPT_FILENAME {exec_path}/git-http-backend; fastcgi_param PATH_INFO $1;
-               fastcgi_param GIT_PROJECT_ROOT {root}/srv; fastcgi_param GIT_HTTP_EXPORT_ALL 1;
-               fastcgi_param REQUEST_METHOD $request_method; fastcgi_param QUERY_STRING $query_string;
-               fastcgi_param CONTENT_TYPE $content_type; fastcgi_param CONTENT_LENGTH $content_length;
-             }}
+             location ~ ^/smart(/.*) {{ fastcgi_pass backend; fastcgi_buffering off; }}
            }}
          }}"
     );

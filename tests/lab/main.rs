@@ -1,0 +1,31 @@
+//! The demo and the measurements behind `scripts/demo`, `bench`, `bench-resume` and `soak`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod bench;
+mod demo;
+mod relay;
+mod resume;
+mod soak;
+mod table;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    let holds = match arguments[..] {
+        ["demo"] => demo::run(),
+        ["bench", ref parts @ ..] => bench::run(parts),
+        ["resume"] => resume::run(None),
+        ["resume", repository] => resume::run(Some(repository)),
+        ["soak"] => soak::run(1),
+        ["soak", seed] if let Ok(seed) = seed.parse() => soak::run(seed),
+        _ => {
+            eprintln!("usage: lab demo | bench [PART...] | resume [REPOSITORY] | soak [SEED]");
+            return ExitCode::from(2);
+        }
+    };
+    if holds { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
