@@ -282,6 +282,64 @@ fn constraints_hold_for_a_common_name_and_a_subject() {
 }
 
 #[test]
+fn no_spelling_of_a_name_escapes_a_constraint() {
+    let mut sites = Sites::new();
+    let refused = Some("may not issue for this name");
+    let uri = format!("{LOOPBACK_NAMES},URI:https://a.example.test/");
+    for (name, constraint, common_name, extensions, host, refusal) in [
+        (
+            "address",
+            "permitted;DNS:other.test",
+            "127.0.0.1",
+            "basicConstraints=CA:FALSE",
+            "127.0.0.1",
+            refused,
+        ),
+        (
+            "blanks",
+            "excluded;dirName:name\n[name]\nCN=Bad Corp",
+            "bad  corp",
+            LOOPBACK_NAMES,
+            "localhost",
+            refused,
+        ),
+        ("uri", "permitted;URI:.example.test", "localhost", &uri, "localhost", TRUSTED),
+    ] {
+        let (issuer, constrained) =
+            (format!("{name}-ca"), format!("{AUTHORITY}\nnameConstraints=critical,{constraint}"));
+        sites.issuer(Certificate { extensions: &constrained, ..Certificate::authority(&issuer, "ca") });
+        sites.site(
+            Certificate { issuer: &issuer, common_name, extensions, ..server(name) },
+            &issuer,
+            host,
+            "ca",
+            refusal,
+        );
+    }
+    sites.compare();
+}
+
+#[test]
+fn a_long_chain_and_an_expired_spare_are_no_obstacle() {
+    let mut sites = Sites::new();
+    let names: Vec<String> = (0..7).map(|depth| format!("level{depth}")).collect();
+    for (depth, name) in names.iter().enumerate() {
+        sites.issuer(Certificate::authority(name, depth.checked_sub(1).map_or("ca", |above| &names[above])));
+    }
+    let chain = names.iter().rev().cloned().collect::<Vec<_>>().join(" ");
+    sites.expect(Certificate { issuer: "level6", ..server("deep") }, &chain, TRUSTED);
+
+    let extensions = format!("{AUTHORITY}\ncertificatePolicies=critical,1.2.3");
+    sites.issuer(Certificate { extensions: &extensions, ..Certificate::authority("renewed", "ca") });
+    sites.sandbox.shell(
+        "cd pki; openssl req -new -key renewed.key -subj /CN=renewed |
+         openssl x509 -req -CA ca.pem -CAkey ca.key -extfile renewed.ext -days -1 -out spare.pem",
+    );
+    sites.expect(Certificate { issuer: "renewed", ..server("with-spare") }, "renewed spare", TRUSTED);
+    sites.compare();
+}
+
+#[test]
 fn an_anchor_may_be_an_intermediate_but_must_be_fit_to_issue() {
     let mut sites = Sites::new();
     for (anchor, issuer, extensions, days, refusal) in [

@@ -37,6 +37,8 @@ impl DigestSession {
         let algorithm = get("algorithm").unwrap_or(b"md5".to_vec()).to_ascii_lowercase();
         let session_hash = algorithm.strip_suffix(b"-sess");
         let protection = match get("qop") {
+            // A session key needs our nonce, which only an answer with a `qop` carries.
+            None if session_hash.is_some() => return None,
             None => None,
             Some(offered) => Some(["auth", "auth-int"].into_iter().find(|known| {
                 offered.split_str(",").any(|word| word.trim_ascii().eq_ignore_ascii_case(known.as_bytes()))
@@ -136,6 +138,11 @@ mod tests {
             );
             assert!(answer.expose().contains_str(response), "{}", answer.expose().as_bstr());
         }
+    }
+
+    #[test]
+    fn a_challenge_whose_answer_could_not_be_checked_is_not_answered() {
+        assert!(DigestSession::new(b"nonce=n, algorithm=MD5-sess").is_none());
     }
 
     #[test]

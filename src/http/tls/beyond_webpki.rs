@@ -8,7 +8,7 @@
 use rustls::pki_types::{
     CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
 };
-use x509_parser::der_parser::asn1_rs::{Any, Tag};
+use x509_parser::der_parser::asn1_rs::Any;
 use x509_parser::prelude::{
     FromDer, GeneralName, ParsedExtension, X509Certificate, X509Extension, X509Version,
 };
@@ -91,13 +91,7 @@ impl<'a> Certificate<'a> {
 
     /// The last is the most specific, and the one that curl uses.
     fn common_name(&self) -> Option<String> {
-        let name = self.x509.subject().iter_common_name().last()?;
-        Some(match name.attr_value().tag() {
-            Tag::BmpString => {
-                encoding_rs::UTF_16BE.decode_without_bom_handling(name.as_slice()).0.into_owned()
-            }
-            _ => String::from_utf8_lossy(name.as_slice()).into_owned(),
-        })
+        name_constraints::text_of(self.x509.subject().iter_common_name().last()?)
     }
 
     pub fn has_short_rsa_key(&self) -> bool {

@@ -1,12 +1,14 @@
 //! Name constraints (RFC 5280, 4.2.1.10) in the forms that webpki leaves alone: on a CN, on a
-//! subject and on mail addresses. Whatever cannot be read or compared is refused.
+//! subject, on URIs and on mail addresses. Whatever cannot be read or compared is refused.
 
 use std::net::IpAddr;
 
 use rustls::pki_types::ServerName;
-use x509_parser::der_parser::asn1_rs::Any;
+use x509_parser::der_parser::asn1_rs::{Any, Tag};
 use x509_parser::oid_registry::OID_X509_EXT_NAME_CONSTRAINTS;
-use x509_parser::prelude::{FromDer, GeneralName, GeneralSubtree, X509Certificate};
+use x509_parser::prelude::{
+    AttributeTypeAndValue, FromDer, GeneralName, GeneralSubtree, X509Certificate, X509Name,
+};
 
 /// Whether `issuer` allows every name of `below`, and `host` if `below` is the server's own.
 pub fn allow(
@@ -40,9 +42,11 @@ pub fn allow(
             .ok()?
             .map(|found| found.value.general_names.clone())
             .unwrap_or_default();
-        names.extend(
-            address.as_deref().map(GeneralName::IPAddress).or(host.as_deref().map(GeneralName::DNSName)),
-        );
+        // An address in the CN is text, and is held to the constraints on names as well.
+        let is_listed_address =
+            address.is_some() && names.iter().any(|name| matches!(name, GeneralName::IPAddress(_)));
+        names.extend(address.as_deref().map(GeneralName::IPAddress));
+        names.extend(host.as_deref().filter(|_| !is_listed_address).map(GeneralName::DNSName));
         names.extend(
             below.subject().iter().next().map(|_| GeneralName::DirectoryName(below.subject().clone())),
         );
@@ -72,7 +76,7 @@ fn elements(mut der: &[u8]) -> Option<Vec<Any<'_>>> {
 
 /// Whether `name` is within each subtree of its own kind.
 fn compare(name: &GeneralName<'_>, subtrees: &[GeneralSubtree<'_>]) -> Option<Vec<bool>> {
-    use GeneralName::{DNSName, DirectoryName, IPAddress, Invalid, RFC822Name};
+    use GeneralName::{DNSName, DirectoryName, IPAddress, Invalid, RFC822Name, URI};
     if matches!(name, Invalid(..)) {
         return None;
     }
@@ -94,22 +98,37 @@ fn compare(name: &GeneralName<'_>, subtrees: &[GeneralSubtree<'_>]) -> Option<Ve
             let agrees = |((bits, wanted), mask): ((&u8, &u8), &u8)| bits & mask == wanted & mask;
             Some(range.len() == address.len() * 2 && address.iter().zip(network).zip(mask).all(agrees))
         }
-        (DirectoryName(name), DirectoryName(base)) => {
-            let [name, base] = [name, base].map(|name| -> Vec<Vec<_>> {
-                let parts = name.iter().map(|part| {
-                    part.iter()
-                        .map(|field| {
-                            (field.attr_type().to_id_string(), field.as_slice().to_ascii_lowercase())
-                        })
-                        .collect()
-                });
-                parts.collect()
-            });
-            Some(name.starts_with(&base))
+        (URI(name), URI(base)) => {
+            let host = url::Url::parse(name).ok()?.host_str()?.to_owned();
+            Some(if base.starts_with('.') { is_below(&host, base) } else { host.eq_ignore_ascii_case(base) })
         }
+        (DirectoryName(name), DirectoryName(base)) => Some(normalize(name)?.starts_with(&normalize(base)?)),
         _ => None,
     };
     of_its_kind.map(is_within).collect()
+}
+
+/// Spellings that differ only in string type, letter case or blanks are one name (RFC 5280, 7.1).
+fn normalize(name: &X509Name<'_>) -> Option<Vec<Vec<(String, String)>>> {
+    let field = |field: &AttributeTypeAndValue<'_>| {
+        let words = text_of(field)?.to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ");
+        Some((field.attr_type().to_id_string(), words))
+    };
+    name.iter().map(|part| part.iter().map(field).collect()).collect()
+}
+
+pub fn text_of(field: &AttributeTypeAndValue<'_>) -> Option<String> {
+    let bytes = field.as_slice();
+    match field.attr_value().tag() {
+        Tag::BmpString => Some(
+            encoding_rs::UTF_16BE.decode_without_bom_handling_and_without_replacement(bytes)?.into_owned(),
+        ),
+        Tag::UniversalString => {
+            bytes.chunks(4).map(|unit| char::from_u32(u32::from_be_bytes(unit.try_into().ok()?))).collect()
+        }
+        Tag::T61String => Some(bytes.iter().copied().map(char::from).collect()),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    }
 }
 
 fn is_below(name: &str, domain: &str) -> bool {

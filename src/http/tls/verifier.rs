@@ -125,9 +125,10 @@ pub fn verify_chain(
         .filter(|der| issuers.iter().any(|issuer| der.contains_str(issuer)))
         .filter_map(|der| Certificate::parse(der))
         .collect();
-    // `None` is never a success: it only hands the whole job to our own search.
-    let verdict = verify_with_webpki(leaf, others, &anchors, rules)
-        .unwrap_or_else(|| beyond_webpki::verify_chain(leaf, &sent, &anchors, rules));
+    let verdict = verify_with_webpki(leaf, others, &anchors, rules).or_else(|reason| {
+        // webpki names one failure of all its paths, which may not be that of the path that curl takes.
+        beyond_webpki::verify_chain(leaf, &sent, &anchors, rules).map_err(|own| reason.unwrap_or(own))
+    });
     if verdict == Err(beyond_webpki::BAD_SIGNATURE)
         && anchors.iter().chain(&sent).any(Certificate::has_short_rsa_key)
     {
@@ -137,54 +138,39 @@ pub fn verify_chain(
     rules.check_name(leaf)
 }
 
-/// `None` if webpki met something that it refuses and curl may take.
+/// Fails with `None` if webpki met something on which it is stricter than curl.
 fn verify_with_webpki(
     leaf: &Certificate<'_>,
     others: &[CertificateDer<'_>],
     anchors: &[Certificate<'_>],
     rules: &Rules<'_>,
-) -> Option<Result<(), Rejection>> {
+) -> Result<(), Option<Rejection>> {
     let der = CertificateDer::from(leaf.der);
-    let entity = match EndEntityCert::try_from(&der) {
-        Ok(entity) => entity,
-        Err(error) => return translate(error).map(Err),
-    };
-    let mut verdict = Rejection::Untrusted;
-    // One anchor at a time, since webpki keeps too little of an anchor to check it afterwards.
-    for anchor in anchors {
-        let anchor_der = CertificateDer::from(anchor.der);
-        let Ok(trust_anchor) = webpki::anchor_from_trusted_cert(&anchor_der) else {
-            continue;
-        };
-        let objection = std::cell::Cell::new(None);
-        let check_path = |path: &VerifiedPath<'_>| {
-            let ders: Vec<_> =
-                path.intermediate_certificates().map(|certificate| certificate.der()).collect();
-            let between: Option<Vec<_>> = ders.iter().map(|der| Certificate::parse(der)).collect();
-            let between = between.ok_or(webpki::Error::BadDer)?;
-            objection.set(rules.check_issuers(leaf, &between.iter().collect::<Vec<_>>(), anchor).err());
-            objection.get().map_or(Ok(()), |_| Err(webpki::Error::UnknownIssuer))
-        };
-        let (only, usage) = ([trust_anchor], KeyUsage::server_auth());
-        match entity.verify_for_usage(
-            rules.algorithms,
-            &only,
-            others,
-            rules.now,
-            usage,
-            None,
-            Some(&check_path),
-        ) {
-            Ok(_) => return Some(Ok(())),
-            Err(error) => {
-                let rejection = objection.get().or(translate(error))?;
-                if verdict == Rejection::Untrusted {
-                    verdict = rejection;
-                }
+    let entity = EndEntityCert::try_from(&der).map_err(translate)?;
+    let anchor_ders: Vec<CertificateDer<'_>> = anchors.iter().map(|anchor| anchor.der.into()).collect();
+    let (trust_anchors, usable): (Vec<_>, Vec<_>) = (anchor_ders.iter().zip(anchors))
+        .filter_map(|(der, anchor)| Some((webpki::anchor_from_trusted_cert(der).ok()?, anchor)))
+        .unzip();
+
+    let objection = std::cell::Cell::new(None);
+    let check_path = |path: &VerifiedPath<'_>| {
+        let ders: Vec<_> = path.intermediate_certificates().map(|certificate| certificate.der()).collect();
+        let between: Option<Vec<_>> = ders.iter().map(|der| Certificate::parse(der)).collect();
+        let between = between.ok_or(webpki::Error::BadDer)?;
+        // webpki keeps too little of an anchor to check it, or to tell it from its renewed twin.
+        for (_, anchor) in trust_anchors.iter().zip(&usable).filter(|(kept, _)| *kept == path.anchor()) {
+            match rules.check_issuers(leaf, &between.iter().collect::<Vec<_>>(), anchor) {
+                Ok(()) => return Ok(()),
+                Err(rejection) => objection.set(Some(rejection)),
             }
         }
-    }
-    Some(Err(verdict))
+        Err(webpki::Error::UnknownIssuer)
+    };
+    let usage = KeyUsage::server_auth();
+    entity
+        .verify_for_usage(rules.algorithms, &trust_anchors, others, rules.now, usage, None, Some(&check_path))
+        .map(drop)
+        .map_err(|error| objection.get().or(translate(error)))
 }
 
 fn translate(error: webpki::Error) -> Option<Rejection> {
@@ -193,6 +179,9 @@ fn translate(error: webpki::Error) -> Option<Rejection> {
         Webpki::UnsupportedCertVersion
         | Webpki::CaUsedAsEndEntity
         | Webpki::UnsupportedCriticalExtension
+        | Webpki::MaximumPathDepthExceeded
+        | Webpki::MaximumPathBuildCallsExceeded
+        | Webpki::MaximumSignatureChecksExceeded
         | Webpki::NameConstraintViolation => return None,
         Webpki::UnknownIssuer => Rejection::Untrusted,
         Webpki::InvalidSignatureForPublicKey => beyond_webpki::BAD_SIGNATURE,
