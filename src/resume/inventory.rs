@@ -38,7 +38,7 @@ pub struct Inventory {
     reader: ObjectReader,
     filter: Filter,
     /// Whether the server was told of anything that the repository has.
-    builds_on_local: bool,
+    pub builds_on_local: bool,
     /// Commits whose parents are not to be fetched.
     shallow_edge: HashSet<ObjectId>,
     received: HashMap<ObjectId, Standing>,
@@ -96,6 +96,10 @@ impl Inventory {
 
     pub fn count_received(&self) -> u64 {
         self.received.len() as u64
+    }
+
+    pub fn is_shallow(&self) -> bool {
+        !self.shallow_edge.is_empty()
     }
 
     pub fn add(&mut self, index: &PackIndex, is_first_reply: bool) -> Result<()> {

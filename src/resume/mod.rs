@@ -60,9 +60,10 @@ impl<'a> Resumption<'a> {
         let preamble = Preamble::parse(preamble, fetch.hash)?;
         let repository = Repository::current()?;
         let scratch = repository.scratch(fetch.hash)?;
+        let inventory = Inventory::new(&scratch, fetch, &preamble, shows_progress)?;
         Ok(Self {
-            inventory: Inventory::new(&scratch, fetch, &preamble, shows_progress)?,
-            planner: Planner::new(abilities),
+            planner: Planner::new(abilities, inventory.builds_on_local),
+            inventory,
             stage: Stage::FirstReply,
             bytes_received: 0,
             promised: 0,
@@ -109,6 +110,9 @@ impl<'a> Resumption<'a> {
         }
         let ruled_out =
             if is_whole { self.inventory.rule_out_blobs_of(self.planner.probed_trees()) } else { 0 };
+        if kept != scan.whole && !is_first && self.planner.give_up_thin() {
+            return Ok(true);
+        }
         if !is_first {
             self.planner.review(is_whole, scan.whole.objects.into(), new);
             if !was_cut && new + ruled_out == 0 {

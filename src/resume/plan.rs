@@ -14,6 +14,11 @@ use crate::git::object::{Kind, ObjectId};
 /// Of wants, and of haves. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
 const MOST_IDS: usize = 65_000;
 const FIRST_DEPTH_LIMIT: u32 = 4096;
+/// A pack need not hold commits in order, so a missing one may sit just above history that has
+/// arrived. The first request for commits therefore stays shallow, and each goes deeper than the last.
+const FIRST_STRIDE: u32 = 16;
+const STRIDE_GROWTH: u32 = 8;
+const DEEPEST: u32 = 1 << 30;
 
 #[derive(Clone, Copy)]
 pub struct ServerAbilities {
@@ -27,17 +32,23 @@ pub struct Planner {
     /// Both are set once a reply has been mostly repeats.
     most_wants: Option<usize>,
     most_depth: Option<u32>,
+    stride: u32,
+    /// A thin delta may lean on a blob that a `have` of its tree only claims. The risk pays where
+    /// the repository has objects of its own to lean on.
+    risks_thin: bool,
     last_want_count: usize,
     probed_trees: HashSet<ObjectId>,
 }
 
 impl Planner {
-    pub fn new(abilities: ServerAbilities) -> Self {
+    pub fn new(abilities: ServerAbilities, builds_on_local: bool) -> Self {
         Self {
             abilities,
+            risks_thin: builds_on_local,
             most_ids: MOST_IDS,
             most_wants: None,
             most_depth: None,
+            stride: FIRST_STRIDE,
             last_want_count: 0,
             probed_trees: HashSet::new(),
         }
@@ -72,7 +83,9 @@ impl Planner {
         round.deepen = match first {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
-            Some(Kind::Commit) => self.most_depth,
+            // A depth would carry a shallow fetch past its edge.
+            Some(Kind::Commit) if inventory.is_shallow() => self.most_depth,
+            Some(Kind::Commit) => self.next_stride(inventory).into_iter().chain(self.most_depth).min(),
             Some(_) => None,
         };
 
@@ -82,11 +95,20 @@ impl Planner {
         }
         if round.reach == Reach::AsAsked {
             // This also holds back the missing blobs of those trees, which are then asked for by id.
-            haves.extend((is_narrow && first < Some(Kind::Blob)).then_some(&inventory.leaf_trees[..]));
+            let names_trees = is_narrow && first < Some(Kind::Blob);
+            haves.extend(names_trees.then_some(&inventory.leaf_trees[..]));
+            round.forbids_thin = names_trees && !self.risks_thin;
             haves.push(&inventory.blobs);
         }
         round.haves = haves.into_iter().flatten().copied().take(self.most_ids).collect();
         Some(round)
+    }
+
+    /// `None` once slices could overlap by more than asking for all would repeat.
+    fn next_stride(&mut self, inventory: &Inventory) -> Option<u32> {
+        let stride = self.stride;
+        self.stride = stride.saturating_mul(STRIDE_GROWTH).min(DEEPEST);
+        (self.last_want_count as u64 * u64::from(stride) < inventory.count_received()).then_some(stride)
     }
 
     /// The trees that the last round asked for in order to get their blobs.
@@ -102,7 +124,7 @@ impl Planner {
     pub fn review(&mut self, was_whole: bool, objects: u64, new: u64) {
         if was_whole {
             self.most_wants = self.most_wants.map(|count| count.saturating_mul(2));
-            self.most_depth = self.most_depth.map(|depth| depth.saturating_mul(2).min(1 << 30));
+            self.most_depth = self.most_depth.map(|depth| depth.saturating_mul(2).min(DEEPEST));
         } else if new * 2 < objects {
             let divisor: u32 = if new == 0 { 16 } else { 2 };
             self.most_wants = Some((self.last_want_count / divisor as usize).max(1));
@@ -114,6 +136,11 @@ impl Planner {
     pub fn shrink(&mut self) -> bool {
         self.most_ids /= 4;
         self.most_ids >= 16
+    }
+
+    /// Stops risking thin deltas, if we were.
+    pub fn give_up_thin(&mut self) -> bool {
+        std::mem::take(&mut self.risks_thin)
     }
 
     /// Stops using our own filter, if we were.

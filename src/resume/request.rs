@@ -42,6 +42,7 @@ pub struct FetchRequest {
 pub struct Round {
     pub wants: Vec<ObjectId>,
     pub haves: Vec<ObjectId>,
+    pub forbids_thin: bool,
     pub reach: Reach,
     pub deepen: Option<u32>,
 }
@@ -108,7 +109,7 @@ impl FetchRequest {
 
     pub(super) fn follow_up(&self, preamble: &Preamble, round: &Round) -> Result<Vec<u8>> {
         let mut body = self.begin("fetch")?;
-        body.lines(&self.manner)?;
+        body.lines(self.manner.iter().filter(|line| !(round.forbids_thin && *line == b"thin-pack")))?;
         if round.reach != Reach::Nothing {
             // Without these, the server would go past the edge of a shallow history.
             body.each("shallow", self.shallows.iter().chain(&preamble.shallows))?;
@@ -116,7 +117,7 @@ impl FetchRequest {
         match round.reach {
             Reach::Nothing => {}
             Reach::HistoryOnly => body.each("filter", ["tree:0"])?,
-            Reach::AsAsked => body.lines(self.filter_line.as_slice())?,
+            Reach::AsAsked => body.lines(&self.filter_line)?,
         }
         body.each("deepen", round.deepen)?;
         body.each("want", &round.wants)?;
@@ -131,7 +132,7 @@ impl FetchRequest {
         body.lines(self.includes_tags.then(|| b"include-tag".to_vec()).as_slice())?;
         body.each("shallow", &self.shallows)?;
         body.lines(&self.depth_limits)?;
-        body.lines(self.filter_line.as_slice())?;
+        body.lines(&self.filter_line)?;
         body.each("want", self.wants.iter().chain(&preamble.wanted_refs))?;
         body.each("have", self.haves.iter().chain(kept))?;
         body.end_fetch()
@@ -166,8 +167,8 @@ impl Filter {
 struct Body(Vec<u8>);
 
 impl Body {
-    fn lines(&mut self, lines: &[Vec<u8>]) -> Result<()> {
-        lines.iter().try_for_each(|line| write_line(&mut self.0, &[line]))
+    fn lines<'a>(&mut self, lines: impl IntoIterator<Item = &'a Vec<u8>>) -> Result<()> {
+        lines.into_iter().try_for_each(|line| write_line(&mut self.0, &[line]))
     }
 
     fn each(&mut self, name: &str, values: impl IntoIterator<Item: Display>) -> Result<()> {

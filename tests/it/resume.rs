@@ -132,6 +132,37 @@ fn a_clone_from_a_pack_with_bitmaps() {
 }
 
 #[test]
+fn one_missing_commit_does_not_bring_the_history_below_it_again() {
+    let case = Case::clone_with(":", "");
+    // A pack of every commit on main but one near its tip, which then stops.
+    case.sandbox.shell(
+        "cd srv/repo.git; git rev-list main | grep -v $(git rev-parse main~3) | git pack-objects -q --stdout >../../part.pack",
+    );
+    let mut part = std::fs::read(case.sandbox.path("part.pack")).unwrap();
+    part[8..12].copy_from_slice(&9999_u32.to_be_bytes());
+    part.truncate(part.len() - 20);
+    let reply = [format!("000dpackfile\n{:04x}\x01", part.len() + 5).into_bytes(), part].concat();
+    case.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone()));
+    case.run().succeeds().says("objects, resuming").never_says("start over");
+    case.assert_as_uncut();
+    assert!(case.server.seen_of(Kind::Fetch).iter().any(|request| request.has("deepen 16")));
+}
+
+#[test]
+fn no_delta_may_lean_on_a_blob_that_only_its_tree_vouches_for() {
+    let case = Case::clone_with(&format!("{BITMAPS}; {NO_FILTERS}"), "");
+    case.cut(case.pack_start + (case.length - case.pack_start) / 8, usize::MAX);
+    case.run().succeeds().never_says("start over");
+    case.assert_as_uncut();
+    let trees = case
+        .sandbox
+        .shell("git -C copy cat-file --batch-all-objects --batch-check | awk '/ tree /{print $1}'");
+    let mut naming_trees = case.server.seen_of(Kind::Fetch);
+    naming_trees.retain(|request| trees.lines().any(|id| request.has(&format!("have {id}"))));
+    assert!(!naming_trees.is_empty() && !naming_trees.iter().any(|request| request.has("thin-pack")));
+}
+
+#[test]
 fn a_clone_of_one_branch_with_its_tags() {
     Case::clone_with(":", "--single-branch").survives_all(5);
     Case::clone_with(NO_FILTERS, "--single-branch --branch=side").survives_cuts_anywhere(6);
