@@ -11,6 +11,8 @@ use std::path::{Path, PathBuf};
 use super::error::{Context, Error, Result, describe};
 
 const KEPT_IN_MEMORY: usize = 1 << 20;
+/// A piece of this size goes to the file directly, which saves copying it.
+const WORTH_A_WRITE: usize = 32 << 10;
 
 pub struct Spool {
     folder: PathBuf,
@@ -58,6 +60,12 @@ impl Spool {
     /// Never loses bytes: once the disk refuses them they stay in memory. A caller whose input
     /// has no limit must therefore watch [`Self::check_disk`].
     pub fn append(&mut self, bytes: &[u8]) {
+        if self.file.is_some() && bytes.len() >= WORTH_A_WRITE {
+            self.spill();
+            if self.store(bytes) {
+                return;
+            }
+        }
         self.tail.extend_from_slice(bytes);
         if self.tail.len() >= KEPT_IN_MEMORY {
             self.spill();
@@ -65,20 +73,28 @@ impl Spool {
     }
 
     pub fn spill(&mut self) {
-        if self.disk_error.is_none() {
-            self.disk_error = self.write_tail().err();
+        let mut tail = std::mem::take(&mut self.tail);
+        if self.store(&tail) {
+            tail.clear();
         }
+        self.tail = tail;
     }
 
-    fn write_tail(&mut self) -> io::Result<()> {
-        let file = match &self.file {
-            Some(file) => file,
-            None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
+    /// Says whether the disk took `bytes`. After one refusal it is not asked again.
+    fn store(&mut self, bytes: &[u8]) -> bool {
+        let mut write = || -> io::Result<()> {
+            let file = match &self.file {
+                Some(file) => file,
+                None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
+            };
+            file.write_all_at(bytes, self.on_disk)?;
+            self.on_disk += bytes.len() as u64;
+            Ok(())
         };
-        file.write_all_at(&self.tail, self.on_disk)?;
-        self.on_disk += self.tail.len() as u64;
-        self.tail.clear();
-        Ok(())
+        if self.disk_error.is_none() {
+            self.disk_error = write().err();
+        }
+        self.disk_error.is_none()
     }
 
     pub fn check_disk(&self) -> Result<()> {

@@ -45,7 +45,7 @@ pub struct Client {
     not_before: Cell<Option<Instant>>,
     has_warned_of_downgrade: Cell<bool>,
     tls: OnceCell<Arc<Tls>>,
-    engines: RefCell<HashMap<Route, Rc<Engine>>>,
+    engines: RefCell<HashMap<Route, Vec<Rc<Engine>>>>,
     proxies: RefCell<HashMap<String, Arc<ProxyLink>>>,
     authenticators: RefCell<HashMap<Origin, Rc<Authenticator>>>,
     cookies: Option<RefCell<CookieJar>>,
@@ -276,13 +276,17 @@ impl Client {
         self.authenticators.borrow_mut().entry(url.origin()).or_insert_with_key(create).clone()
     }
 
+    /// Parallel HTTP/1 requests get an engine each. One pool for all would open a connection for
+    /// every request that finds none idle, even while others are on their way.
     fn engine(&self, route: Route) -> Result<Rc<Engine>> {
-        if let Some(engine) = self.engines.borrow().get(&route) {
+        if let Some(engine) =
+            self.engines.borrow().get(&route).into_iter().flatten().find(|engine| engine.has_room())
+        {
             return Ok(engine.clone());
         }
         let tls = route.origin.is_https.then(|| self.tls()).transpose()?;
         let engine = Rc::new(Engine::new(&route, &self.network(), tls, self.proxy_for(&route.origin)?)?);
-        self.engines.borrow_mut().insert(route, engine.clone());
+        self.engines.borrow_mut().entry(route).or_default().push(engine.clone());
         Ok(engine)
     }
 

@@ -27,8 +27,9 @@ use crate::base::url::{Endpoint, Origin, Url};
 use crate::trace::curl::{self, Direction};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
-/// Fills 1 Gbit/s at a 100 ms round trip, and bounds what piles up when git reads slowly.
-const HTTP2_WINDOW: u32 = 16 << 20;
+/// So large that only TCP limits the speed. Nothing piles up here when git reads slowly, since the
+/// thread that waits for git is the one that reads the socket.
+const HTTP2_WINDOW: u32 = 256 << 20;
 const HTTP2_FRAME_SIZE: u32 = 256 << 10;
 
 /// How to reach an origin.
@@ -54,9 +55,10 @@ struct Peer {
     tls: Option<Arc<Tls>>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Connections {
     made: u64,
+    /// Hoped for until the first is made.
     speak_http2: bool,
 }
 
@@ -116,7 +118,7 @@ impl Engine {
 
         let offers_http2 = route.offers_http2 && route.origin.is_https;
         let config = peer.tls.as_ref().map_or_else(Tls::unused_config, |tls| Ok(tls.config(offers_http2)))?;
-        let (announce, connections) = watch::channel(Connections::default());
+        let (announce, connections) = watch::channel(Connections { made: 0, speak_http2: offers_http2 });
         let client = builder
             .tls_backend_preconfigured(config)
             .dns_resolver(Resolver { network: network.clone(), endpoint: endpoint.clone() })
@@ -128,6 +130,11 @@ impl Engine {
             .build()
             .context("cannot set up the HTTP client")?;
         Ok(Self { client, peer: Arc::new(peer), connections, forwarding_proxy })
+    }
+
+    /// Whether a request can start at once. Each one that is under way holds on to `peer`.
+    pub fn has_room(&self) -> bool {
+        self.connections.borrow().speak_http2 || Arc::strong_count(&self.peer) == 1
     }
 
     /// The URL as it stands in the request line.
@@ -146,6 +153,7 @@ impl Engine {
         upload: Option<&Arc<Upload>>,
         mut watchdog: Watchdog,
     ) -> HttpResult<Response> {
+        let peer = self.peer.clone();
         let mut request = reqwest::Request::new(method.clone(), url.as_parsed().clone());
         if let Some(upload) = upload {
             *request.body_mut() = Some(reqwest::Body::wrap(upload.begin_attempt()?));
@@ -176,7 +184,7 @@ impl Engine {
             Err(error) => {
                 let was_reused = self.connections.borrow().made == made_before;
                 let is_mid_upload = upload.is_some_and(|upload| upload.time_since_complete().is_none());
-                return Err(self.peer.explain_missing_reply(&error, was_reused, is_mid_upload).await);
+                return Err(peer.explain_missing_reply(&error, was_reused, is_mid_upload).await);
             }
         };
 
@@ -190,7 +198,7 @@ impl Engine {
             version: version_name(reply.version()),
             url: url.clone(),
             headers,
-            body: RawBody { reply, ends_by_close, peer: self.peer.clone() },
+            body: RawBody { reply, ends_by_close, peer },
             watchdog,
             decoder: None,
         })

@@ -6,40 +6,36 @@ use std::fs::File;
 use std::future::poll_fn;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
-use std::pin::Pin;
+
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use tokio::io::{AsyncRead, ReadBuf};
+use bytes::{Bytes, BytesMut};
+
 use tokio::net::unix::pipe;
 
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::lock;
 use crate::git::command::enlarge_pipe;
-use crate::git::pktline::{Packet, PacketBuffer};
+use crate::git::pktline::{Decoded, HEADER_SIZE, Packet, decode};
 use crate::http::Source;
 
 const FAILED: &str = "cannot read from git send-pack";
+const READ_SIZE: usize = 256 << 10;
 
 #[derive(Clone)]
 pub struct SendPackOutput(Arc<Mutex<State>>);
 
 struct State {
     pipe: pipe::Receiver,
-    packets: PacketBuffer,
-    scratch: Vec<u8>,
+    unread: BytesMut,
 }
 
 impl SendPackOutput {
     pub fn new(stdout: File) -> Result<Self> {
         enlarge_pipe(&stdout);
         let pipe = pipe::Receiver::from_file(stdout).context(FAILED)?;
-        Ok(Self(Arc::new(Mutex::new(State {
-            pipe,
-            packets: PacketBuffer::default(),
-            scratch: vec![0; 256 << 10],
-        }))))
+        Ok(Self(Arc::new(Mutex::new(State { pipe, unread: BytesMut::new() }))))
     }
 
     /// The next part of the request, or `None` at the flush that ends it.
@@ -53,28 +49,29 @@ impl SendPackOutput {
         let state = lock(&self.0);
         let pipe = File::from(state.pipe.as_fd().try_clone_to_owned().context(FAILED)?);
         rustix::io::ioctl_fionbio(&pipe, false).context(FAILED)?;
-        Ok(io::Cursor::new(state.packets.pending().to_vec()).chain(pipe))
+        Ok(io::Cursor::new(state.unread.to_vec()).chain(pipe))
     }
 }
 
 impl Source for SendPackOutput {
     fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>> {
-        let State { pipe, packets, scratch } = &mut *lock(&self.0);
-        // Anything but a packet here means that send-pack has failed, and has said why.
+        let State { pipe, unread } = &mut *lock(&self.0);
         loop {
-            match packets.next().map_err(|_| Error::already_reported())? {
-                Some((Packet::Data(payload), _)) => {
-                    return Poll::Ready(Ok(Some(Bytes::copy_from_slice(payload))));
-                }
-                Some(_) => return Poll::Ready(Ok(None)),
-                None => {}
+            // Anything but a packet here means that send-pack has failed, and has said why.
+            if let Decoded::Whole { packet, size } = decode(unread).map_err(|_| Error::already_reported())? {
+                let is_data = matches!(packet, Packet::Data(_));
+                let payload = unread.split_to(size).freeze().slice(HEADER_SIZE..);
+                return Poll::Ready(Ok(is_data.then_some(payload)));
             }
-            let mut buffer = ReadBuf::new(scratch);
-            ready!(Pin::new(&mut *pipe).poll_read(context, &mut buffer)).context(FAILED)?;
-            if buffer.filled().is_empty() {
-                return Poll::Ready(Err(Error::already_reported()));
+            ready!(pipe.poll_read_ready(context)).context(FAILED)?;
+            if unread.capacity() == unread.len() {
+                unread.reserve(READ_SIZE);
             }
-            packets.extend(buffer.filled());
+            match pipe.try_read_buf(unread) {
+                Ok(0) => return Poll::Ready(Err(Error::already_reported())),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                count => drop(count.context(FAILED)?),
+            }
         }
     }
 }
