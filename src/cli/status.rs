@@ -68,8 +68,9 @@ pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
     ];
     lines.extend(url.map(|url| format!("remote: {}", anonymize(&url.to_str_lossy()))));
     let retry = settings.retry;
-    let retry_after =
-        retry.retry_after.map_or("0, so back off exponentially".into(), |delay| delay.as_secs().to_string());
+    let retry_after = retry
+        .retry_after
+        .map_or("not set, so back off exponentially".into(), |delay| delay.as_secs().to_string());
     for (key, variable, value) in [
         ("http.maxRetries", "GIT_HTTP_MAX_RETRIES", retry.max_retries.to_string()),
         ("http.retryAfter", "GIT_HTTP_RETRY_AFTER", retry_after),

@@ -1,7 +1,8 @@
 //! Walks from the wanted objects, downloading each one that the repository lacks.
 
 use std::cell::RefCell;
-use std::collections::{HashSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashSet, VecDeque};
 
 use futures_util::stream::{self, FuturesUnordered, StreamExt};
 
@@ -30,10 +31,10 @@ pub struct FetchOptions {
     pub is_verbose: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Need {
-    id: ObjectId,
     kind: Option<Kind>,
+    id: ObjectId,
     /// How many stores are known not to have it loose.
     stores_tried: usize,
 }
@@ -53,8 +54,8 @@ struct Walker<'a> {
     seen: HashSet<ObjectId>,
     found: u64,
     unexamined: VecDeque<Need>,
-    /// Commits come first, since each one that arrives uncovers more work.
-    to_fetch_loose: VecDeque<Need>,
+    /// By kind: commits and trees uncover more work, and blobs fill the gaps.
+    to_fetch_loose: BinaryHeap<Reverse<Need>>,
     in_remote_packs: Vec<Need>,
     not_found: Vec<Need>,
 }
@@ -81,7 +82,7 @@ pub async fn fetch(client: &Client, url: &Url, wants: &[ObjectId], options: &Fet
         seen: HashSet::new(),
         found: 0,
         unexamined: VecDeque::new(),
-        to_fetch_loose: VecDeque::new(),
+        to_fetch_loose: BinaryHeap::new(),
         in_remote_packs: Vec::new(),
         not_found: Vec::new(),
     };
@@ -112,7 +113,9 @@ impl Walker<'_> {
                     ))
                     .hint("the server's listings may be out of date; run 'git update-server-info' there"));
                 }
-                self.unexamined.extend(self.not_found.drain(..).chain(self.to_fetch_loose.drain(..)));
+                self.unexamined.extend(
+                    self.not_found.drain(..).chain(self.to_fetch_loose.drain().map(|queued| queued.0)),
+                );
             } else {
                 return Ok(());
             }
@@ -129,7 +132,7 @@ impl Walker<'_> {
             // After one miss the others are likely to miss too, so they wait for the pack lists.
             while downloads.len() < self.parallel
                 && self.not_found.is_empty()
-                && let Some(need) = self.to_fetch_loose.pop_front()
+                && let Some(Reverse(need)) = self.to_fetch_loose.pop()
             {
                 let store = self.stores.urls[need.stores_tried].clone();
                 downloads.push(fetch_loose(self.client, self.repository, self.meter, store, need));
@@ -169,8 +172,7 @@ impl Walker<'_> {
                 self.in_remote_packs.push(need)
             }
             None if need.stores_tried == self.stores.urls.len() => self.not_found.push(need),
-            None if need.kind == Some(Kind::Commit) => self.to_fetch_loose.push_front(need),
-            None => self.to_fetch_loose.push_back(need),
+            None => self.to_fetch_loose.push(Reverse(need)),
         }
         Ok(())
     }
@@ -211,7 +213,7 @@ impl Walker<'_> {
             .in_remote_packs
             .drain(..)
             .chain(self.not_found.drain(..))
-            .chain(self.to_fetch_loose.drain(..));
+            .chain(self.to_fetch_loose.drain().map(|queued| queued.0));
         self.unexamined.extend(waiting);
         Ok(())
     }

@@ -23,6 +23,8 @@ pub struct Need {
     pub parent: Option<ObjectId>,
     /// Equal for objects of the same file name, which tend to be deltas of one another.
     pub family: u32,
+    /// How many trees lie above it.
+    pub level: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,6 +49,8 @@ pub struct Inventory {
     reached: Vec<(Kind, ObjectId)>,
     /// Where the walk met the repository's own objects.
     local: Vec<(Kind, ObjectId)>,
+    /// What has arrived and was not yet considered for `blobs`.
+    unsorted: Vec<ObjectId>,
     families: RandomState,
     shows_progress: bool,
     pub missing: Vec<Need>,
@@ -78,6 +82,7 @@ impl Inventory {
             unexplored: VecDeque::new(),
             reached: Vec::new(),
             local: Vec::new(),
+            unsorted: Vec::new(),
             families: RandomState::new(),
             shows_progress,
             missing: Vec::new(),
@@ -86,10 +91,10 @@ impl Inventory {
             complete: Vec::new(),
         };
         for &id in fetch.wants.iter().chain(&preamble.wanted_refs) {
-            inventory.require(Need { id, kind: None, parent: None, family: 0 });
+            inventory.require(Need { id, kind: None, parent: None, family: 0, level: 0 });
         }
         for &id in &preamble.unshallows {
-            inventory.require_links(id, Kind::Commit)?;
+            inventory.require_links(id, Kind::Commit, 0)?;
         }
         Ok(inventory)
     }
@@ -102,19 +107,26 @@ impl Inventory {
         !self.shallow_edge.is_empty()
     }
 
-    pub fn add(&mut self, index: &PackIndex, is_first_reply: bool) -> Result<()> {
+    pub fn add(&mut self, index: &PackIndex, is_first_reply: bool) {
         let is_opaque = self.filter == Filter::Opaque;
         let standing = if is_first_reply || is_opaque { Standing::Promised } else { Standing::Extra };
         for id in index.ids() {
             if let Entry::Vacant(entry) = self.received.entry(id) {
                 entry.insert(standing);
-                if is_opaque && self.reader.kind(id)? == Some(Kind::Blob) {
-                    self.blobs.push(id);
-                }
+                self.unsorted.push(id);
             }
         }
         let arrived = self.missing.extract_if(.., |need| self.received.contains_key(&need.id));
         self.unexplored.extend(arrived);
+    }
+
+    /// Brings `blobs` up to date. A pack may hold blobs long before the trees that lead to them.
+    pub fn find_blobs(&mut self) -> Result<()> {
+        for id in self.unsorted.drain(..) {
+            if self.reader.kind(id)? == Some(Kind::Blob) {
+                self.blobs.push(id);
+            }
+        }
         Ok(())
     }
 
@@ -144,7 +156,7 @@ impl Inventory {
             Some(kind) if is_received => {
                 self.received.insert(need.id, Standing::Reached);
                 self.reached.push((kind, need.id));
-                self.require_links(need.id, kind)?;
+                self.require_links(need.id, kind, need.level)?;
             }
             Some(kind) => {
                 self.local.push((kind, need.id));
@@ -159,9 +171,8 @@ impl Inventory {
         Ok(())
     }
 
-    fn require_links(&mut self, id: ObjectId, kind: Kind) -> Result<()> {
+    fn require_links(&mut self, id: ObjectId, kind: Kind, level: u32) -> Result<()> {
         if kind == Kind::Blob {
-            self.blobs.push(id);
             return Ok(());
         }
         let data = self.reader.read(id, kind)?;
@@ -179,7 +190,8 @@ impl Inventory {
             if !is_left_out && !self.seen.contains(&link.id) {
                 let (parent, family) =
                     ((kind == Kind::Tree).then_some(id), self.families.hash_one(link.name) as u32);
-                self.require(Need { id: link.id, kind: Some(link.kind), parent, family });
+                let level = level + u32::from(parent.is_some());
+                self.require(Need { id: link.id, kind: Some(link.kind), parent, family, level });
             }
         }
         Ok(())
@@ -197,7 +209,7 @@ impl Inventory {
             && !self.seen.contains(&tag)
         {
             self.complete.push(target);
-            self.require(Need { id: tag, kind: Some(Kind::Tag), parent: None, family: 0 });
+            self.require(Need { id: tag, kind: Some(Kind::Tag), parent: None, family: 0, level: 0 });
         }
     }
 

@@ -95,7 +95,7 @@ impl<'a> Resumption<'a> {
                 kept = scan.before_ref_deltas;
                 self.index(pack, kept)
             })?;
-            self.inventory.add(&index, is_first)?;
+            self.inventory.add(&index, is_first);
         }
         let new = self.objects_kept() - before;
         self.bytes_received += pack.len();
@@ -149,6 +149,9 @@ impl<'a> Resumption<'a> {
     pub fn next_request(&mut self) -> Result<Option<Vec<u8>>> {
         if self.stage == Stage::Done {
             return Ok(None);
+        }
+        if !self.planner.can_spare_blobs(self.fetch) {
+            self.inventory.find_blobs()?;
         }
         if self.fetch.filter == Filter::Opaque {
             return self

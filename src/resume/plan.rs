@@ -11,7 +11,7 @@ use super::inventory::{Inventory, Need};
 use super::request::{FetchRequest, Filter, Reach, Round};
 use crate::git::object::{Kind, ObjectId};
 
-/// Of wants, and of haves. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
+/// Of wants, and half the sum of wants and haves. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
 const MOST_IDS: usize = 65_000;
 const FIRST_DEPTH_LIMIT: u32 = 4096;
 /// A pack need not hold commits in order, so a missing one may sit just above history that has
@@ -60,7 +60,12 @@ impl Planner {
         let goes_by_kind = self.abilities.filters || is_narrow || fetch.filter == Filter::BlobSize;
         let mut needs: Vec<&Need> =
             inventory.missing.iter().filter(|need| !goes_by_kind || need.kind == first).collect();
-        // A server can only reuse a delta whose base is in the same reply.
+        // A server can only reuse a delta whose base is in the same reply. The versions of a folder
+        // are at one level, and all of them are known only once the level above is whole.
+        if first == Some(Kind::Tree) && self.abilities.filters {
+            let top = needs.iter().map(|need| need.level).min();
+            needs.retain(|need| Some(need.level) == top);
+        }
         needs.sort_by_key(|need| (need.kind, need.family));
         needs.truncate(self.most_wants.unwrap_or(usize::MAX).min(self.most_ids));
         self.last_want_count = needs.len();
@@ -100,7 +105,8 @@ impl Planner {
             round.forbids_thin = names_trees && !self.risks_thin;
             haves.push(&inventory.blobs);
         }
-        round.haves = haves.into_iter().flatten().copied().take(self.most_ids).collect();
+        let room = self.most_ids * 2 - round.wants.len();
+        round.haves = haves.into_iter().flatten().copied().take(room).collect();
         Some(round)
     }
 
@@ -109,6 +115,15 @@ impl Planner {
         let stride = self.stride;
         self.stride = stride.saturating_mul(STRIDE_GROWTH).min(DEEPEST);
         (self.last_want_count as u64 * u64::from(stride) < inventory.count_received()).then_some(stride)
+    }
+
+    /// Whether a filter keeps blobs out of every reply that is not for them, so none need be named.
+    pub fn can_spare_blobs(&self, fetch: &FetchRequest) -> bool {
+        match fetch.filter {
+            Filter::None => self.abilities.filters,
+            Filter::NoBlobs | Filter::NoTrees => true,
+            Filter::BlobSize | Filter::Opaque => false,
+        }
     }
 
     /// The trees that the last round asked for in order to get their blobs.

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use super::redacts;
 use super::target::Target;
+use crate::base::console::warning;
 use crate::base::secret::{REDACTED, is_secret_header};
 use crate::base::url::{anonymize, mask_query};
 
@@ -18,13 +19,16 @@ struct Trace {
 
 static TRACE: LazyLock<Option<Trace>> = LazyLock::new(|| {
     let is_verbose = var_os("GIT_CURL_VERBOSE").is_some();
-    Some(Trace {
-        target: match is_verbose {
-            true => Target::open("GIT_CURL_VERBOSE", "1".as_ref())?,
-            false => Target::from_variable("GIT_TRACE_CURL")?,
-        },
-        shows_data: !is_verbose && var_os("GIT_TRACE_CURL_NO_DATA").is_none(),
-    })
+    let target = match is_verbose {
+        true => Target::open("GIT_CURL_VERBOSE", "1".as_ref())?,
+        false => Target::from_variable("GIT_TRACE_CURL")?,
+    };
+    if var_os("GIT_TRACE_CURL_COMPONENTS").is_some() {
+        warning(
+            "ignoring GIT_TRACE_CURL_COMPONENTS: it names parts of libcurl, which this helper does not use",
+        );
+    }
+    Some(Trace { target, shows_data: !is_verbose && var_os("GIT_TRACE_CURL_NO_DATA").is_none() })
 });
 
 #[derive(Clone, Copy)]

@@ -149,6 +149,17 @@ fn one_missing_commit_does_not_bring_the_history_below_it_again() {
 }
 
 #[test]
+fn a_cut_among_blobs_that_came_before_their_trees_repeats_little() {
+    for (set_up, most) in [(":", 1.15), (NO_FILTERS, 1.4)] {
+        let case = Case::clone_with(set_up, "");
+        case.cut(case.length * 7 / 10, 1);
+        case.run().succeeds().says("objects, resuming");
+        let cost = case.server.bytes_sent() as f64 / case.length as f64;
+        assert!(cost <= most, "{cost} with {set_up}");
+    }
+}
+
+#[test]
 fn no_delta_may_lean_on_a_blob_that_only_its_tree_vouches_for() {
     let case = Case::clone_with(&format!("{BITMAPS}; {NO_FILTERS}"), "");
     case.cut(case.pack_start + (case.length - case.pack_start) / 8, usize::MAX);

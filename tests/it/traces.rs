@@ -79,3 +79,10 @@ fn trace2_joins_the_parents_session_in_every_format() {
         "{own:?}"
     );
 }
+
+#[test]
+fn a_trace_of_libcurl_components_is_declined_aloud() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    let run = sandbox.ours(&format!("ls-remote {url}")).env("GIT_TRACE_CURL", "1");
+    run.env("GIT_TRACE_CURL_COMPONENTS", "ssl").succeeds().says("ignoring GIT_TRACE_CURL_COMPONENTS");
+}

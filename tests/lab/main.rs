@@ -12,6 +12,12 @@ mod table;
 
 use std::process::ExitCode;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Helper {
+    Ours,
+    Stock,
+}
+
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();

@@ -7,8 +7,8 @@ use crate::support::history::{History, fingerprint};
 use crate::support::{Act, End, Flavor, Kind, Sandbox, Server};
 use crate::table::{Table, mebibytes, median, seconds};
 
-const CUTS_IN_PERCENT: [usize; 11] = [2, 10, 20, 30, 40, 50, 60, 70, 80, 90, 98];
-const TIMED_RUNS: usize = 7;
+const CUTS_IN_PERCENT: [usize; 9] = [2, 10, 20, 35, 50, 65, 80, 90, 98];
+const TIMED_RUNS: usize = 15;
 
 pub fn run(repository: Option<&str>) -> bool {
     let sandbox = Sandbox::new();

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use crate::Helper;
 use crate::support::daemons::nginx;
 use crate::support::history::History;
 use crate::support::{Act, End, Flavor, Sandbox, Seen, Server};
@@ -14,17 +15,13 @@ const OPERATIONS: usize = 200;
 const AT_ONCE: usize = 16;
 const FAULTED_IN_PERCENT: u32 = 20;
 const RETRIES: u32 = 10;
+const HANG_LIMIT: Duration = Duration::from_secs(120);
 const RATE_LIMIT: &str = "limit_req_zone $server_port zone=all:1m rate=10r/s; limit_req_status 429;";
-
-#[derive(Clone, Copy, PartialEq)]
-enum Helper {
-    Ours,
-    Stock,
-}
 
 #[derive(Default)]
 struct Tally {
     finished: usize,
+    hung: usize,
     unsound: usize,
     /// Pushes whose exit code disagrees with the server, or that failed and said "up-to-date".
     untrue: usize,
@@ -32,7 +29,8 @@ struct Tally {
 
 pub fn run(seed: u64) -> bool {
     println!("{}, seed {seed}, http.maxRetries={RETRIES}", Sandbox::new().git("version"));
-    let headings = ["Server", "Helper", "Finished", "Unsound", "Untrue push reports", "Requests hit", "Time"];
+    let headings =
+        ["Server", "Helper", "Finished", "Hung", "Unsound", "Untrue push reports", "Requests hit", "Time"];
     let mut table = Table::new(&headings);
     for is_nginx in [false, true] {
         for helper in [Helper::Ours, Helper::Stock] {
@@ -48,6 +46,7 @@ pub fn run(seed: u64) -> bool {
                 if is_nginx { "nginx `limit_req`" } else { "seeded faults" },
                 if helper == Helper::Ours { "ours" } else { "stock" },
                 &format!("{} of {OPERATIONS}", tally.finished),
+                &tally.hung.to_string(),
                 &tally.unsound.to_string(),
                 &tally.untrue.to_string(),
                 &format!("{hit} of {requests}"),
@@ -118,6 +117,7 @@ fn operate(sandbox: &Sandbox, helper: Helper, url: &str, seed: u64) -> Tally {
                     let one = operation(sandbox, helper, url, number, seed);
                     let mut tally = tally.lock().unwrap();
                     tally.finished += one.finished;
+                    tally.hung += one.hung;
                     tally.unsound += one.unsound;
                     tally.untrue += one.untrue;
                 }
@@ -144,12 +144,14 @@ fn operation(sandbox: &Sandbox, helper: Helper, url: &str, number: usize, seed: 
         }
     };
     let run = if helper == Helper::Ours { sandbox.ours(&arguments) } else { sandbox.stock(&arguments) };
-    let outcome = run
+    let mut running = run
         .config("http.maxRetries", RETRIES)
         .config("http.extraHeader", format!("X-Operation: {number}"))
         .config("http.version", if random.bool() { "HTTP/2" } else { "HTTP/1.1" })
         .config("protocol.version", if random.u32(..4) == 0 { 0 } else { 2 })
-        .finish();
+        .start();
+    let is_hung = running.kill_after(HANG_LIMIT);
+    let outcome = running.finish();
 
     let is_finished = outcome.code == Some(0);
     if !is_finished && helper == Helper::Ours {
@@ -168,10 +170,16 @@ fn operation(sandbox: &Sandbox, helper: Helper, url: &str, number: usize, seed: 
                 .status
                 .success()
     };
-    let is_untrue = pushed.is_some_and(|commit| {
-        is_finished != (sandbox.tip("srv/repo.git", &branch) == commit)
-            || outcome.stderr.contains("up-to-date")
-    });
+    let is_untrue = !is_hung
+        && pushed.is_some_and(|commit| {
+            is_finished != (sandbox.tip("srv/repo.git", &branch) == commit)
+                || outcome.stderr.contains("up-to-date")
+        });
     sandbox.remove(&folder);
-    Tally { finished: is_finished.into(), unsound: (!is_sound).into(), untrue: is_untrue.into() }
+    Tally {
+        finished: is_finished.into(),
+        hung: is_hung.into(),
+        unsound: (!is_sound).into(),
+        untrue: is_untrue.into(),
+    }
 }

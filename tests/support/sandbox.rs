@@ -299,16 +299,22 @@ impl Running<'_> {
         rustix::process::kill_process_group(rustix::process::Pid::from_child(&self.child), signal).unwrap();
     }
 
-    #[track_caller]
-    pub fn finish(mut self) -> Outcome {
+    /// Kills the whole command if it is still running after `limit`, and says whether it was.
+    pub fn kill_after(&mut self, limit: Duration) -> bool {
         let started = Instant::now();
         while self.child.try_wait().unwrap().is_none() {
-            if started.elapsed() > HANG_LIMIT {
+            if started.elapsed() > limit {
                 self.signal_all(rustix::process::Signal::KILL);
-                panic!("{:?} hung\n{}", self.run.command, self.stderr());
+                return true;
             }
             std::thread::sleep(Duration::from_millis(3));
         }
+        false
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> Outcome {
+        assert!(!self.kill_after(HANG_LIMIT), "{:?} hung\n{}", self.run.command, self.stderr());
         let code = self.child.wait().unwrap().code();
         let outcome =
             Outcome { code, stdout: self.file("out"), stderr: self.stderr(), trace: self.file("trace") };

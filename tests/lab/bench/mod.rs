@@ -5,10 +5,11 @@ mod rig;
 use std::fmt::Write;
 use std::time::Duration;
 
+use crate::Helper;
 use crate::relay::Relay;
 use crate::support::history::History;
 use crate::table::{Table, mebibytes, seconds};
-use rig::{Cost, Helper, Rig, Work};
+use rig::{Cost, Rig, Work};
 
 const VERSIONS: [&str; 2] = ["HTTP/1.1", "HTTP/2"];
 const MOST_MEMORY: f64 = (32 << 20) as f64;

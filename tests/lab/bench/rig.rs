@@ -1,9 +1,10 @@
 //! One nginx, and the same git command timed under each helper.
 
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use crate::Helper;
 use crate::support::Sandbox;
 use crate::support::daemons::{Daemon, nginx};
 use crate::table::median;
@@ -17,12 +18,6 @@ const CACHED: &str = "location ~ ^/cached(/.*) {
     fastcgi_cache_key $request_uri|$http_git_protocol|$request_body; client_body_in_single_buffer on;
     fastcgi_ignore_headers Cache-Control Expires; fastcgi_max_temp_file_size 4000m;
 }";
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Helper {
-    Ours,
-    Stock,
-}
 
 pub struct Rig {
     pub server: Daemon,
@@ -90,9 +85,14 @@ impl Rig {
     pub fn compare(&self, work: &Work, runs: usize) -> [Cost; 2] {
         let helpers = [Helper::Ours, Helper::Stock];
         helpers.into_iter().for_each(|helper| self.warm_up(work, helper));
-        let pairs: Vec<[Cost; 2]> =
-            (0..runs).map(|_| helpers.map(|helper| self.once(work, helper))).collect();
-        [0, 1].map(|side| medians(&pairs.iter().map(|pair| pair[side]).collect::<Vec<_>>()))
+        let mut costs = [Vec::new(), Vec::new()];
+        for run in 0..runs {
+            // Each goes first as often as the other.
+            for side in [run % 2, 1 - run % 2] {
+                costs[side].push(self.once(work, helpers[side]));
+            }
+        }
+        costs.map(|costs| medians(&costs))
     }
 
     pub fn ours_alone(&self, work: &Work, runs: usize) -> Cost {
@@ -107,7 +107,7 @@ impl Rig {
         self.sandbox.script_expecting(&script, Some(helper == Helper::Ours)).succeeds();
     }
 
-    pub fn once(&self, work: &Work, helper: Helper) -> Cost {
+    fn once(&self, work: &Work, helper: Helper) -> Cost {
         if !work.preparation.is_empty() {
             self.sandbox.shell(&work.preparation);
         }
@@ -118,7 +118,7 @@ impl Rig {
         let id = child.id();
         std::thread::scope(|scope| {
             let watcher = work.is_watched.then(|| scope.spawn(move || watch_helper(id)));
-            wait(&mut child, work);
+            assert!(child.wait().unwrap().success(), "git {} failed", work.arguments);
             let wall = started.elapsed().as_secs_f64();
             Cost { wall, ..watcher.map(|watcher| watcher.join().unwrap()).unwrap_or_default() }
         })
@@ -127,10 +127,6 @@ impl Rig {
     fn git(&self, helper: Helper) -> &PathBuf {
         if helper == Helper::Ours { &self.launcher } else { &self.sandbox.git }
     }
-}
-
-fn wait(child: &mut Child, work: &Work) {
-    assert!(child.wait().unwrap().success(), "git {} failed", work.arguments);
 }
 
 fn medians(costs: &[Cost]) -> Cost {
