@@ -41,7 +41,8 @@ pub fn commands(input: &[u8]) {
 
 /// How the network splits a reply changes nothing, and nothing in it can add a line or drive a terminal.
 pub fn advertisement(input: &[u8]) {
-    let read = |piece_size: usize| -> Result<Option<Vec<(Vec<u8>, ObjectId)>>> {
+    type Refs = Vec<(Vec<u8>, ObjectId)>;
+    let read = |piece_size: usize| -> Result<Option<Refs>> {
         let mut parser = AdvertisementParser::new(Service::UploadPack);
         for piece in input.chunks(piece_size) {
             if parser.feed(piece)? {

@@ -27,6 +27,7 @@ mod redirects;
 mod resume;
 mod settings;
 mod switching;
+mod tls_settings;
 mod traces;
 
 use support::{Flavor, Outcome, Sandbox, Server};

@@ -53,13 +53,12 @@ impl Sandbox {
     }
 
     pub fn with_git(git: PathBuf) -> Self {
-        let programs = match std::env::var_os("PROGRAMS_UNDER_TEST") {
-            Some(folder) => folder.into(),
-            None => Path::new(option_env!("CARGO_BIN_EXE_git-https").expect("set PROGRAMS_UNDER_TEST"))
-                .parent()
-                .unwrap()
-                .into(),
-        };
+        let built =
+            option_env!("CARGO_BIN_EXE_git-https").map(|program| Path::new(program).parent().unwrap().into());
+        let programs = std::env::var_os("PROGRAMS_UNDER_TEST")
+            .map(PathBuf::from)
+            .or(built)
+            .expect("set PROGRAMS_UNDER_TEST");
         let sandbox = Self { folder: tempfile::tempdir().unwrap(), git, programs, runs: AtomicUsize::new(0) };
         // Servers started by root work as another user.
         fs::set_permissions(sandbox.root(), fs::Permissions::from_mode(0o755)).unwrap();

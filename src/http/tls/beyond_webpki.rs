@@ -9,6 +9,7 @@ use rustls::pki_types::{
     CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
 };
 use x509_parser::der_parser::asn1_rs::Any;
+use x509_parser::oid_registry::OID_X509_EXT_BASIC_CONSTRAINTS;
 use x509_parser::prelude::{
     FromDer, GeneralName, ParsedExtension, X509Certificate, X509Extension, X509Version,
 };
@@ -21,6 +22,7 @@ const MOST_SIGNATURE_CHECKS: usize = 32;
 
 pub const BAD_SIGNATURE: Rejection = Rejection::Unfit("certificate signature failure");
 pub const CHAIN_TOO_LONG: Rejection = Rejection::Unfit("path length constraint exceeded");
+pub const MALFORMED: Rejection = Rejection::Unfit("a certificate in the chain is malformed");
 pub const NAME_NOT_PERMITTED: Rejection = Rejection::Unfit("its authority may not issue for this name");
 pub const NOT_AN_AUTHORITY: Rejection =
     Rejection::Unfit("it was issued by a certificate that is not an authority's");
@@ -193,6 +195,13 @@ impl Rules<'_> {
         match certificate.x509.extended_key_usage().map_err(|_| NOT_FOR_SERVERS)? {
             Some(usage) if !usage.value.server_auth && !usage.value.any => return Err(NOT_FOR_SERVERS),
             _ => {}
+        }
+        // The parser reports unreadable basic constraints as absent ones.
+        let stated = certificate.x509.get_extension_unique(&OID_X509_EXT_BASIC_CONSTRAINTS);
+        if stated.is_ok_and(|found| found.is_some())
+            && !matches!(certificate.x509.basic_constraints(), Ok(Some(_)))
+        {
+            return Err(MALFORMED);
         }
         // Policies are known but not evaluated, as in curl, since we ask for none.
         let is_known = |extension: &X509Extension<'_>| {

@@ -18,6 +18,9 @@ use crate::http::error::{HttpError, HttpResult};
 use crate::settings::tls::TlsSettings;
 use crate::trace::curl;
 
+/// A server can send certificates that make webpki's search take seconds. Ours is bounded sooner.
+const MOST_FOR_WEBPKI: usize = 7;
+
 #[derive(Debug)]
 pub struct Verifier {
     /// `None` with `http.sslVerify=false`.
@@ -127,7 +130,8 @@ pub fn verify_chain(
         .collect();
     let verdict = verify_with_webpki(leaf, others, &anchors, rules).or_else(|reason| {
         // webpki names one failure of all its paths, which may not be that of the path that curl takes.
-        beyond_webpki::verify_chain(leaf, &sent, &anchors, rules).map_err(|own| reason.unwrap_or(own))
+        beyond_webpki::verify_chain(leaf, &sent, &anchors, rules)
+            .map_err(|own| reason.filter(|reason| *reason != Rejection::Untrusted).unwrap_or(own))
     });
     if verdict == Err(beyond_webpki::BAD_SIGNATURE)
         && anchors.iter().chain(&sent).any(Certificate::has_short_rsa_key)
@@ -145,6 +149,9 @@ fn verify_with_webpki(
     anchors: &[Certificate<'_>],
     rules: &Rules<'_>,
 ) -> Result<(), Option<Rejection>> {
+    if others.len() > MOST_FOR_WEBPKI {
+        return Err(None);
+    }
     let der = CertificateDer::from(leaf.der);
     let entity = EndEntityCert::try_from(&der).map_err(translate)?;
     let anchor_ders: Vec<CertificateDer<'_>> = anchors.iter().map(|anchor| anchor.der.into()).collect();
@@ -196,7 +203,7 @@ fn translate(error: webpki::Error) -> Option<Rejection> {
         | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
             Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,")
         }
-        _ => Rejection::Unfit("a certificate in the chain is malformed"),
+        _ => beyond_webpki::MALFORMED,
     })
 }
 
