@@ -285,7 +285,10 @@ impl Client {
             return Ok(engine.clone());
         }
         let tls = route.origin.is_https.then(|| self.tls()).transpose()?;
-        let engine = Rc::new(Engine::new(&route, &self.network(), tls, self.proxy_for(&route.origin)?)?);
+        // An engine that has no room has found that the server speaks HTTP/1.
+        let offers_http2 = route.offers_http2 && !self.engines.borrow().contains_key(&route);
+        let own_route = Route { offers_http2, ..route.clone() };
+        let engine = Rc::new(Engine::new(&own_route, &self.network(), tls, self.proxy_for(&route.origin)?)?);
         self.engines.borrow_mut().entry(route).or_default().push(engine.clone());
         Ok(engine)
     }

@@ -98,6 +98,8 @@ impl Client {
             if response.header("content-encoding").is_some() {
                 content.clear()?;
             }
+            // An HTTP/2 body that nobody reads would pile up during the wait.
+            drop(response);
             self.recover(&mut attempts, error).await?;
         }
     }

@@ -88,8 +88,8 @@ impl Planner {
         round.deepen = match first {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
-            // A depth would carry a shallow fetch past its edge.
-            Some(Kind::Commit) if inventory.is_shallow() => self.most_depth,
+            // Given a depth, a server leaves out the commits at the edge and goes on past them.
+            Some(Kind::Commit) if inventory.is_shallow() => None,
             Some(Kind::Commit) => self.next_stride(inventory).into_iter().chain(self.most_depth).min(),
             Some(_) => None,
         };

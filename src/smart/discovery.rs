@@ -56,7 +56,11 @@ impl Remote {
                     self.url = base;
                     return Ok(Discovery { service, http_version: response.version, listing });
                 }
-                Err(error) => self.client.recover(&mut attempts, error).await?,
+                Err(error) => {
+                    // An HTTP/2 body that nobody reads would pile up during the wait.
+                    drop(response);
+                    self.client.recover(&mut attempts, error).await?;
+                }
             }
         }
     }

@@ -369,22 +369,16 @@ fn an_anchor_may_be_an_intermediate_but_must_be_fit_to_issue() {
         "",
         Some("unable to get local issuer"),
     );
-    sites.expect(
-        Certificate {
-            extensions: &format!("{LOOPBACK_NAMES}\nextendedKeyUsage=clientAuth"),
-            ..server("for-clients")
-        },
-        "",
-        Some("purpose"),
-    );
-    let stock_differs = sites.cases.pop().unwrap();
+    for usage in ["clientAuth", "anyExtendedKeyUsage"] {
+        let extensions = format!("{LOOPBACK_NAMES}\nextendedKeyUsage={usage}");
+        sites.expect(Certificate { extensions: &extensions, ..server(usage) }, "", Some("purpose"));
+    }
     // Curl over GnuTLS does not look at a certificate's purpose; over OpenSSL it does, as we do.
+    let stock_differs = sites.cases.split_off(sites.cases.len() - 2);
     let daemon = apache(&sites.sandbox, &sites.config);
-    sites
-        .sandbox
-        .ours(&format!("ls-remote {}", stock_differs.url))
-        .fails()
-        .says("unsuitable certificate purpose");
+    for Case { url, .. } in stock_differs {
+        sites.sandbox.ours(&format!("ls-remote {url}")).fails().says("unsuitable certificate purpose");
+    }
     drop(daemon);
     sites.compare();
 }

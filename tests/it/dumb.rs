@@ -158,6 +158,9 @@ fn requests_run_in_parallel_up_to_max_requests_and_share_a_cool_down() {
         sandbox.ours(&format!("clone {url} copy{most}")).config("http.maxRequests", most).succeeds();
         assert_eq!(server.connections_used(), most);
     }
+    let without_http2 = Server::start(&sandbox, Flavor::Http1);
+    sandbox.ours(&format!("clone {} over-tls", without_http2.url("dumb/repo.git"))).succeeds();
+    assert_eq!(without_http2.connections_used(), 5);
 
     let mut count = 0;
     server.script(move |_| {

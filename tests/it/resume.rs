@@ -186,6 +186,25 @@ fn a_shallow_clone() {
 }
 
 #[test]
+fn a_shallow_clone_cut_among_its_commits_never_asks_past_its_edge() {
+    for set_up in [":", NO_FILTERS] {
+        let case = Case::clone_with(set_up, "--depth=100");
+        let (mut cuts_left, offset) = (6, case.pack_start + 2000);
+        case.server.script(move |request| match request.kind() {
+            Kind::Fetch if cuts_left > 0 => {
+                cuts_left -= 1;
+                Act::Cut(offset, End::Close)
+            }
+            _ => Act::Pass,
+        });
+        case.run().succeeds().says("objects, resuming").never_says("start over");
+        case.assert_as_uncut();
+        let goes_deep = |request: &crate::support::Seen| request.has("deepen") && !request.has("deepen 1\n");
+        assert!(!case.server.seen_of(Kind::Fetch)[1..].iter().any(goes_deep));
+    }
+}
+
+#[test]
 fn a_partial_clone() {
     for (seed, filter) in [(9, "blob:none"), (10, "tree:0"), (11, "blob:limit=9k")] {
         Case::clone_with(":", &format!("--filter={filter}")).survives_all(seed);

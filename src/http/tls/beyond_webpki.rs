@@ -193,7 +193,7 @@ impl Rules<'_> {
             return Err(Rejection::Expired);
         }
         match certificate.x509.extended_key_usage().map_err(|_| NOT_FOR_SERVERS)? {
-            Some(usage) if !usage.value.server_auth && !usage.value.any => return Err(NOT_FOR_SERVERS),
+            Some(usage) if !usage.value.server_auth => return Err(NOT_FOR_SERVERS),
             _ => {}
         }
         // The parser reports unreadable basic constraints as absent ones.
