@@ -6,7 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::options::Options;
 use crate::base::error::{Error, Result, fail};
-
 use crate::git::command::{Child, git, git_is_gone, write_to_git};
 use crate::git::credential::lend_login;
 use crate::smart::Remote;

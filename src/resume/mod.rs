@@ -110,10 +110,11 @@ impl<'a> Resumption<'a> {
         }
         let ruled_out =
             if is_whole { self.inventory.rule_out_blobs_of(self.planner.probed_trees()) } else { 0 };
-        if kept != scan.whole && !is_first && self.planner.give_up_thin() {
-            return Ok(true);
-        }
         if !is_first {
+            if kept != scan.whole && self.planner.give_up_thin() {
+                return Ok(true);
+            }
+
             self.planner.review(is_whole, scan.whole.objects.into(), new);
             if !was_cut && new + ruled_out == 0 {
                 self.ask_another_way(Error::new("the server left out objects that were asked for"))?;

@@ -11,7 +11,7 @@ use super::inventory::{Inventory, Need};
 use super::request::{FetchRequest, Filter, Reach, Round};
 use crate::git::object::{Kind, ObjectId};
 
-/// Of wants, and half the sum of wants and haves. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
+/// Of wants; with the haves, twice this. Even with SHA-256, a request stays under git-http-backend's 10 MiB.
 const MOST_IDS: usize = 65_000;
 const FIRST_DEPTH_LIMIT: u32 = 4096;
 /// A pack need not hold commits in order, so a missing one may sit just above history that has

@@ -2,7 +2,6 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
-
 use zeroize::Zeroizing;
 
 use super::challenge::Challenges;

@@ -21,7 +21,6 @@ use crate::settings::proxy::Proxy;
 use crate::settings::{AuthSettings, Proactive, Settings};
 use crate::trace::curl;
 pub use challenge::Challenges;
-
 use method::Method;
 
 /// Names the credential that a request carried, so that parallel requests count as one try.
