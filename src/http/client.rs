@@ -106,6 +106,9 @@ impl Client {
     /// Waits until the request may be tried again, or hands `error` back as final. Layers that
     /// find a fault in a body come here too, so that there is one budget.
     pub async fn recover(&self, attempts: &mut Attempts, error: HttpError) -> HttpResult<()> {
+        if error.cause == Cause::Http2Head && self.settings.network.version.is_some() {
+            return Err(error);
+        }
         self.learn_from(attempts, &error);
         if error.may_be_our_fault && !attempts.has_had_free_try {
             attempts.has_had_free_try = true;
@@ -132,14 +135,12 @@ impl Client {
 
     fn learn_from(&self, attempts: &mut Attempts, error: &HttpError) {
         attempts.stalls += u32::from(error.cause == Cause::Stall);
+        let blames_http2 = matches!(error.cause, Cause::Http2 | Cause::Http2Head);
         // A silent HTTP/2 connection stays in the pool, where it would swallow every retry.
-        if matches!(error.cause, Cause::Stall | Cause::Http2) {
+        if blames_http2 || error.cause == Cause::Stall {
             self.engines.borrow_mut().clear();
         }
-        if error.cause == Cause::Http2
-            && self.settings.network.version.is_none()
-            && self.offers_http2.replace(false)
-        {
+        if blames_http2 && self.settings.network.version.is_none() && self.offers_http2.replace(false) {
             curl::info("continuing with HTTP/1.1");
         }
     }

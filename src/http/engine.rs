@@ -30,7 +30,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
 /// So large that only TCP limits the speed. Nothing piles up here when git reads slowly, since the
 /// thread that waits for git is the one that reads the socket.
 const HTTP2_WINDOW: u32 = 256 << 20;
-const HTTP2_FRAME_SIZE: u32 = 256 << 10;
 
 /// How to reach an origin.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -81,7 +80,6 @@ impl Engine {
             .http1_ignore_invalid_headers_in_responses(true)
             .http2_initial_stream_window_size(HTTP2_WINDOW)
             .http2_initial_connection_window_size(HTTP2_WINDOW)
-            .http2_max_frame_size(HTTP2_FRAME_SIZE)
             .http2_max_header_list_size(HEADER_BYTES.most as u32)
             .tcp_keepalive(network.settings.keep_alive_idle)
             .tcp_keepalive_interval(network.settings.keep_alive_interval)

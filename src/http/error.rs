@@ -23,6 +23,8 @@ pub enum Cause {
     Cut,
     /// HTTP/2 GOAWAY or a stream reset.
     Http2,
+    /// Reply headers that HTTP/2 refused, and that only HTTP/1.1 might take.
+    Http2Head,
     Stall,
     PinMismatch,
     /// The reply is HTTP, but not what the layer above expects.
@@ -83,7 +85,9 @@ impl HttpError {
         match self.cause {
             Cause::Status(status) => matches!(status, 408 | 429 | 500 | 502 | 503 | 504),
             Cause::Dns { is_temporary } => is_temporary,
-            Cause::Connect | Cause::NoReply | Cause::Cut | Cause::Http2 | Cause::Stall => true,
+            Cause::Connect | Cause::NoReply | Cause::Cut | Cause::Http2 | Cause::Http2Head | Cause::Stall => {
+                true
+            }
             Cause::Unauthorized | Cause::PinMismatch | Cause::Protocol | Cause::Lasting => false,
         }
     }
@@ -112,7 +116,7 @@ impl HttpError {
             Cause::Stall => 28,
             Cause::NoReply => 56,
             Cause::PinMismatch => 90,
-            Cause::Http2 => 92,
+            Cause::Http2 | Cause::Http2Head => 92,
             Cause::Protocol | Cause::Lasting => return None,
         };
         Some(format!("curl {curl}"))

@@ -3,6 +3,8 @@
 use std::error::Error as StdError;
 use std::io;
 
+use h2::Reason;
+
 use super::error::{Cause, HttpError};
 use super::tls::Tls;
 use crate::base::error::describe;
@@ -28,15 +30,10 @@ pub fn explain(
     if let (Some(failure), Some(tls)) = (find::<rustls::Error>(error), tls) {
         return tls.explain(failure, phase);
     }
-    if let Some(reset) = find::<h2::Error>(error)
-        && let Some(reason) = reset.reason()
+    if let Some(failure) = find::<h2::Error>(error)
+        && let Some(reason) = failure.reason()
     {
-        let what =
-            if reset.is_go_away() { "connection was shut down" } else { "stream was not closed cleanly" };
-        let mut error = HttpError::new(Cause::Http2, format!("HTTP/2 {what}: {reason:?}"));
-        error.may_be_our_fault =
-            phase == Phase::AwaitingReply && (reset.is_go_away() || reason == h2::Reason::REFUSED_STREAM);
-        return error;
+        return explain_http2(failure, reason, phase);
     }
     if let Some(unreadable) = find::<hyper::Error>(error).filter(|error| error.is_parse()) {
         let message = match unreadable.to_string().contains("too large") {
@@ -60,6 +57,31 @@ pub fn explain(
         }
         Phase::ReadingBody if ends_without_close_notify(error) => cut_short(),
         Phase::ReadingBody => HttpError::new(Cause::Cut, format!("connection lost during the reply: {root}")),
+    }
+}
+
+fn explain_http2(failure: &h2::Error, reason: Reason, phase: Phase) -> HttpError {
+    let is_about_head = failure.is_library() && phase == Phase::AwaitingReply;
+    match reason {
+        Reason::ENHANCE_YOUR_CALM | Reason::COMPRESSION_ERROR if is_about_head => {
+            HEADER_BYTES.exceeded().into()
+        }
+        // h2 gives one code to both faults, unless the headers are far over the limit.
+        Reason::PROTOCOL_ERROR if is_about_head && failure.is_reset() => {
+            let message = format!("{}, or they are not valid in HTTP/2", HEADER_BYTES.exceeded());
+            HttpError::new(Cause::Http2Head, message).hint("http.version=HTTP/1.1 is more forgiving")
+        }
+        _ => {
+            let what = if failure.is_go_away() {
+                "connection was shut down"
+            } else {
+                "stream was not closed cleanly"
+            };
+            let mut error = HttpError::new(Cause::Http2, format!("HTTP/2 {what}: {reason:?}"));
+            error.may_be_our_fault =
+                phase == Phase::AwaitingReply && (failure.is_go_away() || reason == Reason::REFUSED_STREAM);
+            error
+        }
     }
 }
 

@@ -117,6 +117,32 @@ fn oversized_headers_and_error_bodies_are_cut_short() {
 }
 
 #[test]
+fn oversized_headers_over_http2_are_refused_by_name() {
+    let (sandbox, server, url) = served(Flavor::Http2);
+    let pad = |count: usize, size: usize| {
+        Act::rewrite(move |answer, body| {
+            answer.headers.extend((0..count).map(|number| (format!("x-{number}"), "a".repeat(size))));
+            body
+        })
+    };
+    let run = || capped(&sandbox, &format!("ls-remote {url}")).retries(2);
+    server.always(Kind::Discovery, pad(380, 990));
+    crate::lists_refs(run().succeeds());
+
+    // Just over, over in few frames, and over in more frames than could ever be needed.
+    for (count, size) in [(390, 990), (12_000, 1), (1, 4 << 20), (4000, 990)] {
+        server.always(Kind::Discovery, pad(count, size));
+        let refusal = run().config("http.version", "HTTP/2").fails();
+        refusal.says("headers is over the limit of 384.00 KiB").never_says("retry");
+        assert_eq!(server.kinds(), [Kind::Discovery]);
+    }
+
+    server.always(Kind::Discovery, pad(12_000, 1));
+    run().fails().says("header lines in a reply is over the limit of 1,000");
+    assert_eq!(server.seen().iter().map(|request| request.is_http2).collect::<Vec<_>>(), [true, false]);
+}
+
+#[test]
 fn authentication_cannot_go_round_for_ever() {
     let (sandbox, server, _) = served(Flavor::Plain);
     server.require("none", "Digest realm=r, nonce=n, stale=true");
