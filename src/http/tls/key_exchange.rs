@@ -25,6 +25,7 @@ pub fn provider() -> CryptoProvider {
     CryptoProvider {
         kx_groups: vec![&Hybrid, &X25519, &P256, &P384, &P521],
         secure_random: &SystemRandom,
+        cipher_suites: super::pacing::CIPHER_SUITES.clone(),
         ..rustls::crypto::aws_lc_rs::default_provider()
     }
 }

@@ -7,6 +7,7 @@ mod encrypted_key;
 mod identity;
 mod key_exchange;
 mod name_constraints;
+mod pacing;
 pub mod pem;
 mod pin;
 mod trust;
