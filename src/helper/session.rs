@@ -113,7 +113,11 @@ impl Session {
             return write_to_git(&mut self.to_git, b"fallback\n").map(|()| false);
         };
         let version = self.remote.client.settings.protocol_version;
-        let discovery = self.discovery.insert(self.remote.discover(Service::UploadPack, version).await?);
+        // After a fallback, git asks again before each fetch.
+        let discovery = match self.discovery.take().filter(|last| last.service == Service::UploadPack) {
+            Some(last) => self.discovery.insert(last),
+            None => self.discovery.insert(self.remote.discover(Service::UploadPack, version).await?),
+        };
         match &discovery.listing {
             Listing::Smart(server) if server.version == 2 => {
                 write_to_git(&mut self.to_git, b"\n")?;

@@ -24,6 +24,7 @@ mod push_truth;
 mod rate_limits;
 mod real_servers;
 mod redirects;
+mod request_counts;
 mod resume;
 mod settings;
 mod switching;

@@ -64,6 +64,11 @@ impl Backend {
     }
 
     async fn cgi(&self, path: &str, query: &str, request: &Seen) -> Answer {
+        // Under `/v0/` is a server that has never heard of protocol versions.
+        let (path, protocol) = match path.strip_prefix("/v0") {
+            Some(path) if path.starts_with('/') => (path, ""),
+            _ => (path, request.header("git-protocol").unwrap_or_default()),
+        };
         let mut command = tokio::process::Command::new(&self.git);
         command.arg("http-backend").env_clear().envs([
             ("PATH", "/usr/bin:/bin"),
@@ -74,7 +79,7 @@ impl Backend {
             ("QUERY_STRING", query),
             ("REQUEST_METHOD", &request.method),
             ("CONTENT_TYPE", request.header("content-type").unwrap_or_default()),
-            ("GIT_PROTOCOL", request.header("git-protocol").unwrap_or_default()),
+            ("GIT_PROTOCOL", protocol),
         ]);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
