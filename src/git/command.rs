@@ -27,10 +27,11 @@ pub fn flag(name: &str, value: &[u8]) -> std::ffi::OsString {
     OsStr::from_bytes(&[name.as_bytes(), b"=", value].concat()).to_owned()
 }
 
-/// Fewer, larger reads and writes mean fewer switches between the two ends of a pipe.
+/// Room for a few whole packets means fewer switches between the two ends of a pipe. More gains
+/// nothing, and a user's pipes share 64 MiB, past which Linux makes all of their new ones tiny.
 pub fn enlarge_pipe(pipe: impl AsFd) {
     #[cfg(target_os = "linux")]
-    let _ = rustix::pipe::fcntl_setpipe_size(pipe, 1 << 20);
+    let _ = rustix::pipe::fcntl_setpipe_size(pipe, 256 << 10);
     #[cfg(not(target_os = "linux"))]
     let _ = pipe;
 }

@@ -114,6 +114,10 @@ impl PacketBuffer {
         self.bytes.extend_from_slice(more);
     }
 
+    pub fn clear(&mut self) {
+        self.start = self.bytes.len();
+    }
+
     /// What has arrived and has not been handed out.
     pub fn pending(&self) -> &[u8] {
         &self.bytes[self.start..]
@@ -140,10 +144,14 @@ impl PacketBuffer {
         match (self.pending().len(), decode(self.pending())) {
             (0, _) => None,
             (count @ ..HEADER_SIZE, _) => Some(format!("{count} bytes of length header were received")),
-            (_, Ok(Decoded::Missing(count))) => Some(format!("{count} bytes of body are still expected")),
+            (_, Ok(Decoded::Missing(count))) => Some(body_shortfall(count)),
             _ => None,
         }
     }
+}
+
+pub fn body_shortfall(missing: usize) -> String {
+    format!("{missing} bytes of body are still expected")
 }
 
 pub struct PacketReader<R> {

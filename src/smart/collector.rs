@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 
 use bstr::ByteSlice;
 
+use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::discovery::hint_at_login;
 use super::framing::{Framing, Role};
 use crate::base::console;
@@ -34,6 +35,7 @@ pub struct Collector {
     pub pack: Option<Spool>,
     pub refusal: Option<Vec<u8>>,
     pub has_passed_on: bool,
+    gathering: Option<DataPacket>,
     text_lines: u64,
     text_bytes: u64,
     meter: Meter,
@@ -49,6 +51,7 @@ impl Collector {
             pack: None,
             refusal: None,
             has_passed_on: false,
+            gathering: None,
             text_lines: 0,
             text_bytes: 0,
             meter: Meter::new("Downloading pack", shows_progress),
@@ -57,35 +60,45 @@ impl Collector {
     }
 
     /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
-    pub async fn read(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
+    pub async fn read(&mut self, response: Response, git: &mut impl Write) -> HttpResult<()> {
+        let outcome = self.read_packets(response, git).await;
+        // A packet can hold 64 KiB, and so many whole objects.
+        if let Some(part) = self.gathering.take().filter(|_| self.hold == Hold::Everything) {
+            self.take_gathered(&part, git)?;
+        }
+        outcome
+    }
+
+    async fn read_packets(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
         let mut packets = PacketBuffer::default();
         let mut is_empty = true;
         loop {
-            let chunk = match response.chunk().await {
+            let mut chunk = match response.chunk().await {
                 Ok(Some(chunk)) => chunk,
-                Err(error) if !self.framing.is_whole() => {
-                    self.keep_part_of_packet(packets.pending())?;
-                    return Err(error);
-                }
+                Err(error) if !self.framing.is_whole() => return Err(error),
                 _ => break,
             };
             is_empty = false;
-            packets.extend(&chunk);
-            loop {
+            while !chunk.is_empty() {
+                if let Some(packet) = &mut self.gathering {
+                    packet.fill_from(&mut chunk);
+                    if let Some(packet) = self.gathering.take_if(|packet| packet.missing == 0) {
+                        self.take_gathered(&packet, git)?;
+                    }
+                    continue;
+                }
+                let step = if self.framing.is_amid_pack() { PREFIX_SIZE } else { chunk.len() };
+                packets.extend(&chunk.split_to(step.min(chunk.len())));
+                self.take_buffered(&mut packets, &response, git)?;
                 if self.framing.begins_bare_pack(packets.pending()) {
+                    packets.extend(&chunk);
                     return self.read_bare_pack(packets.pending(), response, git).await;
                 }
-                let violation = |error| HttpError::protocol(hint_at_login(error, &response));
-                let Some((packet, framed)) = packets.next().map_err(violation)? else {
-                    break;
-                };
-                let role = self.framing.observe(packet).map_err(HttpError::protocol)?;
-                self.take(role, framed, git)?;
             }
             git.flush().map_err(git_is_gone)?;
         }
-        self.keep_part_of_packet(packets.pending())?;
-        match packets.shortfall() {
+        let shortfall = self.gathering.as_ref().map(|packet| pktline::body_shortfall(packet.missing));
+        match shortfall.or_else(|| packets.shortfall()) {
             None if self.framing.is_whole() => Ok(()),
             None if is_empty => Err(HttpError::new(Cause::Cut, "the server's reply was empty")),
             shortfall => Err(HttpError::new(
@@ -95,14 +108,35 @@ impl Collector {
         }
     }
 
-    /// A packet can hold 64 KiB, and so many whole objects.
-    fn keep_part_of_packet(&mut self, part: &[u8]) -> Result<()> {
-        match part.get(HEADER_SIZE..) {
-            Some([band::DATA, data @ ..]) if self.hold == Hold::Everything && self.framing.is_in_pack() => {
-                self.take(Role::PackData(data), part, &mut io::sink())
-            }
-            _ => Ok(()),
+    /// Takes the whole packets, and begins to gather the next if it is data.
+    fn take_buffered(
+        &mut self,
+        packets: &mut PacketBuffer,
+        response: &Response,
+        git: &mut impl Write,
+    ) -> HttpResult<()> {
+        let violation = |error| HttpError::protocol(hint_at_login(error, response));
+        while !self.framing.begins_bare_pack(packets.pending())
+            && let Some((packet, framed)) = packets.next().map_err(violation)?
+        {
+            let role = self.framing.observe(packet).map_err(HttpError::protocol)?;
+            self.take(role, framed, git)?;
         }
+        if self.framing.is_amid_pack()
+            && let Some(packet) = DataPacket::begun_by(packets.pending())
+        {
+            self.gathering = Some(packet);
+            packets.clear();
+        }
+        Ok(())
+    }
+
+    fn take_gathered(&mut self, packet: &DataPacket, git: &mut impl Write) -> Result<()> {
+        if self.hold == Hold::Everything {
+            return packet.data().try_for_each(|data| self.hold_pack_data(data));
+        }
+        self.begin_passing_on(git)?;
+        packet.write_to(git).map_err(git_is_gone)
     }
 
     async fn read_bare_pack(
@@ -124,30 +158,18 @@ impl Collector {
             self.text_bytes += framed.len() as u64;
             REF_LIST_LINES.check(self.text_lines).and(REF_LIST_BYTES.check(self.text_bytes))?;
         }
-        if self.hold == Hold::UntilPack && role != Role::Text {
-            self.pass_on_text(git)?;
-            self.hold = Hold::Nothing;
+        if self.hold == Hold::Nothing || (self.hold == Hold::UntilPack && role != Role::Text) {
+            self.begin_passing_on(git)?;
+            return write_to_git(git, framed);
         }
         match role {
-            _ if self.hold == Hold::Nothing => {
-                self.has_passed_on = true;
-                write_to_git(git, framed)?;
-            }
             Role::Text => {
                 self.text.append(framed);
                 if self.framing.is_archive() {
                     self.text.check_disk()?;
                 }
             }
-            Role::PackData(data) => {
-                // Beside the objects, where there must be room for a pack in any case.
-                let pack = self
-                    .pack
-                    .get_or_insert_with(|| object_folder().map_or_else(Spool::new, Spool::in_folder));
-                pack.append(data);
-                pack.check_disk()?;
-                self.meter.add_bytes(data.len());
-            }
+            Role::PackData(data) => self.hold_pack_data(data)?,
             Role::Progress(message) => self.show_message(message),
             Role::PackEnd => {
                 self.pack.get_or_insert_with(Spool::new);
@@ -156,6 +178,22 @@ impl Collector {
             Role::Refusal => self.refusal = Some(framed.to_vec()),
         }
         Ok(())
+    }
+
+    fn hold_pack_data(&mut self, data: &[u8]) -> Result<()> {
+        // Beside the objects, where there must be room for a pack in any case.
+        let pack = self.pack.get_or_insert_with(|| object_folder().map_or_else(Spool::new, Spool::in_folder));
+        pack.append(data);
+        self.meter.add_bytes(data.len());
+        pack.check_disk()
+    }
+
+    fn begin_passing_on(&mut self, git: &mut impl Write) -> Result<()> {
+        self.has_passed_on = true;
+        match std::mem::replace(&mut self.hold, Hold::Nothing) {
+            Hold::Nothing => Ok(()),
+            _ => self.pass_on_text(git),
+        }
     }
 
     /// Shows the server's progress as git would, since git has not been given the reply yet.
@@ -189,7 +227,6 @@ impl Collector {
 
     /// Gives git the held text, and `pack` as if the server had sent it.
     pub fn deliver_with(mut self, mut pack: impl Read, git: &mut impl Write) -> Result<()> {
-        const PREFIX_SIZE: usize = HEADER_SIZE + 1;
         self.pass_on_text(git)?;
         let mut packet = vec![band::DATA; MAX_PACKET_SIZE];
         let start = if self.framing.has_sideband() { 0 } else { PREFIX_SIZE };

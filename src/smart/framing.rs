@@ -127,8 +127,9 @@ impl Framing {
         !matches!(self.dialect, Dialect::V0 { has_sideband: false, .. })
     }
 
-    pub fn is_in_pack(&self) -> bool {
-        self.is_in_pack
+    /// Whether a data packet now would be a part of the pack, and change nothing here.
+    pub fn is_amid_pack(&self) -> bool {
+        self.is_in_pack && !self.is_at_end
     }
 
     pub fn is_archive(&self) -> bool {

@@ -3,6 +3,7 @@
 
 pub mod advertisement;
 mod collector;
+mod data_packet;
 mod discovery;
 mod exchange;
 mod fetch_pack;

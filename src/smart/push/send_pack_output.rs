@@ -2,16 +2,15 @@
 //!
 //! It is read without blocking, since a reply can come while pack-objects is still thinking.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::future::poll_fn;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
-
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
-
 use tokio::net::unix::pipe;
 
 use crate::base::error::{Context as _, Error, Result};
@@ -22,6 +21,7 @@ use crate::http::Source;
 
 const FAILED: &str = "cannot read from git send-pack";
 const READ_SIZE: usize = 256 << 10;
+const MOST_LENT: usize = 8;
 
 #[derive(Clone)]
 pub struct SendPackOutput(Arc<Mutex<State>>);
@@ -29,13 +29,19 @@ pub struct SendPackOutput(Arc<Mutex<State>>);
 struct State {
     pipe: pipe::Receiver,
     unread: BytesMut,
+    /// Full buffers, oldest first, whose packets may still be on their way out.
+    lent: VecDeque<BytesMut>,
 }
 
 impl SendPackOutput {
     pub fn new(stdout: File) -> Result<Self> {
         enlarge_pipe(&stdout);
         let pipe = pipe::Receiver::from_file(stdout).context(FAILED)?;
-        Ok(Self(Arc::new(Mutex::new(State { pipe, unread: BytesMut::new() }))))
+        Ok(Self(Arc::new(Mutex::new(State {
+            pipe,
+            unread: BytesMut::with_capacity(READ_SIZE),
+            lent: VecDeque::new(),
+        }))))
     }
 
     /// The next part of the request, or `None` at the flush that ends it.
@@ -55,7 +61,7 @@ impl SendPackOutput {
 
 impl Source for SendPackOutput {
     fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>> {
-        let State { pipe, unread } = &mut *lock(&self.0);
+        let State { pipe, unread, lent } = &mut *lock(&self.0);
         loop {
             // Anything but a packet here means that send-pack has failed, and has said why.
             if let Decoded::Whole { packet, size } = decode(unread).map_err(|_| Error::already_reported())? {
@@ -65,7 +71,7 @@ impl Source for SendPackOutput {
             }
             ready!(pipe.poll_read_ready(context)).context(FAILED)?;
             if unread.capacity() == unread.len() {
-                unread.reserve(READ_SIZE);
+                move_to_free_buffer(unread, lent);
             }
             match pipe.try_read_buf(unread) {
                 Ok(0) => return Poll::Ready(Err(Error::already_reported())),
@@ -74,4 +80,16 @@ impl Source for SendPackOutput {
             }
         }
     }
+}
+
+/// Buffers are used again, since the system would have to map and clear each new one.
+fn move_to_free_buffer(unread: &mut BytesMut, lent: &mut VecDeque<BytesMut>) {
+    let mut free = (lent.pop_front_if(|oldest| oldest.try_reclaim(READ_SIZE)))
+        .unwrap_or_else(|| BytesMut::with_capacity(READ_SIZE));
+    free.extend_from_slice(unread);
+    unread.clear();
+    if lent.len() == MOST_LENT {
+        lent.pop_front();
+    }
+    lent.push_back(std::mem::replace(unread, free));
 }
