@@ -14,6 +14,9 @@ use rig::{Cost, Rig, Work};
 const VERSIONS: [&str; 2] = ["HTTP/1.1", "HTTP/2"];
 const MOST_MEMORY: f64 = (32 << 20) as f64;
 
+/// Git itself takes nearly all of their time, so the helpers differ by less than two runs do.
+const BULK_RUNS: usize = 15;
+
 type Part = fn(&Rig) -> bool;
 
 const PARTS: [(&str, Part); 7] = [
@@ -47,12 +50,15 @@ impl Ratios {
         Self(Table::new(&["Work", "Ours", "Stock", "Ratio", "Target"]))
     }
 
-    fn time(&mut self, work: &str, [ours, stock]: [f64; 2], at_most: f64) {
-        self.0.judged(&[work, &seconds(ours), &seconds(stock)], ours / stock, Some(at_most));
+    fn cpu(&mut self, work: &str, [ours, stock]: [Cost; 2], at_most: f64) {
+        let cells = [format!("{work}: helper's CPU"), seconds(ours.cpu), seconds(stock.cpu)];
+        self.0.judged(&cells.each_ref().map(String::as_str), ours.cpu / stock.cpu, Some(at_most));
     }
 
     fn wall(&mut self, work: &str, costs: [Cost; 2], at_most: f64) {
-        self.time(&format!("{work}: wall time"), costs.map(|cost| cost.wall), at_most);
+        let [ours, stock] = costs.map(|cost| format!("{} ±{:.0}%", seconds(cost.wall), cost.spread * 100.0));
+        let ratio = costs[0].wall / costs[1].wall;
+        self.0.judged(&[&format!("{work}: wall time"), &ours, &stock], ratio, Some(at_most));
     }
 
     fn memory(&mut self, work: &str, [ours, stock]: [Cost; 2], at_most: Option<f64>) {
@@ -113,8 +119,8 @@ fn large_fetch(rig: &Rig) -> bool {
     let mut ratios = Ratios::new();
     for version in VERSIONS {
         let (name, setting) = (format!("1 GiB clone, {version}"), format!("http.version={version}"));
-        let costs = rig.compare(&clone("large").with(&setting), 5);
-        ratios.time(&format!("{name}: helper's CPU"), costs.map(|cost| cost.cpu), 0.60);
+        let costs = rig.compare(&clone("large").with(&setting), BULK_RUNS);
+        ratios.cpu(&name, costs, 0.60);
         ratios.wall(&name, costs, 1.00);
         ratios.memory(&name, costs, None);
         ratios.with_retries(rig, &name, clone("large").with(&setting));
@@ -133,7 +139,7 @@ fn large_push(rig: &Rig) -> bool {
     for version in VERSIONS {
         let (name, push) =
             (format!("1 GiB push, {version}"), push.clone().with(&format!("http.version={version}")));
-        let costs = rig.compare(&push, 5);
+        let costs = rig.compare(&push, BULK_RUNS);
         ratios.wall(&name, costs, 1.00);
         ratios.memory(&name, costs, None);
         ratios.with_retries(rig, &name, push);
@@ -146,7 +152,7 @@ fn latency(rig: &Rig) -> bool {
     let relay = Relay::start(rig.server.port, Duration::from_millis(100));
     let clone =
         Work::clone_of(&relay.url("cached/large.git"), "--bare").with("http.version=HTTP/2").watched();
-    let (name, costs) = ("256 MiB clone, HTTP/2, 100 ms round trip", rig.compare(&clone, 5));
+    let (name, costs) = ("256 MiB clone, HTTP/2, 100 ms round trip", rig.compare(&clone, BULK_RUNS));
     let mut ratios = Ratios::new();
     ratios.wall(name, costs, 1.00);
     ratios.memory(name, costs, None);
@@ -221,6 +227,7 @@ fn round_trips(rig: &Rig) -> bool {
         ("`ls-remote`", Work::new(format!("ls-remote {small}"))),
         ("clone", Work::clone_of(&small, "")),
         ("clone, v0", Work::clone_of(&small, "").with("protocol.version=0")),
+        ("clone, server without v2", Work::clone_of(&relay.url("v0/small.git"), "")),
         ("fetch", fetch.clone()),
         ("fetch, retries on", fetch.with("http.maxRetries=3")),
         ("small push", push("little")),

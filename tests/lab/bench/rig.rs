@@ -13,7 +13,9 @@ const SYSTEM_BUNDLE: &str = "/etc/ssl/certs/ca-certificates.crt";
 const SAMPLE_EVERY: Duration = Duration::from_millis(5);
 
 /// Under `/cached/`, the backend answers each request once, so that its work is not measured.
-const CACHED: &str = "location ~ ^/cached(/.*) {
+/// Under `/v0/`, it never hears of protocol v2.
+const LOCATIONS: &str = "location ~ ^/v0(/.*) { fastcgi_pass backend; fastcgi_pass_request_headers off; }
+location ~ ^/cached(/.*) {
     fastcgi_pass backend; fastcgi_cache replies; fastcgi_cache_methods POST; fastcgi_cache_valid 200 1d;
     fastcgi_cache_key $request_uri|$http_git_protocol|$request_body; client_body_in_single_buffer on;
     fastcgi_ignore_headers Cache-Control Expires; fastcgi_max_temp_file_size 4000m;
@@ -38,6 +40,8 @@ pub struct Work {
 #[derive(Clone, Copy, Default)]
 pub struct Cost {
     pub wall: f64,
+    /// For a median: half of the wall times lie within this share of it.
+    pub spread: f64,
     pub cpu: f64,
     pub memory: f64,
 }
@@ -71,7 +75,7 @@ impl Rig {
             "fastcgi_cache_path {} keys_zone=replies:1m inactive=1d use_temp_path=off;",
             sandbox.path("cache")
         );
-        let server = nginx(&sandbox, &cache, CACHED);
+        let server = nginx(&sandbox, &cache, LOCATIONS);
         let command = sandbox.programs.join("git-https");
         sandbox.shell(&format!(
             "cat {SYSTEM_BUNDLE} pki/ca.pem >bundle.pem; git config --global http.sslCAInfo $PWD/bundle.pem
@@ -131,7 +135,9 @@ impl Rig {
 
 fn medians(costs: &[Cost]) -> Cost {
     let of = |part: fn(&Cost) -> f64| median(costs.iter().map(part));
-    Cost { wall: of(|cost| cost.wall), cpu: of(|cost| cost.cpu), memory: of(|cost| cost.memory) }
+    let wall = of(|cost| cost.wall);
+    let spread = median(costs.iter().map(|cost| (cost.wall / wall - 1.0).abs()));
+    Cost { wall, spread, cpu: of(|cost| cost.cpu), memory: of(|cost| cost.memory) }
 }
 
 /// Samples the helper below `git` until it ends. The usual `rusage` would add the gits that it starts.
