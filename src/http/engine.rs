@@ -3,6 +3,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -52,6 +53,23 @@ pub struct Engine {
 struct Peer {
     dialer: Dialer,
     tls: Option<Arc<Tls>>,
+    exchanges: AtomicUsize,
+}
+
+/// Counts an exchange as under way, from its request to the end of its reply.
+struct UnderWay(Arc<Peer>);
+
+impl UnderWay {
+    fn begin(peer: &Arc<Peer>) -> Self {
+        peer.exchanges.fetch_add(1, Ordering::Relaxed);
+        Self(peer.clone())
+    }
+}
+
+impl Drop for UnderWay {
+    fn drop(&mut self) {
+        self.0.exchanges.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -93,11 +111,12 @@ impl Engine {
             proxy.clone().filter(|link| link.proxy.kind.speaks_http() && !route.origin.is_https);
         let dialer =
             |target: &Endpoint, proxy| Dialer { network: network.clone(), target: target.clone(), proxy };
-        let peer = match &forwarding_proxy {
+        let (dialer, tls) = match &forwarding_proxy {
             // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
-            Some(link) => Peer { dialer: dialer(&link.proxy.endpoint, None), tls: link.tls.clone() },
-            None => Peer { dialer: dialer(&route.origin.endpoint, proxy), tls },
+            Some(link) => (dialer(&link.proxy.endpoint, None), link.tls.clone()),
+            None => (dialer(&route.origin.endpoint, proxy), tls),
         };
+        let peer = Peer { dialer, tls, exchanges: AtomicUsize::new(0) };
         let endpoint = &peer.dialer.target;
         let mut bridge = None;
         if let Some(link) = &forwarding_proxy {
@@ -130,9 +149,9 @@ impl Engine {
         Ok(Self { client, peer: Arc::new(peer), connections, forwarding_proxy })
     }
 
-    /// Whether a request can start at once. Each one that is under way holds on to `peer`.
+    /// Whether a request can start at once.
     pub fn has_room(&self) -> bool {
-        self.connections.borrow().speak_http2 || Arc::strong_count(&self.peer) == 1
+        self.connections.borrow().speak_http2 || self.peer.exchanges.load(Ordering::Relaxed) == 0
     }
 
     /// The URL as it stands in the request line.
@@ -151,7 +170,7 @@ impl Engine {
         upload: Option<&Arc<Upload>>,
         mut watchdog: Watchdog,
     ) -> HttpResult<Response> {
-        let peer = self.peer.clone();
+        let under_way = UnderWay::begin(&self.peer);
         let mut request = reqwest::Request::new(method.clone(), url.as_parsed().clone());
         if let Some(upload) = upload {
             *request.body_mut() = Some(reqwest::Body::wrap(upload.begin_attempt()?));
@@ -182,7 +201,7 @@ impl Engine {
             Err(error) => {
                 let was_reused = self.connections.borrow().made == made_before;
                 let is_mid_upload = upload.is_some_and(|upload| upload.time_since_complete().is_none());
-                return Err(peer.explain_missing_reply(&error, was_reused, is_mid_upload).await);
+                return Err(self.peer.explain_missing_reply(&error, was_reused, is_mid_upload).await);
             }
         };
 
@@ -196,7 +215,7 @@ impl Engine {
             version: version_name(reply.version()),
             url: url.clone(),
             headers,
-            body: RawBody { reply, ends_by_close, peer },
+            body: RawBody { reply, ends_by_close, under_way },
             watchdog,
             decoder: None,
         })
@@ -277,7 +296,7 @@ fn trace_reply(reply: &reqwest::Response) {
 pub struct RawBody {
     reply: reqwest::Response,
     pub ends_by_close: bool,
-    peer: Arc<Peer>,
+    under_way: UnderWay,
 }
 
 impl RawBody {
@@ -290,7 +309,7 @@ impl RawBody {
                 Ok(None)
             }
             Err(error) if self.ends_by_close && ends_without_close_notify(&error) => Ok(None),
-            Err(error) => Err(self.peer.explain(&error, Phase::ReadingBody)),
+            Err(error) => Err(self.under_way.0.explain(&error, Phase::ReadingBody)),
         }
     }
 }

@@ -27,6 +27,12 @@ pub struct Need {
     pub level: u32,
 }
 
+impl Need {
+    fn root(id: ObjectId, kind: Option<Kind>) -> Self {
+        Self { id, kind, parent: None, family: 0, level: 0 }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Standing {
     /// Came with a follow-up, and is left out unless the walk gets to it.
@@ -91,7 +97,7 @@ impl Inventory {
             complete: Vec::new(),
         };
         for &id in fetch.wants.iter().chain(&preamble.wanted_refs) {
-            inventory.require(Need { id, kind: None, parent: None, family: 0, level: 0 });
+            inventory.require(Need::root(id, None));
         }
         for &id in &preamble.unshallows {
             inventory.require_links(id, Kind::Commit, 0)?;
@@ -209,7 +215,7 @@ impl Inventory {
             && !self.seen.contains(&tag)
         {
             self.complete.push(target);
-            self.require(Need { id: tag, kind: Some(Kind::Tag), parent: None, family: 0, level: 0 });
+            self.require(Need::root(tag, Some(Kind::Tag)));
         }
     }
 
