@@ -340,6 +340,38 @@ fn a_long_chain_and_an_expired_spare_are_no_obstacle() {
 }
 
 #[test]
+fn a_crowd_of_certificates_that_all_sign_each_other_is_not_searched_for_ever() {
+    let mut sites = Sites::new();
+    sites.issuer(Certificate::authority("twin", "twin"));
+    sites.sandbox.shell(
+        "cd pki; for serial in $(seq 40); do openssl req -x509 -key twin.key -subj /CN=twin -set_serial $serial; done >crowd.pem",
+    );
+    sites.expect(
+        Certificate { issuer: "twin", ..server("lost") },
+        "crowd",
+        Some("unable to get local issuer"),
+    );
+    sites.issuer(Certificate::authority("good", "ca"));
+    sites.expect(
+        Certificate { issuer: "good", ..server("found") },
+        "good twin twin twin twin twin twin twin twin",
+        TRUSTED,
+    );
+    sites.compare();
+}
+
+#[test]
+fn a_sha1_signature_is_refused_by_name_under_every_kind_of_leaf() {
+    let mut sites = Sites::new();
+    // Apache would not load such a certificate otherwise.
+    sites.config += "SSLCipherSuite DEFAULT:@SECLEVEL=0\n";
+    for (name, extensions) in [("v3", LOOPBACK_NAMES), ("v1", ""), ("marked", AUTHORITY)] {
+        sites.expect(Certificate { extensions, digest: "-sha1", ..server(name) }, "", Some("such as SHA-1"));
+    }
+    sites.compare();
+}
+
+#[test]
 fn an_anchor_may_be_an_intermediate_but_must_be_fit_to_issue() {
     let mut sites = Sites::new();
     for (anchor, issuer, extensions, days, refusal) in [

@@ -17,11 +17,21 @@ pub struct Certificate<'a> {
     /// One to a line. None at all gives a version 1 certificate.
     pub extensions: &'a str,
     pub days: i32,
+    /// A flag such as `-sha1`, or nothing for the key's usual one.
+    pub digest: &'a str,
 }
 
 impl<'a> Certificate<'a> {
     pub fn server(name: &'a str) -> Self {
-        Self { name, issuer: "ca", common_name: "localhost", key: P256, extensions: LOOPBACK_NAMES, days: 30 }
+        Self {
+            name,
+            issuer: "ca",
+            common_name: "localhost",
+            key: P256,
+            extensions: LOOPBACK_NAMES,
+            days: 30,
+            digest: "",
+        }
     }
 
     pub fn authority(name: &'a str, issuer: &'a str) -> Self {
@@ -34,7 +44,7 @@ impl<'a> Certificate<'a> {
 
     /// Returns the certificate's path.
     pub fn make(self, sandbox: &Sandbox) -> String {
-        let Self { name, issuer, common_name, key, extensions, days } = self;
+        let Self { name, issuer, common_name, key, extensions, days, digest } = self;
         sandbox.write(&format!("pki/{name}.ext"), extensions);
         let signer = if issuer == name {
             format!("-key {name}.key")
@@ -44,7 +54,7 @@ impl<'a> Certificate<'a> {
         let extensions = if extensions.is_empty() { String::new() } else { format!("-extfile {name}.ext") };
         sandbox.shell(&format!(
             "cd pki; openssl req -new -nodes -newkey {key} -keyout {name}.key -subj '/CN={common_name}' |
-             openssl x509 -req {signer} {extensions} -days {days} -out {name}.pem; chmod 644 {name}.key"
+             openssl x509 -req {signer} {extensions} {digest} -days {days} -out {name}.pem; chmod 644 {name}.key"
         ));
         sandbox.path(&format!("pki/{name}.pem"))
     }

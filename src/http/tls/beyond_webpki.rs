@@ -27,6 +27,8 @@ pub const NAME_NOT_PERMITTED: Rejection = Rejection::Unfit("its authority may no
 pub const NOT_AN_AUTHORITY: Rejection =
     Rejection::Unfit("it was issued by a certificate that is not an authority's");
 pub const NOT_FOR_SERVERS: Rejection = Rejection::Unfit("unsuitable certificate purpose");
+pub const OLD_SIGNATURE: Rejection =
+    Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,");
 pub const SHORT_KEY: Rejection = Rejection::Unsupported("an RSA key under 2048 bits");
 pub const UNKNOWN_EXTENSION: Rejection = Rejection::Unfit("unhandled critical extension");
 
@@ -100,20 +102,26 @@ impl<'a> Certificate<'a> {
         matches!(self.x509.public_key().parsed(), Ok(PublicKey::RSA(key)) if key.modulus.len() < 2048 / 8)
     }
 
-    fn is_signed_by(&self, issuer: &Self, algorithms: &[&dyn SignatureVerificationAlgorithm]) -> bool {
-        let check = || {
-            let (_, whole) = Any::from_der(self.der).ok()?;
-            let signed = self.x509.tbs_certificate.as_ref();
-            let (_, stated) = Any::from_der(whole.data.strip_prefix(signed)?).ok()?;
-            let key = SubjectPublicKeyInfoDer::from(issuer.public_key());
-            let key = webpki::RawPublicKeyEntity::try_from(&key).ok()?;
-            (algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *stated.data)).find(
-                |algorithm| {
-                    key.verify_signature(**algorithm, signed, &self.x509.signature_value.data).is_ok()
-                },
-            )
-        };
-        self.x509.signature_algorithm == self.x509.tbs_certificate.signature && check().is_some()
+    fn check_signed_by(
+        &self,
+        issuer: &Self,
+        algorithms: &[&dyn SignatureVerificationAlgorithm],
+    ) -> Result<(), Rejection> {
+        let signed = self.x509.tbs_certificate.as_ref();
+        let (_, whole) = Any::from_der(self.der).map_err(|_| MALFORMED)?;
+        let (_, stated) =
+            Any::from_der(whole.data.strip_prefix(signed).ok_or(MALFORMED)?).map_err(|_| MALFORMED)?;
+        let mut fitting =
+            algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *stated.data).peekable();
+        fitting.peek().ok_or(OLD_SIGNATURE)?;
+
+        let key = SubjectPublicKeyInfoDer::from(issuer.public_key());
+        let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| BAD_SIGNATURE)?;
+        let is_sound = self.x509.signature_algorithm == self.x509.tbs_certificate.signature
+            && fitting.any(|algorithm| {
+                key.verify_signature(*algorithm, signed, &self.x509.signature_value.data).is_ok()
+            });
+        if is_sound { Ok(()) } else { Err(BAD_SIGNATURE) }
     }
 }
 
@@ -261,8 +269,8 @@ pub fn verify_chain(
                 continue;
             }
             checks_left = checks_left.checked_sub(1).ok_or(verdict)?;
-            if !top.is_signed_by(issuer, rules.algorithms) {
-                verdict = BAD_SIGNATURE;
+            if let Err(objection) = top.check_signed_by(issuer, rules.algorithms) {
+                verdict = objection;
             } else if !is_anchor {
                 paths.push([&between[..], &[issuer]].concat());
             } else {

@@ -87,10 +87,14 @@ impl Verifier {
             ),
         };
         let error = match rejection {
-            Rejection::Untrusted | beyond_webpki::BAD_SIGNATURE if leaf.is_self_issued() => problem(
-                "self-signed certificate",
-            )
-            .hint(format!("to trust it, save it to a file and set {setting} to that ({})", trust.places())),
+            Rejection::Untrusted | beyond_webpki::BAD_SIGNATURE | beyond_webpki::OLD_SIGNATURE
+                if leaf.is_self_issued() =>
+            {
+                problem("self-signed certificate").hint(format!(
+                    "to trust it, save it to a file and set {setting} to that ({})",
+                    trust.places()
+                ))
+            }
             Rejection::Untrusted => problem("unable to get local issuer certificate").hint(format!(
                 "it was issued by '{}'; set {setting} to a file with that authority's certificate ({})",
                 leaf.x509.issuer(),
@@ -200,9 +204,7 @@ fn translate(error: webpki::Error) -> Option<Rejection> {
         Webpki::RequiredEkuNotFoundContext(_) => beyond_webpki::NOT_FOR_SERVERS,
 
         Webpki::UnsupportedSignatureAlgorithmContext(_)
-        | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => {
-            Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,")
-        }
+        | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => beyond_webpki::OLD_SIGNATURE,
         _ => beyond_webpki::MALFORMED,
     })
 }
