@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
@@ -25,6 +25,12 @@ pub fn git<S: AsRef<OsStr>>(arguments: impl IntoIterator<Item = S>) -> Command {
 /// `--name=value`, for a value that need not be UTF-8.
 pub fn flag(name: &str, value: &[u8]) -> std::ffi::OsString {
     OsStr::from_bytes(&[name.as_bytes(), b"=", value].concat()).to_owned()
+}
+
+/// Buffers small writes to a git. A full packet is larger than the buffer, and so is not copied.
+pub fn buffered(pipe: File) -> BufWriter<File> {
+    enlarge_pipe(&pipe);
+    BufWriter::with_capacity(60 << 10, pipe)
 }
 
 /// Room for a few whole packets means fewer switches between the two ends of a pipe. More gains
@@ -86,7 +92,7 @@ impl Child {
     /// The output of a git that reads all of `input` before it writes much.
     pub fn output_given(mut self, mut input: impl Read) -> Result<Vec<u8>> {
         let (mut stdin, mut stdout) = self.pipes()?;
-        let mut writer = io::BufWriter::with_capacity(64 << 10, &mut stdin);
+        let mut writer = BufWriter::with_capacity(64 << 10, &mut stdin);
         let fed = io::copy(&mut input, &mut writer).and_then(|_| writer.flush());
         drop(writer);
         drop(stdin);

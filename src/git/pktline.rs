@@ -114,10 +114,6 @@ impl PacketBuffer {
         self.bytes.extend_from_slice(more);
     }
 
-    pub fn clear(&mut self) {
-        self.start = self.bytes.len();
-    }
-
     /// What has arrived and has not been handed out.
     pub fn pending(&self) -> &[u8] {
         &self.bytes[self.start..]

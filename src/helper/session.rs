@@ -14,7 +14,7 @@ use crate::base::spool::Spool;
 use crate::base::url::{Url, anonymize};
 use crate::base::{console, ending};
 use crate::dumb;
-use crate::git::command::{enlarge_pipe, git_is_gone, write_to_git};
+use crate::git::command::{buffered, git_is_gone, write_to_git};
 use crate::git::object::{HashKind, ObjectId, Ref, hash_name, is_safe_name};
 use crate::git::pktline::{PacketReader, write_line};
 use crate::git::repository::{clear_abandoned_scratch, object_folder};
@@ -36,7 +36,7 @@ impl Session {
     pub fn new(client: Client, url: Url) -> Result<Self> {
         let options = Options::new(io::stderr().is_terminal());
         let stdout = io::stdout().as_fd().try_clone_to_owned().context("cannot use stdout")?;
-        enlarge_pipe(&stdout);
+
         Ok(Self {
             remote: Remote {
                 client,
@@ -47,7 +47,7 @@ impl Session {
             options,
             discovery: None,
             from_git: io::stdin().lock(),
-            to_git: BufWriter::with_capacity(60 << 10, stdout.into()),
+            to_git: buffered(stdout.into()),
         })
     }
 

@@ -62,10 +62,13 @@ pub fn explain(
 
 fn explain_http2(failure: &h2::Error, reason: Reason, phase: Phase) -> HttpError {
     let is_about_head = failure.is_library() && phase == Phase::AwaitingReply;
+    // h2 asks for calm over other excesses too, and only its text tells which.
+    let is_far_over = reason == Reason::COMPRESSION_ERROR
+        || ["header_list_way_too_large", "too_many_continuations"]
+            .iter()
+            .any(|why| failure.to_string().contains(why));
     match reason {
-        Reason::ENHANCE_YOUR_CALM | Reason::COMPRESSION_ERROR if is_about_head => {
-            HEADER_BYTES.exceeded().into()
-        }
+        _ if is_about_head && is_far_over => HEADER_BYTES.exceeded().into(),
         // h2 gives one code to both faults, unless the headers are far over the limit.
         Reason::PROTOCOL_ERROR if is_about_head && failure.is_reset() => {
             let message = format!("{}, or they are not valid in HTTP/2", HEADER_BYTES.exceeded());

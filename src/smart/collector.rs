@@ -6,6 +6,7 @@
 use std::io::{self, Read, Write};
 
 use bstr::ByteSlice;
+use bytes::Bytes;
 
 use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::discovery::hint_at_login;
@@ -27,6 +28,13 @@ pub enum Hold {
     Everything,
 }
 
+/// What the next bytes of the reply belong to.
+enum Input {
+    Packets(PacketBuffer),
+    Data(DataPacket),
+    BarePack,
+}
+
 pub struct Collector {
     framing: Framing,
     hold: Hold,
@@ -35,7 +43,8 @@ pub struct Collector {
     pub pack: Option<Spool>,
     pub refusal: Option<Vec<u8>>,
     pub has_passed_on: bool,
-    gathering: Option<DataPacket>,
+    input: Input,
+    is_empty: bool,
     text_lines: u64,
     text_bytes: u64,
     meter: Meter,
@@ -51,7 +60,8 @@ impl Collector {
             pack: None,
             refusal: None,
             has_passed_on: false,
-            gathering: None,
+            input: Input::Packets(PacketBuffer::default()),
+            is_empty: true,
             text_lines: 0,
             text_bytes: 0,
             meter: Meter::new("Downloading pack", shows_progress),
@@ -60,96 +70,94 @@ impl Collector {
     }
 
     /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
-    pub async fn read(&mut self, response: Response, git: &mut impl Write) -> HttpResult<()> {
-        let outcome = self.read_packets(response, git).await;
-        // A packet can hold 64 KiB, and so many whole objects.
-        if let Some(part) = self.gathering.take().filter(|_| self.hold == Hold::Everything) {
-            self.take_gathered(&part, git)?;
-        }
-        outcome
+    pub async fn read(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
+        let ending = loop {
+            match response.chunk().await {
+                Ok(Some(chunk)) => self.feed(chunk, git).map_err(|error| match error.cause {
+                    Cause::Protocol => error.map(|error| hint_at_login(error, &response)),
+                    _ => error,
+                })?,
+                ending => break ending.map(drop),
+            }
+        };
+        self.end(ending)
     }
 
-    async fn read_packets(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
-        let mut packets = PacketBuffer::default();
-        let mut is_empty = true;
-        loop {
-            let mut chunk = match response.chunk().await {
-                Ok(Some(chunk)) => chunk,
-                Err(error) if !self.framing.is_whole() => return Err(error),
-                _ => break,
-            };
-            is_empty = false;
-            while !chunk.is_empty() {
-                if let Some(packet) = &mut self.gathering {
-                    packet.fill_from(&mut chunk);
-                    if let Some(packet) = self.gathering.take_if(|packet| packet.missing == 0) {
-                        self.take_gathered(&packet, git)?;
-                    }
-                    continue;
+    fn feed(&mut self, mut chunk: Bytes, git: &mut impl Write) -> HttpResult<()> {
+        self.is_empty = false;
+        while !chunk.is_empty() {
+            match &mut self.input {
+                Input::Packets(packets) => {
+                    let step = if self.framing.is_amid_pack() { PREFIX_SIZE } else { chunk.len() };
+                    packets.extend(&chunk.split_to(step.min(chunk.len())));
+                    let packets = std::mem::take(packets);
+                    self.input = self.take_buffered(packets, git)?;
                 }
-                let step = if self.framing.is_amid_pack() { PREFIX_SIZE } else { chunk.len() };
-                packets.extend(&chunk.split_to(step.min(chunk.len())));
-                self.take_buffered(&mut packets, &response, git)?;
-                if self.framing.begins_bare_pack(packets.pending()) {
-                    packets.extend(&chunk);
-                    return self.read_bare_pack(packets.pending(), response, git).await;
+                Input::Data(packet) => {
+                    packet.fill_from(&mut chunk);
+                    if packet.missing == 0 {
+                        self.take_gathered(git)?;
+                    }
+                }
+                Input::BarePack => {
+                    let data = std::mem::take(&mut chunk);
+                    self.take(Role::PackData(&data), &data, git)?;
                 }
             }
-            git.flush().map_err(git_is_gone)?;
         }
-        let shortfall = self.gathering.as_ref().map(|packet| pktline::body_shortfall(packet.missing));
-        match shortfall.or_else(|| packets.shortfall()) {
-            None if self.framing.is_whole() => Ok(()),
-            None if is_empty => Err(HttpError::new(Cause::Cut, "the server's reply was empty")),
-            shortfall => Err(HttpError::new(
-                Cause::Cut,
-                shortfall.unwrap_or("the reply ended before its last packet".into()),
-            )),
-        }
+        Ok(git.flush().map_err(git_is_gone)?)
     }
 
-    /// Takes the whole packets, and begins to gather the next if it is data.
-    fn take_buffered(
-        &mut self,
-        packets: &mut PacketBuffer,
-        response: &Response,
-        git: &mut impl Write,
-    ) -> HttpResult<()> {
-        let violation = |error| HttpError::protocol(hint_at_login(error, response));
-        while !self.framing.begins_bare_pack(packets.pending())
-            && let Some((packet, framed)) = packets.next().map_err(violation)?
-        {
+    /// `ending` is how HTTP saw the reply end.
+    fn end(&mut self, ending: HttpResult<()>) -> HttpResult<()> {
+        let shortfall = match &self.input {
+            Input::Packets(packets) => packets.shortfall(),
+            Input::Data(packet) => Some(pktline::body_shortfall(packet.missing)),
+            Input::BarePack => return ending,
+        };
+        // A part of a packet can hold nearly 64 KiB, and so many whole objects.
+        if self.hold == Hold::Everything {
+            self.take_gathered(&mut io::sink())?;
+        }
+        if !self.framing.is_whole() {
+            ending?;
+        }
+        let why = match shortfall {
+            Some(why) => why,
+            None if self.framing.is_whole() => return Ok(()),
+            None if self.is_empty => "the server's reply was empty".into(),
+            None => "the reply ended before its last packet".into(),
+        };
+        Err(HttpError::new(Cause::Cut, why))
+    }
+
+    /// Takes the whole packets, and says how to read on.
+    fn take_buffered(&mut self, mut packets: PacketBuffer, git: &mut impl Write) -> HttpResult<Input> {
+        loop {
+            if self.framing.begins_bare_pack(packets.pending()) {
+                self.take(Role::PackData(packets.pending()), packets.pending(), git)?;
+                return Ok(Input::BarePack);
+            }
+            let Some((packet, framed)) = packets.next().map_err(HttpError::protocol)? else {
+                break;
+            };
             let role = self.framing.observe(packet).map_err(HttpError::protocol)?;
             self.take(role, framed, git)?;
         }
-        if self.framing.is_amid_pack()
-            && let Some(packet) = DataPacket::begun_by(packets.pending())
-        {
-            self.gathering = Some(packet);
-            packets.clear();
-        }
-        Ok(())
+        let begun = self.framing.is_amid_pack().then(|| DataPacket::begun_by(packets.pending()));
+        Ok(begun.flatten().map_or(Input::Packets(packets), Input::Data))
     }
 
-    fn take_gathered(&mut self, packet: &DataPacket, git: &mut impl Write) -> Result<()> {
+    fn take_gathered(&mut self, git: &mut impl Write) -> Result<()> {
+        let Input::Data(packet) = std::mem::replace(&mut self.input, Input::Packets(PacketBuffer::default()))
+        else {
+            return Ok(());
+        };
         if self.hold == Hold::Everything {
             return packet.data().try_for_each(|data| self.hold_pack_data(data));
         }
         self.begin_passing_on(git)?;
         packet.write_to(git).map_err(git_is_gone)
-    }
-
-    async fn read_bare_pack(
-        &mut self,
-        start: &[u8],
-        mut response: Response,
-        git: &mut impl Write,
-    ) -> HttpResult<()> {
-        self.take(Role::PackData(start), start, git)?;
-        while let Some(chunk) = response.chunk().await? {
-            self.take(Role::PackData(&chunk), &chunk, git)?;
-        }
-        Ok(())
     }
 
     fn take(&mut self, role: Role<'_>, framed: &[u8], git: &mut impl Write) -> Result<()> {
@@ -246,5 +254,55 @@ impl Collector {
         let payload = self.refusal.as_ref()?.get(HEADER_SIZE..)?;
         let words = payload.strip_prefix(b"ERR ").or(payload.get(1..))?;
         Some(Error::new(format!("remote error: {}", words.trim_ascii().as_bstr())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const V2_REPLY: &[u8] = b"000cpackfile000c\x01PACK0120005\x010005\x020014\x013456789abcdefgh0000";
+
+    /// The verdict, what git got while the reply came, and the held pack.
+    fn collect(
+        framing: Framing,
+        hold: Hold,
+        reply: &[u8],
+        step: usize,
+    ) -> (Option<String>, Vec<u8>, Vec<u8>) {
+        let (mut collector, mut git) = (Collector::new(framing, hold, false), Vec::new());
+        let fed =
+            reply.chunks(step).try_for_each(|chunk| collector.feed(Bytes::copy_from_slice(chunk), &mut git));
+        let error = fed.and_then(|()| collector.end(Ok(()))).err().map(|error| error.to_string());
+        (error, git, collector.pack.map(|pack| pack.to_vec().unwrap()).unwrap_or_default())
+    }
+
+    #[test]
+    fn the_outcome_never_depends_on_how_a_reply_is_split() {
+        let v0 = |request: &str| Framing::v0(request.as_bytes()).unwrap();
+        for (framing, reply) in [
+            (Framing::v2(), V2_REPLY),
+            (Framing::v2(), b"000cpackfile0009\x01PACK0007\x03no"),
+            (Framing::v2(), b"000cpackfile0009\x01PACK00000007\x01ab0008oops"),
+            (Framing::archive(), b"0007ACK00000008\x01tar0000"),
+            (v0("0014want x side-band00000008done"), b"0007NAK0009\x01PACK0009\x01more0000"),
+            (v0("000awant x00000008done"), b"0007NAKPACK and more"),
+        ] {
+            for hold in [Hold::Nothing, Hold::UntilPack, Hold::Everything] {
+                for cut in (0..=reply.len()).map(|length| &reply[..length]) {
+                    let whole = collect(framing, hold, cut, usize::MAX);
+                    (1..cut.len()).for_each(|step| assert_eq!(collect(framing, hold, cut, step), whole));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn git_gets_only_whole_packets_but_a_held_pack_keeps_every_byte() {
+        let collect = |hold, length| collect(Framing::v2(), hold, &V2_REPLY[..length], 7);
+        assert_eq!(collect(Hold::UntilPack, V2_REPLY.len()), (None, V2_REPLY.into(), vec![]));
+        let short = Some("12 bytes of body are still expected".to_owned());
+        assert_eq!(collect(Hold::Nothing, 42), (short.clone(), V2_REPLY[..34].into(), vec![]));
+        assert_eq!(collect(Hold::Everything, 42), (short, vec![], b"PACK012345".into()));
     }
 }

@@ -1,5 +1,5 @@
 //! One side-band packet of a pack, gathered from the chunks that bring it. These are nearly all of
-//! a large reply and need no look inside, so their bytes are not copied.
+//! a large reply and need no look inside, so they can reach git without a copy.
 
 use std::io::{self, IoSlice, Write};
 

@@ -1,12 +1,12 @@
 //! Fetching under protocol v0 and v1, where `git fetch-pack` does the talking.
 
 use std::ffi::OsString;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 
 use super::{Advertisement, Remote, Service};
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
-use crate::git::command::{Child, enlarge_pipe, git, git_is_gone};
+use crate::git::command::{Child, buffered, git, git_is_gone};
 use crate::git::pktline::{FLUSH, Packet, PacketReader};
 use crate::trace::packet as trace;
 
@@ -22,8 +22,7 @@ impl Remote {
         let mut command = git(["fetch-pack", "--stateless-rpc", "--stdin", "--lock-pack"]);
         let mut child = Child::start(command.args(flags).arg(self.url.as_written()))?;
         let (to_child, from_child) = child.pipes()?;
-        enlarge_pipe(&to_child);
-        let mut to_child = BufWriter::with_capacity(64 << 10, to_child);
+        let mut to_child = buffered(to_child);
         brief(&mut to_child, wanted, server)?;
 
         let mut from_child = PacketReader::new(from_child);

@@ -4,18 +4,26 @@
 //! 2 MiB before git got any of it. Git runs dry during such a burst, and the data leaves the
 //! processor's cache. reqwest gives no access to the stream, so the steps are charged here.
 
+use std::cell::RefCell;
 use std::sync::LazyLock;
 use std::task::{Context, Poll, Waker};
 
 use rustls::crypto::CipherSuiteCommon;
 use rustls::crypto::cipher::{
     AeadKey, InboundOpaqueMessage, InboundPlainMessage, Iv, KeyBlockShape, MessageDecrypter,
-    MessageEncrypter, Tls12AeadAlgorithm, Tls13AeadAlgorithm, UnsupportedOperationError,
+    MessageEncrypter, OutboundOpaqueMessage, OutboundPlainMessage, Tls12AeadAlgorithm, Tls13AeadAlgorithm,
+    UnsupportedOperationError,
 };
 use rustls::{ConnectionTrafficSecrets, Error, SupportedCipherSuite, Tls12CipherSuite, Tls13CipherSuite};
+use tokio::task::coop::{RestoreOnPending, has_budget_remaining, poll_proceed};
 
-/// Makes a burst about 112 KiB, which is a little more than git reads at once.
+/// Makes a burst about 128 KiB, which is twice what git reads at once.
 const BYTES_PER_STEP: usize = 1 << 10;
+
+thread_local! {
+    /// An early step of a turn. Dropping it gives back the steps that were left when it was taken.
+    static REFUND: RefCell<Option<RestoreOnPending>> = const { RefCell::new(None) };
+}
 
 pub static CIPHER_SUITES: LazyLock<Vec<SupportedCipherSuite>> =
     LazyLock::new(|| rustls::crypto::aws_lc_rs::DEFAULT_CIPHER_SUITES.iter().map(paced).collect());
@@ -39,7 +47,39 @@ fn forever<T>(value: T) -> &'static T {
     Box::leak(Box::new(value))
 }
 
+/// With no step left, it is the next read of the socket that yields, with the task's own waker.
+fn spend(steps: usize) {
+    for _ in 0..steps {
+        let Poll::Ready(step) = poll_proceed(&mut Context::from_waker(Waker::noop())) else {
+            return;
+        };
+        REFUND.with_borrow_mut(|refund| match refund {
+            None => *refund = Some(step),
+            Some(_) => step.made_progress(),
+        });
+    }
+}
+
 struct Paced<T>(T);
+
+/// HTTP/2 writes only once its reading has paused, and a write needs a step too. Without the refund,
+/// window updates and answers to pings would wait for as long as the socket has a backlog.
+impl MessageEncrypter for Paced<Box<dyn MessageEncrypter>> {
+    fn encrypt(
+        &mut self,
+        record: OutboundPlainMessage<'_>,
+        number: u64,
+    ) -> Result<OutboundOpaqueMessage, Error> {
+        if !has_budget_remaining() {
+            drop(REFUND.take());
+        }
+        self.0.encrypt(record, number)
+    }
+
+    fn encrypted_payload_len(&self, length: usize) -> usize {
+        self.0.encrypted_payload_len(length)
+    }
+}
 
 impl MessageDecrypter for Paced<Box<dyn MessageDecrypter>> {
     fn decrypt<'a>(
@@ -47,13 +87,7 @@ impl MessageDecrypter for Paced<Box<dyn MessageDecrypter>> {
         record: InboundOpaqueMessage<'a>,
         number: u64,
     ) -> Result<InboundPlainMessage<'a>, Error> {
-        // With no step left, it is the next read of the socket that yields, with the task's own waker.
-        for _ in 0..record.payload.len() / BYTES_PER_STEP {
-            match tokio::task::coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
-                Poll::Ready(step) => step.made_progress(),
-                Poll::Pending => break,
-            }
-        }
+        spend(1 + record.payload.len() / BYTES_PER_STEP);
         self.0.decrypt(record, number)
     }
 }
@@ -64,7 +98,7 @@ impl Tls12AeadAlgorithm for Paced<&'static dyn Tls12AeadAlgorithm> {
     }
 
     fn encrypter(&self, key: AeadKey, iv: &[u8], extra: &[u8]) -> Box<dyn MessageEncrypter> {
-        self.0.encrypter(key, iv, extra)
+        Box::new(Paced(self.0.encrypter(key, iv, extra)))
     }
 
     fn key_block_shape(&self) -> KeyBlockShape {
@@ -87,7 +121,7 @@ impl Tls13AeadAlgorithm for Paced<&'static dyn Tls13AeadAlgorithm> {
     }
 
     fn encrypter(&self, key: AeadKey, iv: Iv) -> Box<dyn MessageEncrypter> {
-        self.0.encrypter(key, iv)
+        Box::new(Paced(self.0.encrypter(key, iv)))
     }
 
     fn key_len(&self) -> usize {
@@ -105,28 +139,36 @@ impl Tls13AeadAlgorithm for Paced<&'static dyn Tls13AeadAlgorithm> {
 
 #[cfg(test)]
 mod tests {
-    use rustls::{ContentType, ProtocolVersion};
+    use rustls::ContentType::ApplicationData;
+    use rustls::ProtocolVersion::TLSv1_2;
 
     use super::*;
 
     #[tokio::test]
-    async fn eight_full_records_use_up_a_turn_and_a_forged_one_is_still_refused() {
-        let suite = CIPHER_SUITES[0].tls13().unwrap();
-        let mut decrypter = suite.aead_alg.decrypter([7; 32].into(), [7; 12].into());
-        let turn = tokio::spawn(async move {
-            let mut records = 0;
-            while tokio::task::coop::has_budget_remaining() && records < 100 {
-                let mut payload = [0; 16 << 10];
-                let record = InboundOpaqueMessage::new(
-                    ContentType::ApplicationData,
-                    ProtocolVersion::TLSv1_2,
-                    &mut payload,
-                );
-                assert_eq!(decrypter.decrypt(record, records).err(), Some(Error::DecryptError));
-                records += 1;
+    async fn each_turn_reads_eight_full_records_and_can_still_write() {
+        let cipher = CIPHER_SUITES[0].tls13().unwrap().aead_alg;
+        let mut decrypter = cipher.decrypter([7; 32].into(), [7; 12].into());
+        let mut encrypter = cipher.encrypter([7; 32].into(), [7; 12].into());
+        let turns = async move {
+            for turn in 0..3 {
+                let mut records = 0;
+                while has_budget_remaining() && records < 100 {
+                    let mut forged = [0; 16 << 10];
+                    let record = InboundOpaqueMessage::new(ApplicationData, TLSv1_2, &mut forged);
+                    assert_eq!(decrypter.decrypt(record, records).err(), Some(Error::DecryptError));
+                    records += 1;
+                }
+                assert_eq!(records, 8);
+                let record = OutboundPlainMessage {
+                    typ: ApplicationData,
+                    version: TLSv1_2,
+                    payload: b"pong"[..].into(),
+                };
+                encrypter.encrypt(record, turn).unwrap();
+                assert!(has_budget_remaining());
+                tokio::task::yield_now().await;
             }
-            records
-        });
-        assert_eq!(turn.await.unwrap(), 8);
+        };
+        tokio::spawn(turns).await.unwrap();
     }
 }

@@ -148,11 +148,12 @@ fn large_push(rig: &Rig) -> bool {
 }
 
 fn latency(rig: &Rig) -> bool {
-    bulky(rig, "large", 256);
+    // Larger than the HTTP/2 window, so that its updates count.
+    bulky(rig, "large", 512);
     let relay = Relay::start(rig.server.port, Duration::from_millis(100));
     let clone =
         Work::clone_of(&relay.url("cached/large.git"), "--bare").with("http.version=HTTP/2").watched();
-    let (name, costs) = ("256 MiB clone, HTTP/2, 100 ms round trip", rig.compare(&clone, BULK_RUNS));
+    let (name, costs) = ("512 MiB clone, HTTP/2, 100 ms round trip", rig.compare(&clone, BULK_RUNS));
     let mut ratios = Ratios::new();
     ratios.wall(name, costs, 1.00);
     ratios.memory(name, costs, None);
