@@ -5,7 +5,8 @@ use std::time::Duration;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use x509_parser::der_parser::asn1_rs::{Any, FromDer};
 
-use crate::http::tls::beyond_webpki::{Certificate, Rules};
+use crate::http::tls::beyond_webpki::Rules;
+use crate::http::tls::certificate::Certificate;
 use crate::http::tls::pem::certificates;
 use crate::http::tls::verifier::verify_chain;
 

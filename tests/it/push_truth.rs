@@ -19,6 +19,7 @@ fn a_push_that_landed_is_reported_as_such_and_not_sent_again() {
                 Act::status(504, &[]).after_work(),
                 Act::Break(End::Reset).after_work(),
                 Act::typed(200, "x/y", "").after_work(),
+                Act::status(200, &[("x", "y"); 12_000]).after_work(),
             ] {
                 let commit = sandbox.commit("work", 10);
                 server.fault(Kind::Push, 1, act);

@@ -17,7 +17,7 @@ use crate::dumb::RefList;
 use crate::git::credential::Prompt;
 use crate::git::object::hash_name;
 use crate::http::dial::{Dialer, Stream};
-use crate::http::tls::beyond_webpki::Certificate;
+use crate::http::tls::certificate::Certificate;
 use crate::http::{Cause, Client, HttpError, HttpResult};
 use crate::settings::Settings;
 use crate::settings::config::Config;

@@ -10,11 +10,9 @@ use rustls::pki_types::{
 };
 use x509_parser::der_parser::asn1_rs::Any;
 use x509_parser::oid_registry::OID_X509_EXT_BASIC_CONSTRAINTS;
-use x509_parser::prelude::{
-    FromDer, GeneralName, ParsedExtension, X509Certificate, X509Extension, X509Version,
-};
-use x509_parser::public_key::PublicKey;
+use x509_parser::prelude::{FromDer, ParsedExtension, X509Extension};
 
+use super::certificate::Certificate;
 use super::name_constraints;
 
 /// Bounds the search for a chain, however many certificates are sent.
@@ -40,89 +38,6 @@ pub enum Rejection {
     WrongName,
     Unfit(&'static str),
     Unsupported(&'static str),
-}
-
-pub struct Certificate<'a> {
-    pub der: &'a [u8],
-    pub x509: X509Certificate<'a>,
-}
-
-impl<'a> Certificate<'a> {
-    pub fn parse(der: &'a [u8]) -> Option<Self> {
-        let ([], x509) = X509Certificate::from_der(der).ok()? else {
-            return None;
-        };
-        let has_distinct_extensions = x509.extensions_map().is_ok();
-        let suits_its_version = x509.version() == X509Version::V3 || x509.extensions().is_empty();
-        (has_distinct_extensions && suits_its_version).then_some(Self { der, x509 })
-    }
-
-    pub fn public_key(&self) -> &'a [u8] {
-        self.x509.tbs_certificate.subject_pki.raw
-    }
-
-    pub fn is_version_1(&self) -> bool {
-        self.x509.version() == X509Version::V1
-    }
-
-    pub fn is_self_issued(&self) -> bool {
-        self.x509.subject().as_raw() == self.x509.issuer().as_raw()
-    }
-
-    /// The names that it is for, to show.
-    pub fn names(&self) -> Vec<String> {
-        let show = |name: &GeneralName<'_>| match name {
-            GeneralName::DNSName(name) => (*name).to_owned(),
-            other => other.to_string(),
-        };
-        match self.host_names() {
-            Some(names) => names.into_iter().map(show).collect(),
-            None => self.common_name().into_iter().collect(),
-        }
-    }
-
-    /// `None` if it has no alternative name of a kind that could name a host.
-    fn host_names(&self) -> Option<Vec<&GeneralName<'a>>> {
-        let Ok(extension) = self.x509.subject_alternative_name() else {
-            return Some(Vec::new());
-        };
-        let could_name_a_host = |name: &&GeneralName<'_>| {
-            matches!(name, GeneralName::DNSName(_) | GeneralName::IPAddress(_) | GeneralName::Invalid(..))
-        };
-        let names: Vec<_> = extension?.value.general_names.iter().filter(could_name_a_host).collect();
-        (!names.is_empty()).then_some(names)
-    }
-
-    /// The last is the most specific, and the one that curl uses.
-    fn common_name(&self) -> Option<String> {
-        name_constraints::text_of(self.x509.subject().iter_common_name().last()?)
-    }
-
-    pub fn has_short_rsa_key(&self) -> bool {
-        matches!(self.x509.public_key().parsed(), Ok(PublicKey::RSA(key)) if key.modulus.len() < 2048 / 8)
-    }
-
-    fn check_signed_by(
-        &self,
-        issuer: &Self,
-        algorithms: &[&dyn SignatureVerificationAlgorithm],
-    ) -> Result<(), Rejection> {
-        let signed = self.x509.tbs_certificate.as_ref();
-        let (_, whole) = Any::from_der(self.der).map_err(|_| MALFORMED)?;
-        let (_, stated) =
-            Any::from_der(whole.data.strip_prefix(signed).ok_or(MALFORMED)?).map_err(|_| MALFORMED)?;
-        let mut fitting =
-            algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *stated.data).peekable();
-        fitting.peek().ok_or(OLD_SIGNATURE)?;
-
-        let key = SubjectPublicKeyInfoDer::from(issuer.public_key());
-        let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| BAD_SIGNATURE)?;
-        let is_sound = self.x509.signature_algorithm == self.x509.tbs_certificate.signature
-            && fitting.any(|algorithm| {
-                key.verify_signature(*algorithm, signed, &self.x509.signature_value.data).is_ok()
-            });
-        if is_sound { Ok(()) } else { Err(BAD_SIGNATURE) }
-    }
 }
 
 pub struct Rules<'a> {
@@ -269,7 +184,7 @@ pub fn verify_chain(
                 continue;
             }
             checks_left = checks_left.checked_sub(1).ok_or(verdict)?;
-            if let Err(objection) = top.check_signed_by(issuer, rules.algorithms) {
+            if let Err(objection) = check_signature(top, issuer, rules.algorithms) {
                 verdict = objection;
             } else if !is_anchor {
                 paths.push([&between[..], &[issuer]].concat());
@@ -282,6 +197,28 @@ pub fn verify_chain(
         }
     }
     Err(verdict)
+}
+
+fn check_signature(
+    certificate: &Certificate<'_>,
+    issuer: &Certificate<'_>,
+    algorithms: &[&dyn SignatureVerificationAlgorithm],
+) -> Result<(), Rejection> {
+    let signed = certificate.x509.tbs_certificate.as_ref();
+    let (_, whole) = Any::from_der(certificate.der).map_err(|_| MALFORMED)?;
+    let (_, stated) =
+        Any::from_der(whole.data.strip_prefix(signed).ok_or(MALFORMED)?).map_err(|_| MALFORMED)?;
+    let mut fitting =
+        algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *stated.data).peekable();
+    fitting.peek().ok_or(OLD_SIGNATURE)?;
+
+    let key = SubjectPublicKeyInfoDer::from(issuer.public_key());
+    let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| BAD_SIGNATURE)?;
+    let is_sound = certificate.x509.signature_algorithm == certificate.x509.tbs_certificate.signature
+        && fitting.any(|algorithm| {
+            key.verify_signature(*algorithm, signed, &certificate.x509.signature_value.data).is_ok()
+        });
+    if is_sound { Ok(()) } else { Err(BAD_SIGNATURE) }
 }
 
 #[cfg(test)]

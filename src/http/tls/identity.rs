@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use rustls::{AlertDescription, SignatureScheme};
 
-use super::beyond_webpki::Certificate;
+use super::certificate::Certificate;
 use super::encrypted_key::{CONVERT_KEY, Opened, open_pkcs8, open_pkcs12, open_traditional};
 use super::pem;
 use crate::base::error::{Context, Error, Result, fail};

@@ -1,4 +1,4 @@
-//! rustls's aws-lc provider, with every random byte taken from the operating system.
+//! Key exchange, with every random byte taken from the operating system.
 //!
 //! As cargo builds it, aws-lc seeds its own generator from CPU jitter on first use, which costs
 //! more than all the rest of a short run. So the key shares are made here from system randomness,
@@ -6,9 +6,7 @@
 
 use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey};
 use libcrux_ml_kem::mlkem768::{self, MlKem768Ciphertext, MlKem768KeyPair};
-use rustls::crypto::{
-    ActiveKeyExchange, CryptoProvider, GetRandomFailed, SecureRandom, SharedSecret, SupportedKxGroup,
-};
+use rustls::crypto::{ActiveKeyExchange, GetRandomFailed, SecureRandom, SharedSecret, SupportedKxGroup};
 use rustls::ffdhe_groups::FfdheGroup;
 use rustls::{Error, NamedGroup, PeerMisbehaved, ProtocolVersion};
 use zeroize::Zeroizing;
@@ -21,17 +19,10 @@ static P384: Curve = Curve { name: NamedGroup::secp384r1, algorithm: &agreement:
 /// TLS 1.2 servers also need this offer before they will use a P-521 certificate.
 static P521: Curve = Curve { name: NamedGroup::secp521r1, algorithm: &agreement::ECDH_P521, bits: 521 };
 
-pub fn provider() -> CryptoProvider {
-    CryptoProvider {
-        kx_groups: vec![&Hybrid, &X25519, &P256, &P384, &P521],
-        secure_random: &SystemRandom,
-        cipher_suites: super::pacing::CIPHER_SUITES.clone(),
-        ..rustls::crypto::aws_lc_rs::default_provider()
-    }
-}
+pub static GROUPS: [&dyn SupportedKxGroup; 5] = [&Hybrid, &X25519, &P256, &P384, &P521];
 
 #[derive(Debug)]
-struct SystemRandom;
+pub struct SystemRandom;
 
 impl SecureRandom for SystemRandom {
     fn fill(&self, buffer: &mut [u8]) -> Result<(), GetRandomFailed> {
@@ -177,8 +168,12 @@ mod tests {
     #[test]
     fn every_group_agrees_with_the_one_in_rustls() {
         let theirs = rustls::crypto::aws_lc_rs::ALL_KX_GROUPS;
-        for group in provider().kx_groups {
-            let server = theirs.iter().copied().find(|other| other.name() == group.name()).unwrap_or(&P521);
+        for group in GROUPS {
+            let server = match group.name() {
+                // rustls has none, so ours must do for both sides.
+                NamedGroup::secp521r1 => group,
+                name => *theirs.iter().find(|other| other.name() == name).unwrap(),
+            };
             let share = group.start().unwrap();
             assert_ne!(share.pub_key(), group.start().unwrap().pub_key());
             let reply = server.start_and_complete(share.pub_key()).unwrap();
@@ -188,7 +183,7 @@ mod tests {
 
     #[test]
     fn degenerate_shares_are_refused() {
-        for group in provider().kx_groups {
+        for group in GROUPS {
             for size in [0, 32, 65, 97, 133, 1120] {
                 for first in [0, 4] {
                     let mut share = vec![0; size];

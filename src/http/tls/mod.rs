@@ -2,6 +2,7 @@
 //! plain words for its failures.
 
 pub mod beyond_webpki;
+pub mod certificate;
 mod ciphers;
 mod encrypted_key;
 mod identity;
@@ -43,7 +44,7 @@ pub struct Tls {
 impl Tls {
     pub fn new(settings: &TlsSettings, prompt: Prompt) -> Result<Self> {
         settings.check_supported()?;
-        let mut provider = key_exchange::provider();
+        let mut provider = provider();
         if let Some(list) = settings.cipher_list.as_ref().filter(|_| !settings.tls13_only) {
             provider.cipher_suites = ciphers::select(list, &provider.cipher_suites)?;
         }
@@ -69,8 +70,7 @@ impl Tls {
 
     /// reqwest wants a config even for plain HTTP. This one trusts nobody and loads nothing.
     pub fn unused_config() -> Result<ClientConfig> {
-        let provider: CryptoProvider = key_exchange::provider();
-        Ok(ClientConfig::builder_with_provider(Arc::new(provider))
+        Ok(ClientConfig::builder_with_provider(Arc::new(provider()))
             .with_safe_default_protocol_versions()
             .context("cannot set up TLS")?
             .with_root_certificates(rustls::RootCertStore::empty())
@@ -144,6 +144,15 @@ impl Tls {
         error
             .hint("the server did not ask for your certificate in the handshake; asking later, by renegotiation or post-handshake authentication, is not supported")
             .map(Error::stock_only)
+    }
+}
+
+fn provider() -> CryptoProvider {
+    CryptoProvider {
+        cipher_suites: pacing::CIPHER_SUITES.clone(),
+        kx_groups: key_exchange::GROUPS.to_vec(),
+        secure_random: &key_exchange::SystemRandom,
+        ..rustls::crypto::aws_lc_rs::default_provider()
     }
 }
 

@@ -4,11 +4,13 @@
 use std::net::IpAddr;
 
 use rustls::pki_types::ServerName;
-use x509_parser::der_parser::asn1_rs::{Any, Tag};
+use x509_parser::der_parser::asn1_rs::Any;
 use x509_parser::oid_registry::OID_X509_EXT_NAME_CONSTRAINTS;
 use x509_parser::prelude::{
     AttributeTypeAndValue, FromDer, GeneralName, GeneralSubtree, X509Certificate, X509Name,
 };
+
+use super::certificate::text_of;
 
 /// Whether `issuer` allows every name of `below`, and `host` if `below` is the server's own.
 pub fn allow(
@@ -115,20 +117,6 @@ fn normalize(name: &X509Name<'_>) -> Option<Vec<Vec<(String, String)>>> {
         Some((field.attr_type().to_id_string(), words))
     };
     name.iter().map(|part| part.iter().map(field).collect()).collect()
-}
-
-pub fn text_of(field: &AttributeTypeAndValue<'_>) -> Option<String> {
-    let bytes = field.as_slice();
-    match field.attr_value().tag() {
-        Tag::BmpString => Some(
-            encoding_rs::UTF_16BE.decode_without_bom_handling_and_without_replacement(bytes)?.into_owned(),
-        ),
-        Tag::UniversalString => {
-            bytes.chunks(4).map(|unit| char::from_u32(u32::from_be_bytes(unit.try_into().ok()?))).collect()
-        }
-        Tag::T61String => Some(bytes.iter().copied().map(char::from).collect()),
-        _ => String::from_utf8(bytes.to_vec()).ok(),
-    }
 }
 
 fn is_below(name: &str, domain: &str) -> bool {

@@ -10,7 +10,8 @@ use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, Uni
 use rustls::{CertificateError, DigitallySignedStruct, OtherError, PeerMisbehaved, SignatureScheme};
 use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity, VerifiedPath};
 
-use super::beyond_webpki::{self, Certificate, Rejection, Rules};
+use super::beyond_webpki::{self, Rejection, Rules};
+use super::certificate::Certificate;
 use super::pin::Pins;
 use super::trust::TrustStore;
 use crate::base::error::{Error, Result};
@@ -198,11 +199,9 @@ fn translate(error: webpki::Error) -> Option<Rejection> {
         Webpki::InvalidSignatureForPublicKey => beyond_webpki::BAD_SIGNATURE,
         Webpki::CertExpired { .. } | Webpki::InvalidCertValidity => Rejection::Expired,
         Webpki::CertNotValidYet { .. } => Rejection::NotYetValid,
-
         Webpki::EndEntityUsedAsCa => beyond_webpki::NOT_AN_AUTHORITY,
         Webpki::PathLenConstraintViolated => beyond_webpki::CHAIN_TOO_LONG,
         Webpki::RequiredEkuNotFoundContext(_) => beyond_webpki::NOT_FOR_SERVERS,
-
         Webpki::UnsupportedSignatureAlgorithmContext(_)
         | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => beyond_webpki::OLD_SIGNATURE,
         _ => beyond_webpki::MALFORMED,
