@@ -1,5 +1,7 @@
 //! Every passing fault, at every kind of request, over both HTTP versions.
 
+use rustix::process::Signal;
+
 use crate::support::daemons::free_port;
 use crate::support::{Act, End, Flavor, Kind, Sandbox, Server, wait_for};
 use crate::{cloned, converse, lists_refs, served};
@@ -103,6 +105,24 @@ impl Work {
             self.check(&sandbox);
         }
     }
+
+    /// HTTP/2 reads on by itself, so a reply that woke up would fill its whole window in memory.
+    fn hangs_up_on_a_stalled_reply_before_waiting(self) {
+        let (sandbox, server, _) = cloned(Flavor::Http2);
+        server.always(self.kind(), Act::Cut(3, End::Stall));
+        let settings =
+            [("lowSpeedLimit", 1), ("lowSpeedTime", 2), ("retryAfter", 9999), ("maxRetryTime", 9999)];
+        let run = (settings.into_iter())
+            .fold(self.prepare(&sandbox, &server).retries(1), |run, (key, value)| {
+                run.config(&format!("http.{key}"), value)
+            })
+            .start();
+        wait_for("the wait", || run.stderr().contains("waiting"));
+        let connections = format!("ss -Htn state established dst 127.0.0.1:{}", server.port);
+        wait_for("the helper to hang up", || sandbox.shell(&connections).is_empty());
+        run.signal_all(Signal::INT);
+        assert_eq!(run.finish().code, None);
+    }
 }
 
 macro_rules! matrix {
@@ -118,6 +138,11 @@ macro_rules! matrix {
             #[test]
             fn survives_every_fault_over_http2() {
                 Work::$work.survives_every_fault(Flavor::Http2);
+            }
+
+            #[test]
+            fn hangs_up_on_a_stalled_reply_before_waiting() {
+                Work::$work.hangs_up_on_a_stalled_reply_before_waiting();
             }
         }
     )*};
