@@ -3,9 +3,11 @@
 use crate::lists_refs;
 use crate::support::daemons::{apache, free_port};
 use crate::support::pki::{self, AUTHORITY, Certificate, LOOPBACK_NAMES};
-use crate::support::{Run, Sandbox};
+use crate::support::{Outcome, Run, Sandbox};
 
 const TRUSTED: Option<&str> = None;
+/// Apache would not load a weak certificate otherwise.
+const ALLOW_WEAK: &str = "SSLCipherSuite DEFAULT:@SECLEVEL=0\n";
 
 /// Apache, with a site for each chain.
 struct Sites {
@@ -69,34 +71,30 @@ impl Sites {
 
     fn compare(self) {
         let _apache = apache(&self.sandbox, &self.config);
-        for Case { name, url, port, trusted, refusal } in &self.cases {
-            println!("{name}");
-            let configure = |run: Run| {
-                let run = run.config("http.sslCAInfo", self.sandbox.path(&format!("pki/{trusted}.pem")));
-                run.config("http.curloptResolve", format!("*:{port}:127.0.0.1")).finish()
-            };
-            let ours = configure(self.sandbox.ours(&format!("ls-remote {url}")));
-            match refusal {
-                None => drop(lists_refs(ours)),
-                Some(reason) => {
-                    assert_eq!(ours.says(reason).code, Some(128));
-                    assert!(
-                        !self
-                            .sandbox
-                            .read("apache.log")
-                            .lines()
-                            .any(|line| line.starts_with(&format!("{port} ")))
-                    );
-                }
-            }
-            let stock = configure(self.sandbox.stock(&format!("ls-remote {url}")));
-            assert_eq!(
-                stock.code == Some(0),
-                refusal.is_none(),
-                "the stock helper differs: {}",
-                stock.stderr
-            );
+        for case in &self.cases {
+            self.check_ours(case);
+            let stock = self.visit(case, Sandbox::stock);
+            let is_accepted = stock.code == Some(0);
+            assert_eq!(is_accepted, case.refusal.is_none(), "the stock helper differs: {}", stock.stderr);
         }
+    }
+
+    fn check_ours(&self, case: &Case) {
+        println!("{}", case.name);
+        let ours = self.visit(case, Sandbox::ours);
+        let Some(reason) = case.refusal else {
+            return drop(lists_refs(ours));
+        };
+        assert_eq!(ours.says(reason).code, Some(128));
+        let request = format!("{} ", case.port);
+        assert!(!self.sandbox.read("apache.log").lines().any(|line| line.starts_with(&request)));
+    }
+
+    fn visit(&self, case: &Case, helper: for<'a> fn(&'a Sandbox, &str) -> Run<'a>) -> Outcome {
+        helper(&self.sandbox, &format!("ls-remote {}", case.url))
+            .config("http.sslCAInfo", self.sandbox.path(&format!("pki/{}.pem", case.trusted)))
+            .config("http.curloptResolve", format!("*:{}:127.0.0.1", case.port))
+            .finish()
     }
 }
 
@@ -363,12 +361,30 @@ fn a_crowd_of_certificates_that_all_sign_each_other_is_not_searched_for_ever() {
 #[test]
 fn a_sha1_signature_is_refused_by_name_under_every_kind_of_leaf() {
     let mut sites = Sites::new();
-    // Apache would not load such a certificate otherwise.
-    sites.config += "SSLCipherSuite DEFAULT:@SECLEVEL=0\n";
+    sites.config += ALLOW_WEAK;
     for (name, extensions) in [("v3", LOOPBACK_NAMES), ("v1", ""), ("marked", AUTHORITY)] {
         sites.expect(Certificate { extensions, digest: "-sha1", ..server(name) }, "", Some("such as SHA-1"));
     }
     sites.compare();
+}
+
+/// Stock helpers disagree: one built on GnuTLS accepts such a key.
+#[test]
+fn a_short_rsa_key_is_refused_by_name_under_every_kind_of_leaf() {
+    let mut sites = Sites::new();
+    sites.config += ALLOW_WEAK;
+    let (key, short) = ("rsa:1024", Some("an RSA key under 2048 bits"));
+    sites.issuer(Certificate { key, ..Certificate::authority("weak", "ca") });
+    for (name, extensions) in [("v3", LOOPBACK_NAMES), ("v1", ""), ("marked", AUTHORITY)] {
+        sites.expect(Certificate { extensions, key, ..server(name) }, "", short);
+        sites.expect(
+            Certificate { extensions, issuer: "weak", ..server(&format!("{name}-below")) },
+            "weak",
+            short,
+        );
+    }
+    let _apache = apache(&sites.sandbox, &sites.config);
+    sites.cases.iter().for_each(|case| sites.check_ours(case));
 }
 
 #[test]
