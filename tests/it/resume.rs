@@ -101,9 +101,19 @@ impl Case {
     }
 
     fn survives_every_reply_being_cut(&self) {
-        self.cut(self.pack_start + (self.length - self.pack_start) / 4, usize::MAX);
+        let quarter = (self.length - self.pack_start) / 4;
+        self.cut(self.pack_start + quarter.max(self.room_for_any_object()), usize::MAX);
         self.run().succeeds().says("objects, resuming").never_says("start over");
         self.assert_as_uncut();
+    }
+
+    /// An object that was a small delta in the first reply may come whole in a later one.
+    fn room_for_any_object(&self) -> usize {
+        let largest = self.sandbox.shell(
+            "cd copy; git cat-file --batch-all-objects --batch-check | sort -nk3 | tail -1 | cut -d' ' -f1 |
+             git pack-objects -q --stdout | wc -c",
+        );
+        largest.parse::<usize>().unwrap() + 1024
     }
 
     fn survives_all(&self, seed: u64) {
@@ -233,6 +243,16 @@ fn deepening_a_shallow_clone() {
         Case::new(Flavor::Plain, "sha1", set_up, "git clone -n --depth=5 URL base", &command)
             .survives_all(seed);
     }
+}
+
+#[test]
+fn an_object_larger_than_any_reply_uses_up_the_retries_and_changes_nothing() {
+    let before = "git clone -n --depth=5 URL base";
+    let case = Case::new(Flavor::Plain, "sha1", ":", before, "-C copy fetch --deepen=50");
+    case.cut(case.pack_start + case.room_for_any_object() / 2, usize::MAX);
+    case.run().fails().says("objects, resuming").says("gave up after 4 tries");
+    assert!(fingerprint(&case.sandbox, "copy") == fingerprint(&case.sandbox, "base"));
+    case.sandbox.assert_clean("copy");
 }
 
 #[test]
