@@ -53,6 +53,10 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
         let _ = self.child.wait();
+        // A killed squid leaves its shared memory, which is named after its port.
+        for segment in ["metadata", "queues", "readers"] {
+            let _ = std::fs::remove_file(format!("/dev/shm/test{}-cf__{segment}.shm", self.port));
+        }
     }
 }
 
