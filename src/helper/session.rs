@@ -36,7 +36,6 @@ impl Session {
     pub fn new(client: Client, url: Url) -> Result<Self> {
         let options = Options::new(io::stderr().is_terminal());
         let stdout = io::stdout().as_fd().try_clone_to_owned().context("cannot use stdout")?;
-
         Ok(Self {
             remote: Remote {
                 client,
@@ -114,11 +113,8 @@ impl Session {
         };
         let version = self.remote.client.settings.protocol_version;
         // After a fallback, git asks again before each fetch.
-        let discovery = match self.discovery.take().filter(|last| last.service == Service::UploadPack) {
-            Some(last) => self.discovery.insert(last),
-            None => self.discovery.insert(self.remote.discover(Service::UploadPack, version).await?),
-        };
-        match &discovery.listing {
+        let discovery = self.take_discovery(Service::UploadPack, version).await?;
+        match &self.discovery.insert(discovery).listing {
             Listing::Smart(server) if server.version == 2 => {
                 write_to_git(&mut self.to_git, b"\n")?;
                 if self.remote.client.settings.retry.is_on() {
@@ -130,13 +126,18 @@ impl Session {
         }
     }
 
-    /// The last discovery if it was for `service`, else a new one. Only v0 and v1 list refs in it.
-    async fn take_discovery(&mut self, service: Service) -> Result<Discovery> {
-        if let Some(discovery) = self.discovery.take().filter(|last| last.service == service) {
-            return Ok(discovery);
+    /// The last discovery if it was for `service`, else a new one that asks for `version`.
+    async fn take_discovery(&mut self, service: Service, version: u8) -> Result<Discovery> {
+        match self.discovery.take().filter(|last| last.service == service) {
+            Some(last) => Ok(last),
+            None => self.remote.discover(service, version).await,
         }
+    }
+
+    /// A discovery that lists refs, which only v0 and v1 do.
+    async fn take_ref_list(&mut self, service: Service) -> Result<Discovery> {
         let version = u8::from(self.remote.client.settings.protocol_version == 1);
-        let discovery = self.remote.discover(service, version).await?;
+        let discovery = self.take_discovery(service, version).await?;
         if matches!(&discovery.listing, Listing::Smart(server) if server.version == 2) {
             fail!("the server answered in protocol v2, which was not asked for");
         }
@@ -145,7 +146,7 @@ impl Session {
 
     async fn list(&mut self, for_push: bool) -> Result<()> {
         let discovery =
-            self.take_discovery(if for_push { Service::ReceivePack } else { Service::UploadPack }).await?;
+            self.take_ref_list(if for_push { Service::ReceivePack } else { Service::UploadPack }).await?;
         let (to_git, states_format) = (&mut self.to_git, self.options.is_on("object-format"));
         let write_format = |to_git: &mut BufWriter<File>, hash: HashKind| match states_format {
             true => writeln!(to_git, ":object-format {}", hash_name(hash)).map_err(git_is_gone),
@@ -171,7 +172,7 @@ impl Session {
 
     async fn fetch(&mut self, first: &[u8]) -> Result<()> {
         let wanted = self.read_batch("fetch ", first)?;
-        let discovery = self.take_discovery(Service::UploadPack).await?;
+        let discovery = self.take_ref_list(Service::UploadPack).await?;
         match &discovery.listing {
             Listing::Smart(server) => {
                 self.remote.fetch(server, &wanted, &self.options.fetch_flags(), &mut self.to_git).await?
@@ -195,7 +196,7 @@ impl Session {
 
     async fn push(&mut self, first: &[u8]) -> Result<()> {
         let refspecs = self.read_batch("push ", first)?;
-        match self.take_discovery(Service::ReceivePack).await?.listing {
+        match self.take_ref_list(Service::ReceivePack).await?.listing {
             Listing::Smart(server) => {
                 self.remote.push(&server, &refspecs, &self.options.push_flags(), &mut self.to_git).await
             }
