@@ -12,6 +12,8 @@ use super::{Sandbox, pki, wait_for};
 pub struct Daemon {
     child: Child,
     pub port: u16,
+    /// Files outside the sandbox that it cannot remove, since it is killed.
+    leftovers: Vec<String>,
 }
 
 /// Below the range that the kernel hands out, so that nothing takes it before the daemon does.
@@ -32,7 +34,8 @@ impl Daemon {
         command
             .env("KRB5_CONFIG", sandbox.path("krb5.conf"))
             .env("KRB5RCACHEDIR", sandbox.path(&format!("run-{port}")));
-        let mut daemon = Self { child: command.stdin(Stdio::null()).process_group(0).spawn().unwrap(), port };
+        let child = command.stdin(Stdio::null()).process_group(0).spawn().unwrap();
+        let mut daemon = Self { child, port, leftovers: Vec::new() };
         wait_for(script, || {
             assert!(
                 daemon.child.try_wait().unwrap().is_none(),
@@ -53,9 +56,8 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
         let _ = self.child.wait();
-        // A killed squid leaves its shared memory, which is named after its port.
-        for segment in ["metadata", "queues", "readers"] {
-            let _ = std::fs::remove_file(format!("/dev/shm/test{}-cf__{segment}.shm", self.port));
+        for path in &self.leftovers {
+            let _ = std::fs::remove_file(path);
         }
     }
 }
@@ -147,11 +149,12 @@ visible_hostname localhost\ndns_nameservers 127.0.0.1\ncache_log {folder}/cache.
 {auth}\nacl near dst 127.0.0.0/8 ::1\nhttp_access deny !near\n{access}\nhttp_access deny all\n"
     );
     sandbox.write(&format!("run-{port}/squid.conf"), config);
-    Daemon::start(
-        sandbox,
-        port,
-        &format!("chmod 777 {folder}; exec squid -N -n test{port} -f {folder}/squid.conf"),
-    )
+    let name = format!("test{port}");
+    let script = format!("chmod 777 {folder}; exec squid -N -n {name} -f {folder}/squid.conf");
+    let mut squid = Daemon::start(sandbox, port, &script);
+    squid.leftovers =
+        ["metadata", "queues", "readers"].map(|part| format!("/dev/shm/{name}-cf__{part}.shm")).into();
+    squid
 }
 
 /// An MIT KDC that knows `tester` and `HTTP/localhost`. Leaves `krb5.conf`, `http.keytab` and `ticket`.
