@@ -56,6 +56,10 @@ impl Fault {
         policy::is_passing(self.cause)
     }
 
+    pub fn is_rate_limit(&self) -> bool {
+        self.is(Reply::Status(429)) || self.retry_after.is_some()
+    }
+
     /// Whether a request or its reply was broken off on the way.
     pub fn is_cut(&self) -> bool {
         matches!(self.cause, Cause::Link(_) | Cause::Reply(Reply::Status(408)))

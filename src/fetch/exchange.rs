@@ -12,7 +12,7 @@ use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
 use crate::fault::policy::is_overload;
-use crate::fault::{Attempts, Fault, HttpResult, Link, Reply};
+use crate::fault::{Attempts, Fault, HttpResult, Link};
 use crate::git::command::git_is_gone;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
@@ -64,10 +64,7 @@ impl Fetcher<'_> {
         if self.may_resume() && service == Service::UploadPack {
             resumable = FetchRequest::parse(body.reader(), self.server.hash, self.server.version)?;
         }
-        let shelf = resumable
-            .as_ref()
-            .filter(|_| retry.is_on() && retry.resume)
-            .and_then(|fetch| self.shelf_for(fetch));
+        let shelf = resumable.as_ref().filter(|_| retry.resumes()).and_then(|fetch| self.shelf_for(fetch));
         let mut earlier = shelf.as_ref().and_then(Part::left_on);
         let mut part = Part::new(shelf);
         // A part that git refuses in a second run would stand in the way of a third.
@@ -119,7 +116,7 @@ impl Fetcher<'_> {
                 return give_up(with_hope(cut, &part), reply, git);
             }
             // With resume off, a pack is copied only in case the keeper is lost.
-            if !(cut.is(Link::KeeperLost) || retry.is_on() && retry.resume) && reply.pack.take().is_some() {
+            if !retry.resumes() && !cut.is(Link::KeeperLost) && reply.pack.take().is_some() {
                 part.discard();
             }
 
@@ -160,14 +157,12 @@ impl Fetcher<'_> {
     /// Losing the keeper must not fail a command, even one that has retries off.
     fn may_resume(&self) -> bool {
         let client = &self.remote.client;
-        let retry = client.settings.retry;
-        (retry.is_on() && retry.resume) || client.engines.keeper().is_some() || self.server.is_remembered
+        client.settings.retry.resumes() || client.engines.keeper().is_some() || self.server.is_remembered
     }
 
     /// Whether `fault` may come of a skipped discovery, which is then to be made before anything else.
     fn is_belied_by(&self, fault: &Fault) -> bool {
-        let is_rate_limit = fault.is(Reply::Status(429)) || fault.retry_after.is_some();
-        let is_belied = self.server.is_remembered && !is_rate_limit && !fault.is(Link::KeeperLost);
+        let is_belied = self.server.is_remembered && !fault.is_rate_limit() && !fault.is(Link::KeeperLost);
         self.needs_discovery.set(is_belied);
         is_belied
     }

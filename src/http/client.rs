@@ -23,7 +23,7 @@ use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::dial::ProxyLink;
 use crate::fault::policy::{self, Situation, Step};
-use crate::fault::{Attempts, Cause, Fault, Http2, HttpResult, Link, Reach, Reply};
+use crate::fault::{Attempts, Cause, Fault, Http2, HttpResult, Link, Reach};
 use crate::git::credential::Prompt;
 use crate::persist::digest;
 use crate::settings::network::HttpVersion;
@@ -144,7 +144,7 @@ impl Client {
         if fault.is(Http2::Refused) && self.settings.network.version.is_none() {
             self.engines.leave_http2();
         }
-        let is_rate_limit = fault.is(Reply::Status(429)) || fault.retry_after.is_some();
+        let is_rate_limit = fault.is_rate_limit();
         let wait = attempts.spend(&self.settings.retry, fault)?;
         let until = Instant::now() + wait;
         if let Some(keeper) = self.engines.keeper().filter(|_| is_rate_limit) {

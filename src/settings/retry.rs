@@ -43,6 +43,10 @@ impl RetrySettings {
     pub fn is_on(&self) -> bool {
         self.max_retries > 0
     }
+
+    pub fn resumes(&self) -> bool {
+        self.is_on() && self.resume
+    }
 }
 
 impl RetryOn {
