@@ -3,6 +3,7 @@
 mod commands;
 mod delivery;
 mod parts;
+mod refspecs;
 mod report;
 mod rounds;
 mod send_pack;

@@ -8,6 +8,7 @@ use bstr::ByteSlice;
 use super::commands::Commands;
 use super::delivery::{Delivery, Outcome};
 use super::parts::CUTS_BEFORE_SHRINKING;
+use super::refspecs::select;
 use super::send_pack::{Order, SendPack, Statuses, Written};
 use super::statuses::{self, Verdicts};
 use super::verdict::Verdict;
@@ -16,7 +17,6 @@ use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::{Attempts, Fault, Words};
 use crate::git::command::{git_is_gone, write_to_git};
-use crate::git::pktline::PacketReader;
 use crate::settings::RetryOn;
 use crate::settings::push_parts::{PartSize, SMALLEST_PART};
 use crate::smart::Remote;
@@ -174,17 +174,4 @@ fn passing_rejections<'a>(
         rejected.retain(|(_, why)| retry_on.has_text_in(why));
     }
     (!rejected.is_empty()).then(|| (fault, rejected.into_iter().map(|(name, _)| name).collect()))
-}
-
-/// The refspecs whose destination `is_wanted`.
-fn select(refspecs: &Spool, is_wanted: impl Fn(&[u8]) -> bool) -> Result<Spool> {
-    let mut selected = Spool::new();
-    let mut packets = PacketReader::new(refspecs.reader());
-    while let Some((packet, framed)) = packets.next()? {
-        let destination = packet.line().and_then(|refspec| refspec.rsplit_str(":").next());
-        if destination.is_some_and(&is_wanted) {
-            selected.append(framed);
-        }
-    }
-    Ok(selected)
 }

@@ -1,13 +1,10 @@
 //! Chooses between one request and parts, and sees that no temporary ref outlives its use.
 
-use std::collections::HashMap;
 use std::io::Write;
 use std::time::Duration;
 
-use bstr::ByteSlice;
-
-use super::commands::Commands;
 use super::parts::Parts;
+use super::refspecs::pinned;
 use super::rounds::{Ending, Oversized, push_whole, statuses_without_sending};
 use super::send_pack::Order;
 use super::statuses;
@@ -16,11 +13,8 @@ use crate::base::console;
 use crate::base::ending::Reprieve;
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
-use crate::base::spool::Spool;
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::{git_is_gone, write_to_git};
-use crate::git::object::ObjectId;
-use crate::git::pktline::{PacketReader, write_line};
 use crate::settings::push_parts::PartSize;
 use crate::smart::{Advertisement, Listing, Remote, Service};
 
@@ -92,23 +86,6 @@ async fn send_ahead(
         Listing::Smart(later) => Ok(server.with_haves(&commits, &later)?),
         Listing::Dumb(_) => Err(Error::new("the server no longer lists its refs").into()),
     }
-}
-
-/// The refspecs with ids for sources, since the user may have committed while the parts were going.
-fn pinned(refspecs: &Spool, commands: &Commands) -> Result<Spool> {
-    let values: HashMap<&[u8], ObjectId> =
-        commands.updates.iter().map(|update| (&update.name[..], update.new)).collect();
-    let (mut packets, mut pinned) = (PacketReader::new(refspecs.reader()), Vec::new());
-    while let Some((packet, framed)) = packets.next()? {
-        let refspec = packet.line().unwrap_or_default();
-        let destination = refspec.rsplit_str(":").next().unwrap_or_default();
-        let force = if refspec.starts_with(b"+") { "+" } else { "" };
-        match values.get(destination).filter(|id| !id.is_null()) {
-            Some(id) => write_line(&mut pinned, &[format!("{force}{id}:").as_bytes(), destination])?,
-            None => pinned.extend(framed),
-        }
-    }
-    Ok(Spool::holding(pinned))
 }
 
 async fn reject_all(

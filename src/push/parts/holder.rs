@@ -14,6 +14,8 @@ use foldhash::HashSet;
 use super::plan::Plan;
 use crate::git::object::{HashKind, Kind, ObjectId};
 use crate::git::pack_format::QuickHasher;
+use crate::push::commands::Update;
+use crate::push::verdict::Verdict;
 
 /// What has landed so far.
 #[derive(Clone, Default)]
@@ -23,6 +25,12 @@ pub struct Landed {
     /// The commits among them that no other one leads to.
     pub tips: HashSet<ObjectId>,
     pub value: Option<ObjectId>,
+}
+
+/// The temporary ref of this run. Each part renames it, unless the server has refused to delete the old name.
+pub struct Held {
+    pub current: Option<(String, ObjectId)>,
+    pub may_rename: bool,
 }
 
 pub struct MadeObject {
@@ -65,6 +73,28 @@ impl Landed {
             Self { count: end, tips, value },
             (!is_in_part).then_some(tree).into_iter().chain([commit]).collect(),
         )
+    }
+}
+
+impl Held {
+    /// The name that will hold `value`, and the updates that bring this about.
+    pub fn updates(&self, new_name: String, value: ObjectId) -> (String, Vec<Update>) {
+        let null = value.kind().null();
+        let update = |name: &str, old: ObjectId, new: ObjectId| Update { name: name.into(), old, new };
+        let creation = update(&new_name, null, value);
+        match &self.current {
+            None => (new_name, vec![creation]),
+            Some((name, old)) if self.may_rename => (new_name, vec![creation, update(name, *old, null)]),
+            Some((name, old)) => (name.clone(), vec![update(name, *old, value)]),
+        }
+    }
+
+    /// Takes the verdict on the last of those updates, and returns the old name if that is gone.
+    pub fn note_deletion(&mut self, verdict: Option<&Verdict>) -> Option<String> {
+        if self.current.is_some() && verdict != Some(&Verdict::Pushed) {
+            self.may_rename = false;
+        }
+        self.current.take_if(|_| self.may_rename).map(|(name, _)| name)
     }
 }
 

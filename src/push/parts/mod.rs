@@ -6,6 +6,7 @@ mod pack;
 mod plan;
 mod request;
 mod sending;
+mod sizing;
 
 pub use request::CUTS_BEFORE_SHRINKING;
 pub use sending::Parts;

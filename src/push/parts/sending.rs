@@ -6,10 +6,11 @@ use std::ops::Range;
 
 use bstr::ByteSlice;
 
-use super::holder::{self, Landed};
+use super::holder::{self, Held, Landed};
 use super::pack;
 use super::plan::{Object, Plan};
 use super::request::{CUTS_BEFORE_SHRINKING, OwnPush};
+use super::sizing::{Measured, Sizing};
 use crate::base::error::{Context, Error, Result};
 use crate::base::progress::size;
 use crate::base::spool::Spool;
@@ -20,13 +21,11 @@ use crate::git::pktline::PacketReader;
 use crate::git::repository::Repository;
 use crate::push::commands::{Commands, Update};
 use crate::push::delivery::Outcome;
+use crate::push::refspecs::destination;
 use crate::push::verdict::Verdict;
 use crate::settings::push_parts::{PartSettings, PartSize, SMALLEST_PART};
 use crate::smart::{Advertisement, Listing, Remote, Service};
 use crate::trace::trace2;
-
-/// How full a part is meant to be, which leaves room for a poor guess.
-const FILL: f64 = 0.9;
 
 pub struct Parts<'a> {
     settings: PartSettings,
@@ -74,8 +73,8 @@ impl<'a> Parts<'a> {
         while !self.refs.is_empty()
             && let Some((packet, _)) = packets.next()?
         {
-            let destination = packet.line().and_then(|refspec| refspec.rsplit_str(":").next());
-            self.refs.remove(destination.unwrap_or_default().to_str_lossy().as_ref());
+            let destination = destination(packet.line().unwrap_or_default());
+            self.refs.remove(destination.to_str_lossy().as_ref());
         }
         Ok(())
     }
@@ -85,7 +84,7 @@ impl<'a> Parts<'a> {
         &mut self,
         remote: &mut Remote,
         commands: &Commands,
-        mut limit: u64,
+        limit: u64,
     ) -> HttpResult<Vec<ObjectId>> {
         if !self.server.can_fetch_with("delete-refs") {
             return Err(Error::new(
@@ -96,75 +95,68 @@ impl<'a> Parts<'a> {
         let run_prefix = self.claim()?;
         let (mut plan, mut landed) = self.plan(commands)?;
         self.refuse_large_objects(&plan, landed.count, limit)?;
-        // How much larger a pack is than its objects are in the repository.
-        let mut ratio: f64 = 1.0;
-        let (mut number, mut sent, mut may_rename) = (1, 0, true);
-        let mut weight_left = plan.weight(landed.count..plan.objects.len());
-        let mut current: Option<(String, ObjectId)> = None;
+        let mut sizing = Sizing::new(limit, plan.weight(landed.count..plan.objects.len()));
+        let is_auto = self.settings.size == PartSize::Auto;
+        let mut held = Held { current: None, may_rename: true };
         while landed.count < plan.objects.len() {
-            let range = plan.next_part(landed.count, (limit as f64 * FILL / ratio) as u64)?;
+            let range = plan.next_part(landed.count, sizing.next_weight())?;
+            let is_divisible = range.len() > 1;
             let (next, made) = landed.advance(&plan, range.end);
-            let (value, null) = (next.value.unwrap_or(self.server.hash.null()), self.server.hash.null());
-            let (name, old) = match current.clone().filter(|_| !may_rename) {
-                Some(in_place) => in_place,
-                None => (holder::name(&run_prefix, &plan, range.end), null),
-            };
-            let mut updates = vec![Update { name: name.clone().into_bytes(), old, new: value }];
-            let outdated = current.clone().filter(|_| may_rename);
-            updates.extend(outdated.clone().map(|(name, old)| Update {
-                name: name.into_bytes(),
-                old,
-                new: null,
-            }));
+            let value = next.value.unwrap_or(self.server.hash.null());
+            let (name, updates) = held.updates(holder::name(&run_prefix, &plan, range.end), value);
             let mut push = OwnPush::new(self.server, &updates, &commands.shallows)?;
-            let most = if range.len() == 1 { u64::MAX } else { limit.saturating_mul(2) };
+            let most = if is_divisible { sizing.limit.saturating_mul(2) } else { u64::MAX };
             pack::write(&plan, range.clone(), &made, self.server, most, &mut push.body)?;
 
-            let (length, weight) = (push.body.len(), plan.weight(range.clone()));
-            let measured = length as f64 / weight as f64;
-            let is_auto = self.settings.size == PartSize::Auto;
-            if length > limit && range.len() > 1 {
-                ratio = measured.max(ratio * 1.1);
+            let part = Measured { weight: plan.weight(range.clone()), length: push.body.len() };
+            if part.length > sizing.limit && is_divisible {
+                sizing.note_too_large(part);
                 continue;
-            } else if length > limit && !is_auto {
+            } else if part.length > sizing.limit && !is_auto {
                 return Err(too_large(&plan.objects[range.start], "more than http.pushPartSize").into());
             }
-            // A part that is cut short by a large commit says little of the next.
-            ratio = if length > limit / 8 { measured } else { (ratio / 2.0).max(measured.min(ratio)) };
-
-            let bytes_left = ((weight_left - weight) as f64 * ratio) as u64;
+            sizing.note_sendable(part);
             if remote.verbosity > 0 || remote.shows_progress {
-                let count = number + bytes_left.div_ceil((limit as f64 * FILL) as u64);
-                let (so_far, total) = (size(sent + length), size(sent + length + bytes_left));
-                console::line(format_args!("Pushing part {number} of {count}, {so_far} of {total}"));
+                console::line(sizing.announcement(part));
             }
-            trace2::data("http/push-part-bytes", length);
-            let may_shrink = is_auto && range.len() > 1 && length > SMALLEST_PART;
-            self.in_flight = Some(name.clone());
-            self.set_farewell(remote);
-            let attempts =
-                if may_shrink { Attempts::taking_cuts(CUTS_BEFORE_SHRINKING) } else { Attempts::new() };
-            let outcome = push.send(remote, self.server.version, attempts).await;
-            self.in_flight = None;
-            if let Some((name, _)) = outdated {
-                may_rename = outcome.verdicts.last() == Some(&Verdict::Pushed);
-                if may_rename {
-                    self.refs.remove(&name);
-                    current = None;
-                }
+
+            let may_shrink = is_auto && is_divisible && part.length > SMALLEST_PART;
+            let outcome = self.send_part(remote, push, &name, may_shrink).await;
+            if let Some(deleted) = held.note_deletion(outcome.verdicts.last()) {
+                self.refs.remove(&deleted);
             }
             if outcome.verdicts.first() == Some(&Verdict::Pushed) {
                 self.refs.insert(name.clone(), value);
-                (current, landed) = (Some((name, value)), next);
-                (number, sent, weight_left) = (number + 1, sent + length, weight_left - weight);
+                held.current = Some((name, value));
+                landed = next;
+                sizing.note_landed(part);
             } else if may_shrink && outcome.calls_for_less() {
-                (limit, may_rename) = (length / 2, true);
-                console::warning(format_args!("that part did not pass; trying parts of {}", size(limit)));
+                sizing.limit = part.length / 2;
+                held.may_rename = true;
+                let limit = size(sizing.limit);
+                console::warning(format_args!("that part did not pass; trying parts of {limit}"));
             } else {
-                return Err(self.failure(outcome, &plan, range, length));
+                return Err(self.failure(outcome, &plan, range, part.length));
             }
         }
         Ok(landed.tips.into_iter().collect())
+    }
+
+    async fn send_part(
+        &mut self,
+        remote: &mut Remote,
+        push: OwnPush,
+        name: &str,
+        may_shrink: bool,
+    ) -> Outcome {
+        trace2::data("http/push-part-bytes", push.body.len());
+        self.in_flight = Some(name.to_owned());
+        self.set_farewell(remote);
+        let attempts =
+            if may_shrink { Attempts::taking_cuts(CUTS_BEFORE_SHRINKING) } else { Attempts::new() };
+        let outcome = push.send(remote, self.server.version, attempts).await;
+        self.in_flight = None;
+        outcome
     }
 
     /// The plan, and how much of it an earlier run has sent.
