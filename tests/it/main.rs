@@ -28,6 +28,7 @@ mod persist_lending;
 mod proxies;
 mod push;
 mod push_parts;
+mod push_refusals;
 mod push_truth;
 mod rate_limits;
 mod real_servers;
