@@ -5,12 +5,6 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-/// Ours under `XDG_CACHE_HOME`.
-pub fn cache() -> Option<PathBuf> {
-    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(named.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("git-remote-https"))
-}
-
 /// Ours in the temporary folder, where somebody else may have taken the name first.
 pub fn temporary() -> PathBuf {
     std::env::temp_dir().join(format!("git-remote-https-{}", rustix::process::geteuid().as_raw()))

@@ -6,6 +6,7 @@ pub mod ending;
 pub mod error;
 pub mod folders;
 pub mod limits;
+pub mod places;
 pub mod progress;
 pub mod secret;
 pub mod spool;

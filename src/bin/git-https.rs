@@ -8,6 +8,9 @@
 #![no_main]
 #![allow(unsafe_code)]
 
+#[path = "../base/places.rs"]
+mod places;
+
 use std::env::{self, var_os};
 use std::ffi::{CStr, OsStr, OsString, c_char, c_int};
 use std::fs::{self, Metadata};
@@ -19,13 +22,12 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use places::{EXEC_PATH, FALLBACK_FOLDER, HELPER_NAMES, PASSED, SOURCE_LINK, links_to_command, path_folders};
+
 // With the unwinder linked in, there is one library less to load.
 #[cfg(target_env = "gnu")]
 #[link(name = "gcc_eh", kind = "static", modifiers = "-bundle")]
 unsafe extern "C" {}
-
-const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
-const EXEC_PATH: &str = "GIT_EXEC_PATH";
 
 #[unsafe(no_mangle)]
 extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
@@ -34,8 +36,13 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     let arguments: Vec<&OsStr> = (1..count as usize).map(word).collect();
     let own_path = env::current_exe().unwrap_or_default();
     let mut helper = Command::new(own_path.with_file_name(HELPER_NAMES[0]));
-    if count == 0 || Path::new(word(0)).file_name() != Some("git".as_ref()) {
-        let error = helper.arg("--as-git-https").args(&arguments).exec();
+    let started_as = Path::new(if count == 0 { OsStr::new("") } else { word(0) });
+    if !started_as.ends_with("git") {
+        helper.arg("--as-git-https");
+        if started_as.parent().is_some_and(|folder| folder.ends_with(FALLBACK_FOLDER)) {
+            helper.arg("run").arg("--").args(started_as.file_name());
+        }
+        let error = helper.args(&arguments).exec();
         say(&format!("fatal: {}\nhint: install both programs in one folder", complaint(&helper, &error)));
         return 128;
     }
@@ -51,7 +58,7 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     say(&format!("warning: using git's own HTTP helper: {}", complaint(&helper, &error)));
     let mut stock = Command::new(&git);
     // What follows may be a wrapper that starts the first git on `PATH`.
-    let others = path_folders().into_iter().filter(|folder| !is_launcher(&folder.join("git")));
+    let others = path_folders().into_iter().filter(|folder| !links_to_command(&folder.join("git")));
     let error = stock.envs(env::join_paths(others).map(|path| ("PATH", path))).args(&arguments).exec();
     say(&format!("fatal: {}", complaint(&stock, &error)));
     127
@@ -69,32 +76,22 @@ fn complaint(command: &Command, error: &io::Error) -> String {
     }
 }
 
-fn path_folders() -> Vec<PathBuf> {
-    env::split_paths(&var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into())).collect()
-}
-
-fn is_launcher(path: &Path) -> bool {
-    fs::read_link(path).is_ok_and(|target| target.ends_with("git-https"))
-}
-
 fn next_git() -> Option<(PathBuf, Metadata)> {
     path_folders().into_iter().map(|folder| Path::new(".").join(folder).join("git")).find_map(|path| {
         let state = fs::metadata(&path).ok().filter(|state| state.is_file() && state.mode() & 0o111 != 0)?;
-        (!is_launcher(&path)).then_some((path, state))
+        (!links_to_command(&path)).then_some((path, state))
     })
 }
 
-/// Its name covers all that the choice of an exec path depends on, so an upgrade gets another.
+/// Its name covers all that the choice of an exec path depends on, so an upgrade of git or of ours gets another.
 fn shortcut_for(git: &Path, state: &Metadata, own_path: &Path) -> Option<PathBuf> {
-    let named = var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let cache = named.or_else(|| Some(Path::new(&var_os("HOME")?).join(".cache")))?.join("git-remote-https");
-    let variables: [Option<OsString>; 2] = [EXEC_PATH, "GIT_HTTPS_PASSED"].map(var_os);
+    let variables: [Option<OsString>; 2] = [EXEC_PATH, PASSED].map(var_os);
     let is_absolute =
         git.is_absolute() && variables[0].as_ref().is_none_or(|path| Path::new(path).is_absolute());
-    let identity =
-        (git, state.ino(), state.ctime(), state.ctime_nsec(), own_path, variables, env!("CARGO_PKG_VERSION"));
+    let edition = |file: &Metadata| (file.ino(), file.ctime(), file.ctime_nsec());
+    let identity = (git, edition(state), own_path, edition(&fs::metadata(own_path).ok()?), variables);
     let name = format!("for-{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
-    is_absolute.then(|| cache.join(name))
+    places::cache().filter(|_| is_absolute).map(|cache| cache.join(name))
 }
 
 /// The exec path that `shortcut` leads to, if that is whole, ours alone, and newer than git's own.
@@ -103,8 +100,7 @@ fn follow(shortcut: &Path) -> Option<PathBuf> {
     // SAFETY: this call has no preconditions.
     let is_private = cache.is_dir() && cache.uid() == unsafe { libc::geteuid() } && cache.mode() & 0o022 == 0;
     let folder = shortcut.with_file_name(fs::read_link(shortcut).ok().filter(|_| is_private)?);
-    let (made, source) =
-        (fs::symlink_metadata(shortcut).ok()?, fs::metadata(folder.join(".stands-in-for")).ok()?);
+    let (made, source) = (fs::symlink_metadata(shortcut).ok()?, fs::metadata(folder.join(SOURCE_LINK)).ok()?);
     let is_current = (source.ctime(), source.ctime_nsec()) < (made.mtime(), made.mtime_nsec());
     (is_current && HELPER_NAMES.iter().all(|name| folder.join(name).exists())).then_some(folder)
 }

@@ -7,46 +7,60 @@ use std::process::ExitCode;
 
 use bstr::ByteSlice;
 
-use super::exec_folder;
-use super::launcher::{exec_path_of, real_git};
+use super::exec_folder::{self, Term};
+use super::launcher::{belongs_to, exec_path_of, real_git, shell_git};
 use crate::base::error::{Context, Result};
-use crate::git::stock_helper::{EXEC_PATH, source_of};
+use crate::base::places::FALLBACK_FOLDER;
+use crate::git::stock_helper::source_of;
+
+/// In each line, `{}` stands for a quoted folder.
+struct Syntax {
+    set_exec_path: &'static str,
+    append_to_path: &'static str,
+    /// What to write for each character that is special between single quotes.
+    escapes: &'static [(&'static str, &'static str)],
+}
+
+const POSIX: Syntax = Syntax {
+    set_exec_path: "export GIT_EXEC_PATH={};\n",
+    append_to_path: "case :$PATH: in *:{}:*) ;; *) export PATH=\"$PATH\":{} ;; esac;\n",
+    escapes: &[("'", r"'\''")],
+};
+
+const FISH: Syntax = Syntax {
+    set_exec_path: "set -gx GIT_EXEC_PATH {};\n",
+    append_to_path: "contains {} $PATH; or set -gx PATH $PATH {};\n",
+    escapes: &[(r"\", r"\\"), ("'", r"\'")],
+};
 
 /// With no `shell` named, the user's own decides.
 pub fn print(shell: Option<&str>) -> Result<ExitCode> {
     let is_own_fish = || std::env::var_os("SHELL").is_some_and(|path| Path::new(&path).ends_with("fish"));
-    let is_fish = shell.map_or_else(is_own_fish, |shell| shell == "fish");
-    let source = exec_path_of(&real_git()?)?;
-    let folder = exec_folder::ensure(&source)?;
+    let syntax = if shell.map_or_else(is_own_fish, |shell| shell == "fish") { FISH } else { POSIX };
+    // The exec path that an earlier `eval` has set must not decide, since git may have moved since.
+    let git = shell_git().map_or_else(real_git, Ok)?;
+    let source = exec_path_of(&git)?;
+    let git = if git.is_absolute() && belongs_to(&git, &source) { git } else { source.join("git") };
+    let folder = exec_folder::ensure(&source, Term::Shell { git: &git })?;
     let source = source_of(&folder).unwrap_or(source);
-    let line = |[before, after]: [&str; 2], path: &Path| {
-        [before.as_bytes(), &quote(path, is_fish), after.as_bytes()].concat()
-    };
 
-    let set = if is_fish { format!("set -gx {EXEC_PATH} ") } else { format!("export {EXEC_PATH}=") };
-    let mut script = line([&set, ";\n"], &folder);
-    // Git looks on `PATH` for what its exec path lacks: a program that an upgrade has added, or all of
-    // them once our folder has been removed.
-    script.extend(match is_fish {
-        true => [
-            b"contains ",
-            &line(["", " $PATH; or set -gx PATH $PATH "], &source)[..],
-            &line(["", ";\n"], &source),
-        ]
-        .concat(),
-        false => [
-            line(["case :$PATH: in *:", ":*) ;; "], &source),
-            line(["*) export PATH=\"$PATH\":", " ;; esac;\n"], &source),
-        ]
-        .concat(),
-    });
-    std::io::stdout().write_all(&script).context("cannot write the variables")?;
+    let script = [
+        syntax.line(syntax.set_exec_path, &folder),
+        // Git looks on `PATH` for what its exec path lacks: a program that an upgrade has added, or all of
+        // them once our folder has been removed.
+        syntax.line(syntax.append_to_path, &source),
+        syntax.line(syntax.append_to_path, &folder.join(FALLBACK_FOLDER)),
+    ];
+    std::io::stdout().write_all(&script.concat()).context("cannot write the variables")?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn quote(path: &Path, is_fish: bool) -> Vec<u8> {
-    let text = path.as_os_str().as_bytes();
-    let inner =
-        if is_fish { text.replace("\\", "\\\\").replace("'", "\\'") } else { text.replace("'", "'\\''") };
-    [b"'", &inner[..], b"'"].concat()
+impl Syntax {
+    fn line(&self, template: &str, folder: &Path) -> Vec<u8> {
+        let mut text = folder.as_os_str().as_bytes().to_vec();
+        for (special, escaped) in self.escapes {
+            text = text.replace(special, escaped);
+        }
+        template.as_bytes().replace("{}", [b"'", &text[..], b"'"].concat())
+    }
 }

@@ -1,8 +1,8 @@
 //! A stand-in for git's exec path: links to all of git's programs, with ours as the HTTP helper.
 //!
 //! Git looks in its exec path before `PATH`, and `git submodule` needs its neighbours there, so
-//! nothing smaller works. A folder is never changed once made. Its name covers git's own folder
-//! and when that last changed, so an upgrade or a second git simply gets a new one.
+//! nothing smaller works. A folder's name covers git's own folder and when that last changed, so an
+//! upgrade or a second git simply gets a new one.
 
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -12,10 +12,10 @@ use std::path::{Path, PathBuf};
 
 use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Error, Result};
+use crate::base::places::{self, COMMAND_NAME, FALLBACK_FOLDER, HELPER_NAMES, SOURCE_LINK};
 use crate::base::{VERSION, folders};
-use crate::git::stock_helper::{SOURCE_LINK, source_of};
+use crate::git::stock_helper::source_of;
 
-const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
 
@@ -36,7 +36,7 @@ impl Programs {
         let helper = std::env::current_exe()
             .and_then(fs::canonicalize)
             .context("cannot find this program's own file")?;
-        let command = helper.with_file_name("git-https");
+        let command = helper.with_file_name(COMMAND_NAME);
         if !command.is_file() {
             return Err(Error::new(format!("'{}' is missing", command.display()))
                 .hint("install both programs in one folder"));
@@ -45,22 +45,34 @@ impl Programs {
     }
 }
 
+/// How long a stand-in must serve.
+#[derive(Clone, Copy, Hash)]
+pub enum Term<'a> {
+    OneCommand,
+    /// A shell may outlive an upgrade that moves git's programs. The path of `git` on `PATH` outlives it too.
+    Shell {
+        git: &'a Path,
+    },
+}
+
 /// The stand-in for git's exec path `source`, made if need be.
-pub fn ensure(source: &Path) -> Result<PathBuf> {
+pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let programs = Programs::locate()?;
     let source = std::path::absolute(source_of(source).as_deref().unwrap_or(source))
         .context("cannot find git's exec path")?;
     let state =
         fs::metadata(&source).context(format_args!("cannot read git's exec path '{}'", source.display()))?;
-    let identity = (&source, state.ino(), state.ctime(), state.ctime_nsec(), &programs.helper, VERSION);
+    let edition = (state.ino(), state.ctime(), state.ctime_nsec());
+    let identity = (&source, edition, term, &programs.helper, VERSION, MANUALS);
     let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
 
     let mut failure = Error::new("there is no folder for temporary files");
+    let lasting = lasting_place().filter(|_| matches!(term, Term::Shell { .. }));
     // Git runs what it finds there, so the folder must be ours alone.
-    for cache in caches() {
+    for cache in lasting.into_iter().chain(caches()) {
         let folder = cache.join(&name);
         match folders::claim(&cache)
-            .and_then(|()| build(&folder, &source, &programs))
+            .and_then(|()| build(&folder, &source, term, &programs))
             .context(format_args!("cannot write to '{}'", cache.display()))
         {
             Ok(()) => return Ok(folder),
@@ -72,24 +84,73 @@ pub fn ensure(source: &Path) -> Result<PathBuf> {
 
 /// Where stand-ins are kept, best first.
 pub fn caches() -> Vec<PathBuf> {
-    let candidates = folders::cache().into_iter().chain([folders::temporary()]);
-    // `PATH` has no way to name a folder with a colon in it.
-    candidates.filter(|path| path.is_absolute() && std::env::join_paths([path]).is_ok()).collect()
+    places::cache().into_iter().chain([folders::temporary()]).filter(|path| suits_path(path)).collect()
+}
+
+/// A shell's stand-in is no cache: `git submodule` fails in that shell once it is gone.
+fn lasting_place() -> Option<PathBuf> {
+    places::ours_under("XDG_STATE_HOME", ".local/state").filter(|path| suits_path(path))
+}
+
+/// `PATH` has no way to name a folder with a colon in it.
+fn suits_path(folder: &Path) -> bool {
+    folder.is_absolute() && std::env::join_paths([folder]).is_ok()
+}
+
+/// Whether `folder` is a stand-in that has our helper.
+pub fn is_switched_on(folder: &Path) -> bool {
+    let leads_to_ours = |source: PathBuf| {
+        let is_ours = |target: PathBuf| target.parent() != Some(&source) && target.exists();
+        HELPER_NAMES.iter().all(|name| fs::read_link(folder.join(name)).is_ok_and(is_ours))
+    };
+    source_of(folder).is_some_and(leads_to_ours)
+}
+
+/// Gives the shells that `env` has set up git's own helper back. Returns where their stand-ins stay.
+pub fn switch_off_shells() -> Result<Option<PathBuf>> {
+    let Some(place) = lasting_place().filter(|place| folders::is_private(place)) else {
+        return Ok(None);
+    };
+    let switch_off = || -> io::Result<()> {
+        for entry in fs::read_dir(&place)? {
+            let folder = entry?.path();
+            let Some(source) = source_of(&folder) else { continue };
+            for name in HELPER_NAMES {
+                let _ = fs::remove_file(folder.join(name));
+                symlink(source.join(name), folder.join(name))?;
+            }
+        }
+        Ok(())
+    };
+    switch_off().context(format_args!("cannot write to '{}'", place.display()))?;
+    Ok(Some(place))
 }
 
 /// Built aside and renamed, so that of several first runs each sees a whole folder.
-fn build(folder: &Path, source: &Path, programs: &Programs) -> io::Result<()> {
-    let is_ready = || HELPER_NAMES.iter().all(|name| folder.join(name).exists());
+fn build(folder: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> io::Result<()> {
+    let is_ready = || is_switched_on(folder);
     if is_ready() {
         return Ok(());
     }
     let cache = folder.parent().unwrap_or(folder);
     let draft = TemporaryPath::folder(cache, "draft-")?;
-    let root = draft.path();
+    fill(draft.path(), source, term, programs)?;
+
+    let turn = fs::File::open(cache)?;
+    let _ = turn.lock();
+    if is_ready() {
+        return Ok(());
+    }
+    // A cache cleaner may have left part of one, or `disable` one that is switched off.
+    let _ = fs::remove_dir_all(folder);
+    draft.rename_to(folder).or_else(|error| if is_ready() { Ok(()) } else { Err(error) })
+}
+
+fn fill(root: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> io::Result<()> {
     for name in HELPER_NAMES {
         symlink(&programs.helper, root.join(name))?;
     }
-    symlink(&programs.command, root.join("git-https"))?;
+    symlink(&programs.command, root.join(COMMAND_NAME))?;
     symlink(source, root.join(SOURCE_LINK))?;
     fs::create_dir(root.join(LAUNCHER_FOLDER))?;
     symlink(&programs.command, root.join(LAUNCHER_FOLDER).join("git"))?;
@@ -97,20 +158,21 @@ fn build(folder: &Path, source: &Path, programs: &Programs) -> io::Result<()> {
     for (name, text) in MANUALS {
         fs::write(root.join("man/man1").join(name), text)?;
     }
+    let fallbacks = root.join(FALLBACK_FOLDER);
+    if let Term::Shell { git } = term {
+        fs::create_dir(&fallbacks)?;
+        symlink(git, root.join("git"))?;
+    }
     for entry in fs::read_dir(source)? {
         let entry = entry?;
-        match symlink(entry.path(), root.join(entry.file_name())) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-            _ => {}
+        let name = entry.file_name();
+        match symlink(entry.path(), root.join(&name)) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => continue,
+            linked => linked?,
+        }
+        if matches!(term, Term::Shell { .. }) && name.as_encoded_bytes().starts_with(b"git-") {
+            symlink(&programs.command, fallbacks.join(name))?;
         }
     }
-
-    let turn = fs::File::open(cache)?;
-    let _ = turn.lock();
-    if is_ready() {
-        return Ok(());
-    }
-    // A cache cleaner may have left part of one.
-    let _ = fs::remove_dir_all(folder);
-    draft.rename_to(folder).or_else(|error| if is_ready() { Ok(()) } else { Err(error) })
+    Ok(())
 }

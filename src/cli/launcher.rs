@@ -6,13 +6,11 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use super::exec_folder::{self, LAUNCHER_FOLDER};
+use super::exec_folder::{self, LAUNCHER_FOLDER, Term};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
-use crate::git::stock_helper::{EXEC_PATH, source_of};
-
-/// The gits that a launcher has handed over to. One that wraps "the next git on PATH" hands back.
-const PASSED: &str = "GIT_HTTPS_PASSED";
+use crate::base::places::{COMMAND_NAME, EXEC_PATH, FALLBACK_FOLDER, PASSED, links_to_command, path_folders};
+use crate::git::stock_helper::source_of;
 
 /// Where the launcher will look next time for the exec path of `git`. It has no `link` if that is empty.
 pub struct Shortcut<'a> {
@@ -35,13 +33,11 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
     let git = real_git()?;
     let mut command = Command::new(&git);
     let source = exec_path_of(&git);
-    // Git itself has its own twin in its exec path; a wrapper does not.
-    let size = |path: &Path| path.metadata().ok().map(|state| state.len());
-    let is_git_itself = source.as_ref().is_ok_and(|source| size(&source.join("git")) == size(&git));
+    let is_git_itself = source.as_ref().is_ok_and(|source| belongs_to(&git, source));
     if !is_git_itself {
         note_passed(&mut command, &git);
     }
-    match source.and_then(|source| exec_folder::ensure(&source)) {
+    match source.and_then(|source| exec_folder::ensure(&source, Term::OneCommand)) {
         Ok(folder) => {
             // A wrapper may choose another git each time.
             if is_git_itself && git == shortcut.git {
@@ -56,7 +52,7 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
 
 /// Some tools drop `GIT_EXEC_PATH` and some name git by its full path, so both ways are set up.
 pub fn run_with_ours(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
-    let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?)?;
+    let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::OneCommand)?;
     run(program, arguments, &folder, [folder.join(LAUNCHER_FOLDER), folder.clone()])
 }
 
@@ -73,7 +69,6 @@ fn run(
     exec_path: &Path,
     first: impl IntoIterator<Item = PathBuf>,
 ) -> Result<ExitCode> {
-    let is_ours = |folder: &PathBuf| source_of(folder).is_some() || folder.ends_with(LAUNCHER_FOLDER);
     let folders = first.into_iter().chain(path_folders().into_iter().filter(|folder| !is_ours(folder)));
     let path = std::env::join_paths(folders).context("cannot set PATH")?;
     Ok(replace_us_with(Command::new(program).args(arguments).env(EXEC_PATH, exec_path).env("PATH", path)))
@@ -89,11 +84,6 @@ fn replace_us_with(command: &mut Command) -> ExitCode {
     ExitCode::from(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
 }
 
-pub fn path_folders() -> Vec<PathBuf> {
-    std::env::split_paths(&std::env::var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into()))
-        .collect()
-}
-
 /// Each program called `name` in `folders`, in order.
 pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathBuf> {
     let can_run =
@@ -103,10 +93,18 @@ pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathB
 
 /// A launcher is a link to `git-https`, from this installation or any other.
 pub fn is_launcher(path: &Path) -> bool {
-    [std::fs::read_link(path), path.canonicalize()]
-        .into_iter()
-        .flatten()
-        .any(|target| target.ends_with("git-https"))
+    links_to_command(path) || path.canonicalize().is_ok_and(|target| target.ends_with(COMMAND_NAME))
+}
+
+/// Git itself has its own twin in its exec path. A wrapper does not, and nor does another git.
+pub fn belongs_to(git: &Path, exec_path: &Path) -> bool {
+    let size = |path: &Path| path.metadata().ok().map(|state| state.len());
+    size(&exec_path.join("git")) == size(git)
+}
+
+/// Whether `folder` is an exec path of ours, or lies in one.
+fn is_ours(folder: &Path) -> bool {
+    source_of(folder).is_some() || folder.ends_with(LAUNCHER_FOLDER) || folder.ends_with(FALLBACK_FOLDER)
 }
 
 pub fn real_git() -> Result<PathBuf> {
@@ -129,7 +127,8 @@ pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
     let mut command = Command::new(git);
     if let Some(folder) = std::env::var_os(EXEC_PATH).map(PathBuf::from) {
         match source_of(&folder) {
-            Some(source) if git.starts_with(&folder) || git.starts_with(&source) => return Ok(source),
+            Some(source) if git.starts_with(&source) => return Ok(source),
+            Some(source) if git.starts_with(&folder) && belongs_to(git, &source) => return Ok(source),
             // Set by us, but perhaps for another git.
             Some(_) => {
                 command.env_remove(EXEC_PATH);
@@ -147,4 +146,18 @@ pub fn query_exec_path(git: &mut Command) -> Result<PathBuf> {
         Some(path) if output.status.success() => Ok(OsStr::from_bytes(path).into()),
         _ => fail!("'git --exec-path' failed"),
     }
+}
+
+/// `PATH` as the user's shell has it, before git and this command put their folders in it.
+pub fn shell_folders() -> Vec<PathBuf> {
+    let exec_path = std::env::var_os(EXEC_PATH).map(PathBuf::from);
+    let source = exec_path.as_deref().and_then(source_of);
+    let is_exec_path =
+        |folder: &PathBuf| exec_path.as_ref() == Some(folder) || source.as_ref() == Some(folder);
+    path_folders().into_iter().filter(|folder| !is_exec_path(folder) && !is_ours(folder)).collect()
+}
+
+/// The git that the user's shell starts, or that its launcher does.
+pub fn shell_git() -> Option<PathBuf> {
+    find_all("git", shell_folders()).find(|path| !is_launcher(path))
 }

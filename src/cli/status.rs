@@ -8,14 +8,14 @@ use std::process::{Command, ExitCode};
 
 use bstr::ByteSlice;
 
-use super::exec_folder::Programs;
-use super::launcher::{exec_path_of, find_all, is_launcher, path_folders, query_exec_path};
-use super::switch::shell_folders;
+use super::exec_folder::{Programs, is_switched_on};
+use super::launcher::{exec_path_of, find_all, is_launcher, query_exec_path, shell_folders, shell_git};
 use super::{keepers, kept};
 use crate::base::error::Result;
+use crate::base::places::{EXEC_PATH, path_folders};
 use crate::base::url::anonymize;
 use crate::base::{VERSION, console};
-use crate::git::stock_helper::{EXEC_PATH, StockHelper, source_of};
+use crate::git::stock_helper::{StockHelper, source_of};
 use crate::settings::config::{Config, remote_url};
 use crate::settings::push_parts::PartSize;
 use crate::settings::{HandOver, Settings};
@@ -30,7 +30,7 @@ impl HelperInUse {
     /// Searches as git does: its exec path, then `PATH`.
     pub fn find(scheme: &str) -> Result<Self> {
         let exec_path = query_exec_path(&mut Command::new("git"))?;
-        let is_stand_in = source_of(&exec_path).is_some();
+        let is_stand_in = is_switched_on(&exec_path);
         let folders = [exec_path].into_iter().chain(path_folders()).collect();
         let path = find_all(&format!("git-remote-{scheme}"), folders)
             .next()
@@ -123,7 +123,8 @@ pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
                 "The launcher {} was passed over: put its folder first on PATH, then run 'hash -r'.",
                 launcher.display()
             ),
-            None => "To switch this helper on: git https enable".into(),
+            None => "To switch this helper on: git https enable, or for one shell: eval \"$(git https env)\""
+                .into(),
         });
     }
     let lines: Vec<String> = lines.iter().map(|line| console::printable(line)).collect();
@@ -145,8 +146,7 @@ fn suggest(settings: &Settings) -> Option<String> {
 /// A shell keeps what `git https env` gave it, even after an upgrade that has moved git's programs.
 fn warn_of_old_exec_path() -> Option<String> {
     let source = source_of(std::env::var_os(EXEC_PATH)?.as_ref())?;
-    let git = find_all("git", shell_folders()).find(|path| !is_launcher(path))?;
-    let current = exec_path_of(&git).ok()?;
+    let current = exec_path_of(&shell_git()?).ok()?;
     (current != source).then(|| {
         format!(
             "{EXEC_PATH} is for another git ({}): run 'git https env' again, or open a new shell.",

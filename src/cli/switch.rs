@@ -4,21 +4,21 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::exec_folder::{self, LAUNCHER_FOLDER, Programs};
+use super::exec_folder::{self, Programs};
 use super::keepers;
-use super::launcher::{find_all, is_launcher, path_folders, real_git};
+use super::launcher::{find_all, is_launcher, real_git, shell_folders};
 use crate::base::error::{Context, Error, Result};
+use crate::base::places::COMMAND_NAME;
 use crate::base::{console, folders};
-use crate::git::stock_helper::{EXEC_PATH, source_of};
 
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let programs = Programs::locate()?;
     real_git()?;
-    let launcher = launcher_in(folder, &programs)?;
+    let command = command_on_path(&programs);
+    let launcher = launcher_in(folder, &command)?;
     let folder = launcher.parent().unwrap_or(&launcher);
     // A relative link survives a move of the whole folder.
-    let target =
-        if Some(folder) == programs.command.parent() { Path::new("git-https") } else { &programs.command };
+    let target = if Some(folder) == command.parent() { Path::new(COMMAND_NAME) } else { &command };
     let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
     match std::fs::create_dir_all(folder).and_then(|()| std::os::unix::fs::symlink(target, &launcher)) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
@@ -57,7 +57,7 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
 
 pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let mut launchers: Vec<PathBuf> = shell_folders().into_iter().map(|folder| folder.join("git")).collect();
-    launchers.push(launcher_in(folder, &Programs::locate()?)?);
+    launchers.push(launcher_in(folder, &Programs::locate()?.command)?);
     let mut report = keepers::end_all()?;
     for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
         std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
@@ -67,25 +67,24 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
         std::fs::remove_dir_all(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
         report.push(format!("Removed {}", cache.display()));
     }
+    if let Some(place) = exec_folder::switch_off_shells()? {
+        let place = place.display();
+        report.push(format!("Left {place} for open shells. Take 'git https env' out of your profile."));
+    }
     report.push("Disabled: git uses its own helper. A shell that is already open may need: hash -r".into());
     Ok(console::answer(report.join("\n")))
 }
 
-fn launcher_in(folder: Option<PathBuf>, programs: &Programs) -> Result<PathBuf> {
-    match folder {
-        Some(folder) => std::path::absolute(folder.join("git")).context("cannot use that folder"),
-        None => Ok(programs.command.with_file_name("git")),
-    }
+/// Pipx, uv and Nix put a link on `PATH`, and an upgrade replaces the folder that it leads to.
+fn command_on_path(programs: &Programs) -> PathBuf {
+    let is_this = |path: &PathBuf| path.canonicalize().is_ok_and(|found| found == programs.command);
+    let found = find_all(COMMAND_NAME, shell_folders()).find(|path| path.is_absolute() && is_this(path));
+    found.unwrap_or_else(|| programs.command.clone())
 }
 
-/// `PATH` as the user's shell has it, before git and `git https run` put their folders in front.
-pub fn shell_folders() -> Vec<PathBuf> {
-    let exec_path = std::env::var_os(EXEC_PATH).map(PathBuf::from);
-    let source = exec_path.as_deref().and_then(source_of);
-    let mut folders = path_folders();
-    folders.retain(|folder| {
-        let is_exec_path = exec_path.as_ref() == Some(folder) || source.as_ref() == Some(folder);
-        !is_exec_path && !folder.ends_with(LAUNCHER_FOLDER)
-    });
-    folders
+fn launcher_in(folder: Option<PathBuf>, command: &Path) -> Result<PathBuf> {
+    match folder {
+        Some(folder) => std::path::absolute(folder.join("git")).context("cannot use that folder"),
+        None => Ok(command.with_file_name("git")),
+    }
 }

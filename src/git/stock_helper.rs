@@ -7,10 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::command::{Child, git};
+use crate::base::places::{EXEC_PATH, SOURCE_LINK};
 
-pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
-/// In an exec path of ours, a link to git's own.
-pub const SOURCE_LINK: &str = ".stands-in-for";
 /// Set for whatever we take to be the stock helper, in case that is a copy of us or starts one.
 const HANDED_OVER: &str = "GIT_HTTPS_HANDED_OVER";
 
@@ -29,7 +27,9 @@ impl StockHelper {
             return None;
         }
         let stood_in_for = std::env::var_os(EXEC_PATH).and_then(|folder| source_of(folder.as_ref()));
-        let path = stood_in_for.or_else(built_in_exec_path)?.join(format!("git-remote-{scheme}"));
+        // An upgrade may have moved git's programs since a shell was given our exec path.
+        let folder = stood_in_for.filter(|folder| folder.exists()).or_else(built_in_exec_path)?;
+        let path = folder.join(format!("git-remote-{scheme}"));
         let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
         let ours = std::env::current_exe().ok()?.with_file_name("git-remote-https");
         let found = identity(&path)?;

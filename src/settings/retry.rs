@@ -8,7 +8,7 @@ use bstr::ByteSlice;
 use super::config::Config;
 use super::lookup::Lookup;
 use crate::base::error::{Error, Result};
-use crate::base::folders;
+use crate::base::places;
 
 #[derive(Clone, Copy)]
 pub struct RetrySettings {
@@ -105,5 +105,5 @@ pub fn resume_folders(config: &Config) -> Result<Vec<PathBuf>> {
 }
 
 fn default_resume_folder() -> Option<PathBuf> {
-    Some(folders::cache()?.join("parts"))
+    Some(places::cache()?.join("parts"))
 }

@@ -59,6 +59,29 @@ fn enable_never_overwrites_and_says_when_path_defeats_it() {
 }
 
 #[test]
+fn the_launcher_outlives_an_upgrade_of_ours_and_git_outlives_a_removal() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    // As pipx and uv do it: each version has a folder of its own, with links to it on PATH.
+    let install_as = |version: &str| {
+        sandbox.shell(&format!(
+            "rm -rf store; mkdir -p bin store/{version}; cp {0}/git-https {0}/git-remote-https store/{version}
+             ln -sf $PWD/store/{version}/* bin",
+            sandbox.programs.display()
+        ))
+    };
+    let list = format!("git ls-remote {url}; git ls-remote {url}");
+    install_as("1");
+    lists_refs(in_shell(&sandbox, &list, Some(false)).finish());
+    in_shell(&sandbox, "git https enable", None).succeeds().says("Enabled");
+    for version in ["1", "2", "2"] {
+        install_as(version);
+        lists_refs(in_shell(&sandbox, &list, Some(true)).finish()).never_says("warning");
+    }
+    sandbox.remove("store");
+    lists_refs(in_shell(&sandbox, &list, Some(false)).finish());
+}
+
+#[test]
 fn the_launcher_follows_each_git_and_an_upgrade_and_first_runs_may_race() {
     let (sandbox, server, url) = served(Flavor::Plain);
     install(&sandbox);

@@ -1,0 +1,35 @@
+//! Names and places that both programs must agree on. The launcher compiles this file in, so it
+//! uses nothing but `std`.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
+/// The gits that a launcher has handed over to. One that wraps "the next git on PATH" hands back.
+pub const PASSED: &str = "GIT_HTTPS_PASSED";
+pub const COMMAND_NAME: &str = "git-https";
+pub const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
+/// In an exec path of ours, a link to git's own.
+pub const SOURCE_LINK: &str = ".stands-in-for";
+/// In an exec path for a shell, links to our command under the names of git's programs. It comes last on
+/// `PATH`, so git reaches it only after an upgrade has taken those programs elsewhere.
+pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
+
+pub fn cache() -> Option<PathBuf> {
+    ours_under("XDG_CACHE_HOME", ".cache")
+}
+
+/// Ours under the XDG folder that `variable` names, or else under its `default` in the home folder.
+pub fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
+    let named = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(named.or_else(|| Some(env::home_dir()?.join(default)))?.join("git-remote-https"))
+}
+
+pub fn path_folders() -> Vec<PathBuf> {
+    env::split_paths(&env::var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into())).collect()
+}
+
+/// Whether `path` is a link straight to our command, from this installation or any other.
+pub fn links_to_command(path: &Path) -> bool {
+    std::fs::read_link(path).is_ok_and(|target| target.ends_with(COMMAND_NAME))
+}
