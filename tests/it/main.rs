@@ -39,6 +39,7 @@ mod resume_anywhere;
 mod resume_later;
 mod settings;
 mod shell_setup;
+mod stored_files;
 mod switching;
 mod tls_settings;
 mod traces;

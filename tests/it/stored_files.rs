@@ -1,0 +1,77 @@
+//! What users have stored with the first release, commit d2853a1, which is version 1 of each format.
+//! Its programs wrote the files in `fixtures/stored-v1`, and the links that are made again here.
+
+use crate::support::{Flavor, Sandbox, Server};
+use crate::switching::{in_shell, install};
+use crate::{fixture, lists_refs, served};
+
+const PACK: &str = "pack-30aec2262e75552539696a87c31fece851b3c633.pack";
+const TIP_IN_PACK: &str = "79c13050dfcb0ea24a83ad395f40b06f2e9489f0";
+const EXEC_PATH: &str = "home/.cache/git-remote-https/205e2ff83e3bb3fc";
+
+#[test]
+fn a_launcher_link_of_either_kind_starts_our_helper_and_can_be_disabled() {
+    for (folder, target) in [("bin", "git-https"), ("other", "$PWD/bin/git-https")] {
+        let (sandbox, _server, url) = served(Flavor::Plain);
+        install(&sandbox);
+        sandbox.shell(&format!("mkdir other; ln -s {target} {folder}/git"));
+        let run = |script: &str, by_ours| {
+            in_shell(&sandbox, &format!("PATH=$PWD/other:$PATH; {script}"), by_ours).succeeds()
+        };
+        lists_refs(run(&format!("git ls-remote {url}; git ls-remote {url}"), Some(true)));
+        run(&format!("git https enable --dir {folder}"), None).says("Enabled");
+        run("git https disable", None);
+        assert!(!sandbox.exists(&format!("{folder}/git")));
+    }
+}
+
+#[test]
+fn an_exec_path_still_serves_a_shell_that_has_it_and_can_be_removed() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    install(&sandbox);
+    sandbox.shell(&format!(
+        "bin=$PWD/bin; core=$(git --exec-path); umask 077; mkdir -p {EXEC_PATH}/.launcher; cd {EXEC_PATH}
+         ln -s $core/* .; ln -s $core .stands-in-for; ln -s $bin/git-https .; ln -s $bin/git-https .launcher/git
+         ln -sf $bin/git-remote-https git-remote-https; ln -sf $bin/git-remote-https git-remote-http"
+    ));
+    let script = format!("git https status; git ls-remote {url}");
+    // Under `git https run`, and under a git that the launcher has started.
+    for path in [format!("$PWD/{EXEC_PATH}/.launcher:$PWD/{EXEC_PATH}"), format!("$PWD/{EXEC_PATH}")] {
+        let run = in_shell(&sandbox, &format!("PATH={path}:$PATH; {script}"), Some(true));
+        lists_refs(run.env("GIT_EXEC_PATH", sandbox.path(EXEC_PATH)).finish())
+            .says("https:  git-remote-https ")
+            .never_says("for another git");
+    }
+    lists_refs(in_shell(&sandbox, &format!("git https enable; hash -r; {script}"), Some(true)).finish());
+    in_shell(&sandbox, "git https disable", None).succeeds();
+    assert!(!sandbox.exists(EXEC_PATH));
+}
+
+#[test]
+fn a_saved_cookie_file_is_sent_whole_and_saved_whole() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    let saved = std::fs::read_to_string(fixture("stored-v1/cookies.txt")).unwrap();
+    let run =
+        sandbox.ours(&format!("ls-remote {url}")).config("http.cookieFile", sandbox.write("jar", &saved));
+    lists_refs(run.config("http.saveCookies", true).finish()).never_says("warning");
+    assert_eq!(server.seen()[0].header("cookie"), Some("lasting=three; session=one; strict=two; empty="));
+    assert_eq!(sandbox.read("jar"), saved);
+}
+
+#[test]
+fn a_part_of_a_dumb_pack_is_continued() {
+    let sandbox = Sandbox::new();
+    let pack = fixture(&format!("stored-v1/{PACK}"));
+    sandbox.shell(&format!(
+        "git init -q --bare copy; cp {pack}.temp copy/objects/pack
+         git init -q --bare srv/repo.git; cd srv/repo.git; git index-pack --stdin <{pack}
+         git update-ref refs/heads/main {TIP_IN_PACK}; git update-server-info"
+    ));
+    let server = Server::start(&sandbox, Flavor::Plain);
+    sandbox.ours(&format!("-C copy fetch {} main:main", server.url("dumb/repo.git"))).succeeds();
+    let seen = server.seen();
+    let packs = seen.iter().filter(|request| request.target.ends_with(PACK));
+    assert_eq!(packs.map(|request| request.header("range")).collect::<Vec<_>>(), [Some("bytes=1000-")]);
+    assert_eq!(sandbox.tip("copy", "main"), TIP_IN_PACK);
+    sandbox.assert_clean("copy");
+}
