@@ -11,9 +11,6 @@ pub const COMMAND_NAME: &str = "git-https";
 pub const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
 /// In an exec path of ours, a link to git's own.
 pub const SOURCE_LINK: &str = ".stands-in-for";
-/// In an exec path for a shell, links to our command under the names of git's programs. It comes last on
-/// `PATH`, so git reaches it only after an upgrade has taken those programs elsewhere.
-pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
 
 pub fn cache() -> Option<PathBuf> {
     ours_under("XDG_CACHE_HOME", ".cache")
@@ -32,4 +29,9 @@ pub fn path_folders() -> Vec<PathBuf> {
 /// Whether `path` is a link straight to our command, from this installation or any other.
 pub fn links_to_command(path: &Path) -> bool {
     std::fs::read_link(path).is_ok_and(|target| target.ends_with(COMMAND_NAME))
+}
+
+/// A launcher is a link to our command, which may go by way of other links.
+pub fn is_launcher(path: &Path) -> bool {
+    links_to_command(path) || path.canonicalize().is_ok_and(|target| target.ends_with(COMMAND_NAME))
 }

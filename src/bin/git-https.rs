@@ -22,12 +22,17 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use places::{EXEC_PATH, FALLBACK_FOLDER, HELPER_NAMES, PASSED, SOURCE_LINK, links_to_command, path_folders};
+use places::{EXEC_PATH, HELPER_NAMES, PASSED, SOURCE_LINK, is_launcher, links_to_command, path_folders};
 
 // With the unwinder linked in, there is one library less to load.
 #[cfg(target_env = "gnu")]
 #[link(name = "gcc_eh", kind = "static", modifiers = "-bundle")]
 unsafe extern "C" {}
+
+struct Program {
+    path: PathBuf,
+    state: Metadata,
+}
 
 #[unsafe(no_mangle)]
 extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
@@ -36,20 +41,16 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     let arguments: Vec<&OsStr> = (1..count as usize).map(word).collect();
     let own_path = env::current_exe().unwrap_or_default();
     let mut helper = Command::new(own_path.with_file_name(HELPER_NAMES[0]));
-    let started_as = Path::new(if count == 0 { OsStr::new("") } else { word(0) });
-    if !started_as.ends_with("git") {
-        helper.arg("--as-git-https");
-        if started_as.parent().is_some_and(|folder| folder.ends_with(FALLBACK_FOLDER)) {
-            helper.arg("run").arg("--").args(started_as.file_name());
-        }
-        let error = helper.args(&arguments).exec();
+    if count == 0 || !Path::new(word(0)).ends_with("git") {
+        let error = helper.arg("--as-git-https").args(&arguments).exec();
         say(&format!("fatal: {}\nhint: install both programs in one folder", complaint(&helper, &error)));
         return 128;
     }
 
-    let git = next_git();
-    let shortcut = git.as_ref().and_then(|(path, state)| shortcut_for(path, state, &own_path));
-    let git = git.map(|(path, _)| path).unwrap_or_default();
+    let own = fs::metadata(&own_path).ok().map(|state| Program { path: own_path, state });
+    let git = next_git(own.as_ref());
+    let shortcut = git.as_ref().zip(own.as_ref()).and_then(|(git, own)| shortcut_for(git, own));
+    let git = git.map(|git| git.path).unwrap_or_default();
     if let Some(folder) = shortcut.as_deref().and_then(follow) {
         let _ = Command::new(&git).env(EXEC_PATH, folder).args(&arguments).exec();
     }
@@ -58,7 +59,7 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     say(&format!("warning: using git's own HTTP helper: {}", complaint(&helper, &error)));
     let mut stock = Command::new(&git);
     // What follows may be a wrapper that starts the first git on `PATH`.
-    let others = path_folders().into_iter().filter(|folder| !links_to_command(&folder.join("git")));
+    let others = path_folders().into_iter().filter(|folder| !is_launcher(&folder.join("git")));
     let error = stock.envs(env::join_paths(others).map(|path| ("PATH", path))).args(&arguments).exec();
     say(&format!("fatal: {}", complaint(&stock, &error)));
     127
@@ -76,20 +77,23 @@ fn complaint(command: &Command, error: &io::Error) -> String {
     }
 }
 
-fn next_git() -> Option<(PathBuf, Metadata)> {
+/// `is_launcher` would take a system call for each part of each path.
+fn next_git(own: Option<&Program>) -> Option<Program> {
     path_folders().into_iter().map(|folder| Path::new(".").join(folder).join("git")).find_map(|path| {
         let state = fs::metadata(&path).ok().filter(|state| state.is_file() && state.mode() & 0o111 != 0)?;
-        (!links_to_command(&path)).then_some((path, state))
+        let is_own = own.is_some_and(|own| (own.state.dev(), own.state.ino()) == (state.dev(), state.ino()));
+        (!is_own && !links_to_command(&path)).then_some(Program { path, state })
     })
 }
 
-/// Its name covers all that the choice of an exec path depends on, so an upgrade of git or of ours gets another.
-fn shortcut_for(git: &Path, state: &Metadata, own_path: &Path) -> Option<PathBuf> {
+/// Its name covers all that the choice of an exec path depends on, so an upgrade of either program gets another.
+fn shortcut_for(git: &Program, own: &Program) -> Option<PathBuf> {
     let variables: [Option<OsString>; 2] = [EXEC_PATH, PASSED].map(var_os);
     let is_absolute =
-        git.is_absolute() && variables[0].as_ref().is_none_or(|path| Path::new(path).is_absolute());
-    let edition = |file: &Metadata| (file.ino(), file.ctime(), file.ctime_nsec());
-    let identity = (git, edition(state), own_path, edition(&fs::metadata(own_path).ok()?), variables);
+        git.path.is_absolute() && variables[0].as_ref().is_none_or(|path| Path::new(path).is_absolute());
+    let editions =
+        [git, own].map(|Program { path, state }| (path, state.ino(), state.ctime(), state.ctime_nsec()));
+    let identity = (editions, variables);
     let name = format!("for-{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
     places::cache().filter(|_| is_absolute).map(|cache| cache.join(name))
 }

@@ -7,10 +7,10 @@ use std::process::ExitCode;
 
 use bstr::ByteSlice;
 
-use super::exec_folder::{self, Term};
+use super::exec_folder::{self, FALLBACK_FOLDER, Term};
 use super::launcher::{belongs_to, exec_path_of, real_git, shell_git};
 use crate::base::error::{Context, Result};
-use crate::base::places::FALLBACK_FOLDER;
+use crate::base::{console, folders};
 use crate::git::stock_helper::source_of;
 
 /// In each line, `{}` stands for a quoted folder.
@@ -43,6 +43,12 @@ pub fn print(shell: Option<&str>) -> Result<ExitCode> {
     let git = if git.is_absolute() && belongs_to(&git, &source) { git } else { source.join("git") };
     let folder = exec_folder::ensure(&source, Term::Shell { git: &git })?;
     let source = source_of(&folder).unwrap_or(source);
+    if folder.starts_with(folders::temporary()) {
+        console::warning(
+            "the exec path is in the temporary folder, where it may not last as long as this shell",
+        );
+        console::hint("set XDG_STATE_HOME to a folder that you can write to");
+    }
 
     let script = [
         syntax.line(syntax.set_exec_path, &folder),

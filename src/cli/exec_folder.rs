@@ -7,17 +7,26 @@
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{self, COMMAND_NAME, FALLBACK_FOLDER, HELPER_NAMES, SOURCE_LINK};
+use crate::base::places::{self, COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
 use crate::base::{VERSION, folders};
 use crate::git::stock_helper::source_of;
 
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
+/// In a stand-in for a shell, scripts under the names of git's programs. It comes last on `PATH`, so git
+/// reaches it only after an upgrade has taken those programs elsewhere.
+pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
+/// Needs nothing of ours, which may have been uninstalled by then.
+const FALLBACK: &str = "#!/bin/sh
+# An upgrade has moved git's programs since this shell ran 'git https env'.
+GIT_EXEC_PATH=$(unset GIT_EXEC_PATH && git --exec-path) || exit
+export GIT_EXEC_PATH PATH=\"$GIT_EXEC_PATH:$PATH\"
+";
 
 /// `man` looks beside each folder on `PATH`, where git puts this one, so `git help https` works.
 const MANUALS: [(&str, &str); 2] = [
@@ -106,6 +115,12 @@ pub fn is_switched_on(folder: &Path) -> bool {
     source_of(folder).is_some_and(leads_to_ours)
 }
 
+/// Whether `folder` is named as a stand-in is, though it is none any more.
+pub fn was_ours(folder: &Path) -> bool {
+    let place = folder.parent().and_then(Path::file_name).unwrap_or_default();
+    place.as_encoded_bytes().starts_with(b"git-remote-https") && !folder.join("git").exists()
+}
+
 /// Gives the shells that `env` has set up git's own helper back. Returns where their stand-ins stay.
 pub fn switch_off_shells() -> Result<Option<PathBuf>> {
     let Some(place) = lasting_place().filter(|place| folders::is_private(place)) else {
@@ -158,20 +173,34 @@ fn fill(root: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> io::
     for (name, text) in MANUALS {
         fs::write(root.join("man/man1").join(name), text)?;
     }
-    let fallbacks = root.join(FALLBACK_FOLDER);
     if let Term::Shell { git } = term {
-        fs::create_dir(&fallbacks)?;
         symlink(git, root.join("git"))?;
+        write_fallbacks(&root.join(FALLBACK_FOLDER), source)?;
     }
     for entry in fs::read_dir(source)? {
         let entry = entry?;
-        let name = entry.file_name();
-        match symlink(entry.path(), root.join(&name)) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => continue,
-            linked => linked?,
+        match symlink(entry.path(), root.join(entry.file_name())) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => {}
         }
-        if matches!(term, Term::Shell { .. }) && name.as_encoded_bytes().starts_with(b"git-") {
-            symlink(&programs.command, fallbacks.join(name))?;
+    }
+    Ok(())
+}
+
+fn write_fallbacks(folder: &Path, source: &Path) -> io::Result<()> {
+    const FOR_PROGRAMS: &str = ".program";
+    fs::create_dir(folder)?;
+    fs::write(folder.join(FOR_PROGRAMS), format!("{FALLBACK}exec \"$GIT_EXEC_PATH/${{0##*/}}\" \"$@\"\n"))?;
+    fs::set_permissions(folder.join(FOR_PROGRAMS), fs::Permissions::from_mode(0o755))?;
+    for entry in fs::read_dir(source)? {
+        let name = entry?.file_name();
+        match name.to_str() {
+            // Scripts read these with `.`, which leaves `$0` as it is.
+            Some(library @ ("git-sh-setup" | "git-sh-i18n" | "git-mergetool--lib")) => {
+                fs::write(folder.join(library), format!("{FALLBACK}. \"$GIT_EXEC_PATH/{library}\"\n"))?;
+            }
+            Some(program) if program.starts_with("git-") => symlink(FOR_PROGRAMS, folder.join(program))?,
+            _ => {}
         }
     }
     Ok(())

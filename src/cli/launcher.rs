@@ -6,10 +6,10 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use super::exec_folder::{self, LAUNCHER_FOLDER, Term};
+use super::exec_folder::{self, FALLBACK_FOLDER, LAUNCHER_FOLDER, Term};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
-use crate::base::places::{COMMAND_NAME, EXEC_PATH, FALLBACK_FOLDER, PASSED, links_to_command, path_folders};
+use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};
 use crate::git::stock_helper::source_of;
 
 /// Where the launcher will look next time for the exec path of `git`. It has no `link` if that is empty.
@@ -91,11 +91,6 @@ pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathB
     folders.into_iter().map(move |folder| Path::new(".").join(folder).join(name)).filter(can_run)
 }
 
-/// A launcher is a link to `git-https`, from this installation or any other.
-pub fn is_launcher(path: &Path) -> bool {
-    links_to_command(path) || path.canonicalize().is_ok_and(|target| target.ends_with(COMMAND_NAME))
-}
-
 /// Git itself has its own twin in its exec path. A wrapper does not, and nor does another git.
 pub fn belongs_to(git: &Path, exec_path: &Path) -> bool {
     let size = |path: &Path| path.metadata().ok().map(|state| state.len());
@@ -109,17 +104,26 @@ fn is_ours(folder: &Path) -> bool {
 
 pub fn real_git() -> Result<PathBuf> {
     let passed: Vec<PathBuf> = std::env::var_os(PASSED).iter().flat_map(std::env::split_paths).collect();
+    let marks = path_folders();
     let gits = || find_all("git", path_folders()).filter(|path| !is_launcher(path));
     gits()
-        .find(|path| !passed.contains(path))
+        .find(|path| !passed.contains(path) && !marks.contains(&mark_of(path)))
         .or_else(|| gits().last())
         .ok_or_else(|| Error::new("git itself is not on PATH").hint("install git, or add its folder to PATH"))
 }
 
 fn note_passed(command: &mut Command, git: &Path) {
+    if let Ok(path) = std::env::join_paths(path_folders().into_iter().chain([mark_of(git)])) {
+        command.env("PATH", path);
+    }
     let mut passed = std::env::var_os(PASSED).unwrap_or_default();
     passed.extend([OsStr::new(":"), git.as_os_str()]);
     command.env(PASSED, passed);
+}
+
+/// An entry on `PATH` that says the same as [`PASSED`], for a wrapper that clears all other variables.
+fn mark_of(git: &Path) -> PathBuf {
+    git.with_extension("passed-by-git-https")
 }
 
 /// Where `git` keeps its own programs. An upgrade may move them.
@@ -131,6 +135,9 @@ pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
             Some(source) if git.starts_with(&folder) && belongs_to(git, &source) => return Ok(source),
             // Set by us, but perhaps for another git.
             Some(_) => {
+                command.env_remove(EXEC_PATH);
+            }
+            None if exec_folder::was_ours(&folder) => {
                 command.env_remove(EXEC_PATH);
             }
             None => {}

@@ -8,11 +8,11 @@ use std::process::{Command, ExitCode};
 
 use bstr::ByteSlice;
 
-use super::exec_folder::{Programs, is_switched_on};
-use super::launcher::{exec_path_of, find_all, is_launcher, query_exec_path, shell_folders, shell_git};
+use super::exec_folder::{FALLBACK_FOLDER, Programs, is_switched_on};
+use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
 use super::{keepers, kept};
 use crate::base::error::Result;
-use crate::base::places::{EXEC_PATH, path_folders};
+use crate::base::places::{EXEC_PATH, is_launcher, path_folders};
 use crate::base::url::anonymize;
 use crate::base::{VERSION, console};
 use crate::git::stock_helper::{StockHelper, source_of};
@@ -112,20 +112,13 @@ pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
         lines.push(format!("{} = {} ({})", given.name, given.value, given.source));
     }
     lines.extend(suggest(&settings));
-    lines.extend(warn_of_old_exec_path());
+    lines.extend(warn_of_other_gits());
     lines.extend(describe_hand_over(&settings));
     lines.extend(keepers::describe()?);
     lines.extend(kept::describe(&config)?);
 
     if !helper.is_ours {
-        lines.push(match find_all("git", shell_folders()).find(|path| is_launcher(path)) {
-            Some(launcher) => format!(
-                "The launcher {} was passed over: put its folder first on PATH, then run 'hash -r'.",
-                launcher.display()
-            ),
-            None => "To switch this helper on: git https enable, or for one shell: eval \"$(git https env)\""
-                .into(),
-        });
+        lines.push(say_how_to_switch_on());
     }
     let lines: Vec<String> = lines.iter().map(|line| console::printable(line)).collect();
     Ok(console::answer(lines.join("\n")))
@@ -143,16 +136,40 @@ fn suggest(settings: &Settings) -> Option<String> {
     (!off.is_empty()).then(|| format!("Off, and could help: {}.", off.join(", ")))
 }
 
-/// A shell keeps what `git https env` gave it, even after an upgrade that has moved git's programs.
-fn warn_of_old_exec_path() -> Option<String> {
-    let source = source_of(std::env::var_os(EXEC_PATH)?.as_ref())?;
-    let current = exec_path_of(&shell_git()?).ok()?;
-    (current != source).then(|| {
-        format!(
+fn say_how_to_switch_on() -> String {
+    let mut gits = find_all("git", shell_folders()).enumerate();
+    match gits.find(|(_, path)| is_launcher(path)) {
+        Some((0, launcher)) => format!(
+            "The launcher {} was passed over, by a full path, by 'git https stock', or by a shell that needs 'hash -r'.",
+            launcher.display()
+        ),
+        Some((_, launcher)) => format!(
+            "The launcher {} was passed over: put its folder first on PATH, then run 'hash -r'.",
+            launcher.display()
+        ),
+        None => {
+            "To switch this helper on: git https enable, or for one shell: eval \"$(git https env)\"".into()
+        }
+    }
+}
+
+/// A shell keeps what `git https env` gave it, for every git and even after an upgrade that has moved one.
+fn warn_of_other_gits() -> Option<String> {
+    let folder = PathBuf::from(std::env::var_os(EXEC_PATH)?);
+    let source = source_of(&folder)?;
+    if exec_path_of(&shell_git()?).ok()? != source {
+        return Some(format!(
             "{EXEC_PATH} is for another git ({}): run 'git https env' again, or open a new shell.",
             source.display()
-        )
-    })
+        ));
+    }
+    let is_for_shell = folder.join(FALLBACK_FOLDER).exists();
+    let is_other = |git: &PathBuf| is_for_shell && !is_launcher(git) && !belongs_to(git, &source);
+    let other = find_all("git", shell_folders()).skip(1).find(is_other)?;
+    Some(format!(
+        "If a tool starts {} from this shell, that git gets the programs of another. 'git https enable' avoids this.",
+        other.display()
+    ))
 }
 
 fn describe_hand_over(settings: &Settings) -> Option<String> {

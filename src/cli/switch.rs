@@ -6,9 +6,9 @@ use std::process::ExitCode;
 
 use super::exec_folder::{self, Programs};
 use super::keepers;
-use super::launcher::{find_all, is_launcher, real_git, shell_folders};
+use super::launcher::{find_all, real_git, shell_folders};
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::COMMAND_NAME;
+use crate::base::places::{COMMAND_NAME, is_launcher};
 use crate::base::{console, folders};
 
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
@@ -46,10 +46,11 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
                 "created {}, but PATH finds {first} first, so it has no effect yet",
                 launcher.display()
             ));
-            console::hint(format_args!(
-                "put this in your shell's profile: export PATH=\"{}:$PATH\"",
-                folder.display()
-            ));
+            let mut folder = folder.display().to_string();
+            for special in ['\\', '"', '$', '`'] {
+                folder = folder.replace(special, &format!("\\{special}"));
+            }
+            console::hint(format_args!("put this in your shell's profile: export PATH=\"{folder}:$PATH\""));
             Ok(ExitCode::SUCCESS)
         }
     }

@@ -29,9 +29,12 @@ fn add_submodule(url: &str) -> String {
 
 #[test]
 fn a_shell_that_was_set_up_by_env_keeps_a_whole_git_whatever_is_removed() {
-    for (removal, by_ours) in
-        [("rm -rf home/.cache", true), ("git https disable", false), ("rm -r bin", false)]
-    {
+    for (removal, by_ours) in [
+        ("rm -rf home/.cache", true),
+        ("rm -r home/.local; eval \"$(git https env sh)\"", true),
+        ("git https disable", false),
+        ("rm -r bin", false),
+    ] {
         let (sandbox, _server, url) = served(Flavor::Plain);
         install(&sandbox);
         let script = format!("eval \"$(git https env sh)\"; {removal}; {}", add_submodule(&url));
@@ -88,14 +91,36 @@ fn a_shell_that_was_set_up_by_env_follows_an_upgrade_that_moves_git() {
         .says("script of new")
         .never_says("is for another git");
 
-    let script = format!(
-        "rm -r old; git edition; git dropped || echo ended with $?; git https status; {}",
-        add_submodule(&url)
-    );
-    lists_refs(after_upgrade(&script, Some(true)))
+    sandbox.script("bin/git-mine", "OPTIONS_SPEC= NONGIT_OK=1; . git-sh-setup; echo mine has $GIT_EXEC_PATH");
+    let script = "mv old gone; git edition; git mine; git dropped || echo ended with $?; git https status";
+    lists_refs(after_upgrade(&format!("{script}; git ls-remote {url}; mv gone old"), Some(true)))
         .says("script of new")
+        .says(&format!("mine has {}", sandbox.path("new/core")))
         .says("ended with 127")
         .says(&format!("is handed over to {}", sandbox.path("new/core")));
+
+    let script = format!("rm -r old bin/git-*; {}", add_submodule(&url));
+    lists_refs(after_upgrade(&script, Some(false)));
+}
+
+#[test]
+fn status_names_a_second_git_that_env_would_give_the_first_ones_programs() {
+    let sandbox = Sandbox::new();
+    install(&sandbox);
+    install_git(&sandbox, "first", 1);
+    let status = |way: &str| {
+        in_shell(&sandbox, &format!("PATH=$PATH:$PWD/first; {way}; git https status"), None).succeeds()
+    };
+    status("eval \"$(git https env sh)\"").says("gets the programs of another");
+    status("git https enable; hash -r").never_says("gets the programs of another");
+}
+
+#[test]
+fn env_warns_of_an_exec_path_in_the_temporary_folder() {
+    let sandbox = Sandbox::new();
+    install(&sandbox);
+    in_shell(&sandbox, "git https env sh", None).succeeds().never_says("warning");
+    in_shell(&sandbox, "HOME=/dev/null git https env sh", None).succeeds().says("set XDG_STATE_HOME");
 }
 
 #[test]

@@ -111,15 +111,25 @@ fn the_launcher_follows_each_git_and_an_upgrade_and_first_runs_may_race() {
 fn the_launcher_gets_on_with_a_wrapper_that_runs_the_next_git() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     install(&sandbox);
-    let wrapper = "[ ${#DEPTH} -lt 3 ] || exit 99; export DEPTH=x$DEPTH
-        for git in $(which -a git); do [ $git -ef $0 ] || exec $git \"$@\"; done";
     sandbox.shell("bin/git-https enable");
-    sandbox.script("wrapped/git", wrapper);
-    lists_refs(
-        sandbox
-            .script_expecting(&format!("PATH=$PWD/bin:$PWD/wrapped:$PATH; git ls-remote {url}"), Some(true))
-            .finish(),
-    );
+    for start in ["", "env -i DEPTH=$DEPTH PATH=$PATH HOME=$HOME GIT_TRACE2=$GIT_TRACE2"] {
+        let wrapper = format!(
+            "[ ${{#DEPTH}} -lt 3 ] || exit 99; export DEPTH=x$DEPTH
+             for git in $(which -a git); do [ $git -ef $0 ] || exec {start} $git \"$@\"; done"
+        );
+        sandbox.script("wrapped/git", &wrapper);
+        let script = format!("PATH=$PWD/bin:$PWD/wrapped:$PATH; git ls-remote {url}");
+        lists_refs(sandbox.script_expecting(&script, Some(true)).finish()).never_says("warning");
+    }
+}
+
+#[test]
+fn a_launcher_without_its_helper_starts_git_even_past_a_link_to_itself() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    install(&sandbox);
+    sandbox.shell("bin/git-https enable; mkdir more; ln -s ../bin/git more/git; rm bin/git-remote-https");
+    let run = in_shell(&sandbox, &format!("PATH=$PWD/more:$PATH; git ls-remote {url}"), Some(false));
+    assert_eq!(lists_refs(run.finish()).stderr.matches("using git's own HTTP helper").count(), 1);
 }
 
 #[test]
