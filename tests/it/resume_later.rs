@@ -166,6 +166,22 @@ fn a_folder_that_cannot_be_written_only_loses_the_keeping() {
 }
 
 #[test]
+fn a_folder_that_fills_up_only_loses_the_keeping() {
+    let case = clone_with(":", "");
+    case.cut(case.length * 9 / 10, 1);
+    // The small disk is seen by this one command alone.
+    let script = format!(
+        "mkdir disk; unshare -rm sh -ec 'mount -t tmpfs -o size=64k none disk; {}; ls -A disk'",
+        case.script
+    );
+    let run =
+        case.sandbox.ours_in_shell(&script).retries(3).config("http.resumeDir", case.sandbox.path("disk"));
+    let outcome = run.succeeds().says("is not kept in").says("No space left").says("objects, resuming");
+    assert_eq!(outcome.stdout, "");
+    case.assert_as_uncut();
+}
+
+#[test]
 fn two_runs_at_once_leave_each_other_alone() {
     let case = clone_with(":", "");
     case.server.fault(Kind::Fetch, 1, Act::Cut(case.length * 8 / 10, End::Stall));
