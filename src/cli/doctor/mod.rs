@@ -176,12 +176,15 @@ async fn discover(report: &mut Report, remote: &mut Remote) -> Option<Discovery>
     let step = failed_step.unwrap_or(Step::Service);
     let explain = |error| {
         let error = remote.access_failure(error, &attempts);
+        let cure = "doctor never prompts, so sign in once with git ls-remote and a credential helper";
         match step {
-Step::Auth if !offered.is_empty() => error.hint(format!("the server offers {offered}; doctor never prompts, so sign in once with git ls-remote and a credential helper")),
-Step::Auth => error.hint("check that this account or token may read the repository"),
-Step::Service => error.hint("check the repository's path; some servers also hide one that you may not read"),
-_ => error,
-}
+            Step::Auth if !offered.is_empty() => error.hint(format!("the server offers {offered}; {cure}")),
+            Step::Service => {
+                error.hint("check the repository's path; some servers also hide one that you may not read")
+            }
+            Step::Auth => error.hint("check that this account or token may read the repository"),
+            _ => error,
+        }
     };
     report.check(step, outcome.map_err(explain))
 }
