@@ -21,17 +21,25 @@ use launcher::Shortcut;
 const USAGE: &str = "\
 usage: git https <command>
 
-    run <command>...          run one command with this helper serving http and https
-    enable [--dir <folder>]   make this helper the default, through a 'git' launcher on PATH
-    disable [--dir <folder>]  undo 'enable'
-    env [bash|zsh|fish]       print what switches this helper on for a shell or a CI job
+Switch the helper on or off:
+    env [bash|zsh|fish]       for a shell or a CI job: eval \"$(git https env bash)\"
+    enable [--dir <folder>]   for your account, through a link named 'git' on PATH
+    disable [--dir <folder>]  go back to git's own helper
+    run <command>...          run one command with this helper
     stock <command>...        run one command with git's own helper
+
+Check and clean up:
     status [<url or remote>]  show which helper git uses, and the settings in force
     doctor [--json] [<url or remote>]
-                              try a connection step by step
+                              connect step by step, and say what fails
     clean                     remove what is kept of cut fetches, and end the background process
+
+Other commands:
     completions <shell>       print completions for bash, zsh or fish
-    help, version";
+    help, version
+
+Retries and resume are off until you run: git config --global http.maxRetries 5
+For the other settings, see: git help remote-https";
 
 const MISUSE: u8 = 129;
 

@@ -2,7 +2,20 @@
 #description switch on and check the git-remote-https helper
 
 if ((CURRENT == 2)); then
-  compadd run enable disable env stock status doctor clean completions help version
+  local -a subcommands=(
+    'env:print the code that switches the helper on for a shell'
+    'enable:switch the helper on for your account'
+    "disable:go back to git's own helper"
+    'run:run one command with this helper'
+    "stock:run one command with git's own helper"
+    'status:show which helper git uses, and the settings in force'
+    'doctor:connect step by step, and say what fails'
+    'clean:remove what is kept of cut fetches, and end the background process'
+    'completions:print completions for a shell'
+    'help:list these commands'
+    'version:print the version'
+  )
+  _describe command subcommands
   return
 fi
 case $words[2] in
