@@ -22,6 +22,7 @@ mod fetch;
 mod hand_over;
 mod layout;
 mod limits;
+mod manual;
 mod odd_servers;
 mod persist;
 mod persist_lending;
