@@ -7,7 +7,8 @@ use std::process::ExitCode;
 
 use bstr::ByteSlice;
 
-use super::exec_folder::{self, FALLBACK_FOLDER, Term};
+use super::exec_folder::{self, Term};
+use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, real_git, shell_git};
 use crate::base::error::{Context, Result};
 use crate::base::{console, folders};

@@ -7,9 +7,10 @@
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
+use super::fallbacks::{self, FALLBACK_FOLDER};
 use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Error, Result};
 use crate::base::places::{self, COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
@@ -18,15 +19,6 @@ use crate::git::stock_helper::source_of;
 
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
-/// In a stand-in for a shell, scripts under the names of git's programs. It comes last on `PATH`, so git
-/// reaches it only after an upgrade has taken those programs elsewhere.
-pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
-/// Needs nothing of ours, which may have been uninstalled by then.
-const FALLBACK: &str = "#!/bin/sh
-# An upgrade has moved git's programs since this shell ran 'git https env'.
-GIT_EXEC_PATH=$(unset GIT_EXEC_PATH && git --exec-path) || exit
-export GIT_EXEC_PATH PATH=\"$GIT_EXEC_PATH:$PATH\"
-";
 
 /// `man` looks beside each folder on `PATH`, where git puts this one, so `git help https` works.
 const MANUALS: [(&str, &str); 2] = [
@@ -54,14 +46,12 @@ impl Programs {
     }
 }
 
-/// How long a stand-in must serve.
+/// How long a stand-in must serve. A shell may outlive an upgrade that moves git's programs, and so its
+/// stand-in links to `git` by the path that `PATH` gives it.
 #[derive(Clone, Copy, Hash)]
 pub enum Term<'a> {
     OneCommand,
-    /// A shell may outlive an upgrade that moves git's programs. The path of `git` on `PATH` outlives it too.
-    Shell {
-        git: &'a Path,
-    },
+    Shell { git: &'a Path },
 }
 
 /// The stand-in for git's exec path `source`, made if need be.
@@ -175,31 +165,12 @@ fn fill(root: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> io::
     }
     if let Term::Shell { git } = term {
         symlink(git, root.join("git"))?;
-        write_fallbacks(&root.join(FALLBACK_FOLDER), source)?;
+        fallbacks::write(&root.join(FALLBACK_FOLDER), source)?;
     }
     for entry in fs::read_dir(source)? {
         let entry = entry?;
         match symlink(entry.path(), root.join(entry.file_name())) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-            _ => {}
-        }
-    }
-    Ok(())
-}
-
-fn write_fallbacks(folder: &Path, source: &Path) -> io::Result<()> {
-    const FOR_PROGRAMS: &str = ".program";
-    fs::create_dir(folder)?;
-    fs::write(folder.join(FOR_PROGRAMS), format!("{FALLBACK}exec \"$GIT_EXEC_PATH/${{0##*/}}\" \"$@\"\n"))?;
-    fs::set_permissions(folder.join(FOR_PROGRAMS), fs::Permissions::from_mode(0o755))?;
-    for entry in fs::read_dir(source)? {
-        let name = entry?.file_name();
-        match name.to_str() {
-            // Scripts read these with `.`, which leaves `$0` as it is.
-            Some(library @ ("git-sh-setup" | "git-sh-i18n" | "git-mergetool--lib")) => {
-                fs::write(folder.join(library), format!("{FALLBACK}. \"$GIT_EXEC_PATH/{library}\"\n"))?;
-            }
-            Some(program) if program.starts_with("git-") => symlink(FOR_PROGRAMS, folder.join(program))?,
             _ => {}
         }
     }

@@ -6,7 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use super::exec_folder::{self, FALLBACK_FOLDER, LAUNCHER_FOLDER, Term};
+use super::exec_folder::{self, LAUNCHER_FOLDER, Term};
+use super::fallbacks::FALLBACK_FOLDER;
 use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
 use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};

@@ -3,6 +3,7 @@
 mod doctor;
 mod environment;
 mod exec_folder;
+mod fallbacks;
 mod keepers;
 mod kept;
 mod launcher;
