@@ -117,7 +117,8 @@ impl<'a> Delivery<'a> {
             let standings = self.last_look(&fault, server).await;
             return Some((fault, standings));
         }
-        match self.look(server).await {
+        // Some faults earn another try even with retries off, and that must not overtake the first.
+        match self.look(server == Server::MayBeAtWork).await {
             Ok(standings) if standings.is_unchanged() => None,
             other => Some((fault, other)),
         }
@@ -131,11 +132,11 @@ impl<'a> Delivery<'a> {
             return Err(Error::new("the server asked us to stay away"));
         }
         tokio::time::sleep(wait).await;
-        self.look(server).await
+        self.look(server == Server::MayBeAtWork && self.remote.client.settings.retry.is_on()).await
     }
 
-    async fn look(&mut self, server: Server) -> Result<Standings<'a>> {
-        let is_worth_waiting = server == Server::MayBeAtWork && !self.commands.is_harmless_twice;
+    async fn look(&mut self, may_wait: bool) -> Result<Standings<'a>> {
+        let is_worth_waiting = may_wait && !self.commands.is_harmless_twice;
         Standings::watch(self.remote, &self.commands.updates, |_| is_worth_waiting).await
     }
 
@@ -150,7 +151,9 @@ impl<'a> Delivery<'a> {
             LastTry::Rejected(why) => !names_a_rule(&why),
             _ => true,
         };
-        let standings = Standings::watch(self.remote, updates, may_have_landed).await;
+        let may_wait = self.remote.client.settings.retry.is_on();
+        let standings =
+            Standings::watch(self.remote, updates, |update| may_wait && may_have_landed(update)).await;
         self.conclude(Ok(report), Some(standings))
     }
 

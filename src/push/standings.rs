@@ -38,14 +38,13 @@ impl<'a> Standings<'a> {
         Ok(Self(updates.iter().map(|update| (update, found[&update.name[..]])).collect()))
     }
 
-    /// Looks once and, with retries on, again until each ref that `is_awaited` shows as pushed, or the time is up.
+    /// Looks once, and again until each ref that `is_awaited` shows as pushed, or the time is up.
     pub async fn watch(
         remote: &mut Remote,
         updates: &'a [Update],
         is_awaited: impl Fn(&Update) -> bool,
     ) -> Result<Self> {
-        let retry = remote.client.settings.retry;
-        let longest = if retry.is_on() { retry.max_wait.min(LONGEST_WATCH) } else { Duration::ZERO };
+        let longest = remote.client.settings.retry.max_wait.min(LONGEST_WATCH);
         let deadline = Instant::now() + longest;
         let mut pause = FIRST_PAUSE;
         let mut standings = Self::look(remote, updates).await?;

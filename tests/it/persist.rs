@@ -5,6 +5,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::cut_case::Case;
+use crate::push_truth::{counting_hook, take_runs};
 use crate::support::daemons::squid;
 use crate::support::{Act, End, Flavor, Kind, Sandbox, packet, wait_for};
 use crate::{BASIC, BASIC_CHALLENGE, LOGIN, lists_refs, persisting};
@@ -187,6 +188,26 @@ fn a_push_in_flight_when_it_dies_is_looked_up() {
     wait_for("the push", || sandbox.tip("srv/repo.git", "main") == commit);
     sandbox.signal_keepers(Signal::KILL);
     assert_eq!((running.finish().says("main -> main").code, server.seen_of(Kind::Push).len()), (Some(0), 1));
+}
+
+#[test]
+fn a_push_that_the_server_is_at_work_on_when_it_dies_is_not_sent_twice_even_with_retries_off() {
+    let (sandbox, server, _) = persisting(Flavor::Http2);
+    let (commit, go) = (sandbox.commit("work", 10), sandbox.path("go"));
+    counting_hook(&sandbox, &format!("until [ -e {go} ]; do sleep 0.05; done"));
+    server.fault(Kind::Push, 1, Act::Break(End::Stall).while_at_work(0));
+    let running = sandbox.ours("-C work push").start();
+    wait_for("the hook", || sandbox.exists("srv/repo.git/runs"));
+    sandbox.signal_keepers(Signal::KILL);
+    wait_for("the next step", || {
+        running.stderr().contains("waiting") || server.seen_of(Kind::Push).len() > 1
+    });
+    sandbox.write("go", "");
+    assert_eq!(
+        (running.finish().code, server.seen_of(Kind::Push).len(), take_runs(&sandbox)),
+        (Some(0), 1, 1)
+    );
+    assert_eq!(sandbox.tip("srv/repo.git", "main"), commit);
 }
 
 #[test]
