@@ -25,12 +25,12 @@ usage: git https <command>
 Switch the helper on or off:
     env [bash|zsh|fish]       for a shell or a CI job: eval \"$(git https env bash)\"
     enable [--dir <folder>]   for your account, through a link named 'git' on PATH
-    disable [--dir <folder>]  go back to git's own helper
+    disable [--dir <folder>]  go back to git's own helper, and delete the cache and the cut fetches in it
     run <command>...          run one command with this helper
     stock <command>...        run one command with git's own helper
 
 Check and clean up:
-    status [<url or remote>]  show which helper git uses, and the settings in force
+    status [<url or remote>]  show which helper git uses, and this helper's own settings
     doctor [--json] [<url or remote>]
                               connect step by step, and say what fails
     clean                     remove what is kept of cut fetches, and end the background process

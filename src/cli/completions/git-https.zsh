@@ -8,7 +8,7 @@ if ((CURRENT == 2)); then
     "disable:go back to git's own helper"
     'run:run one command with this helper'
     "stock:run one command with git's own helper"
-    'status:show which helper git uses, and the settings in force'
+    'status:show which helper git uses, and the settings of this one'
     'doctor:connect step by step, and say what fails'
     'clean:remove what is kept of cut fetches, and end the background process'
     'completions:print completions for a shell'
