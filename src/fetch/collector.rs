@@ -176,8 +176,13 @@ impl<'a> Collector<'a> {
                 return Ok(Input::Packets(PacketBuffer::default()));
             }
         }
-        let begun = self.reply.framing.is_amid_pack().then(|| DataPacket::begun_by(packets.pending()));
-        Ok(begun.flatten().map_or(Input::Packets(packets), Input::Data))
+        if let Some(packet) = DataPacket::begun_by(packets.pending()) {
+            self.reply.framing.observe_band();
+            if self.reply.framing.is_amid_pack() {
+                return Ok(Input::Data(packet));
+            }
+        }
+        Ok(Input::Packets(packets))
     }
 
     fn take_gathered(&mut self, git: &mut impl Write) -> Result<()> {
@@ -331,6 +336,16 @@ mod tests {
                     (1..cut.len()).for_each(|step| assert_eq!(collect(framing, hold, cut, step), whole));
                 }
             }
+        }
+    }
+
+    #[test]
+    fn a_cut_inside_the_first_packet_of_a_pack_keeps_its_bytes() {
+        let v0 = Framing::v0(&b"0014want x side-band00000008done"[..]).unwrap();
+        for (framing, start) in [(Framing::v2(), "000cpackfile"), (v0, "0007NAK")] {
+            let (error, _, kept) =
+                collect(framing, Held::Everything, format!("{start}0100\x01PACK01").as_bytes(), 3);
+            assert_eq!((error.is_some(), &kept[..]), (true, &b"PACK01"[..]));
         }
     }
 

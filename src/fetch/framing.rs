@@ -89,8 +89,9 @@ impl Framing {
             self.is_refused = true;
             return Ok(Role::Refusal);
         }
-        let is_v0 = matches!(self.dialect, Dialect::V0 { .. });
-        self.is_in_pack |= is_v0 && self.expects_pack && matches!(payload, [band::DATA | band::PROGRESS, ..]);
+        if matches!(payload, [band::DATA | band::PROGRESS, ..]) {
+            self.observe_band();
+        }
         Ok(match payload {
             [band::DATA, data @ ..] if self.is_in_pack => Role::PackData(data),
             [band::PROGRESS, text @ ..] if self.is_in_pack => Role::Progress(text),
@@ -98,6 +99,11 @@ impl Framing {
             // With `sideband-all`, the lines before the pack are in a band too.
             [band::DATA, line @ ..] | line => self.observe_line(without_newline(line)),
         })
+    }
+
+    /// Under v0 nothing announces the pack, so the first packet in a band begins it, even before it is whole.
+    pub fn observe_band(&mut self) {
+        self.is_in_pack |= self.expects_pack && matches!(self.dialect, Dialect::V0 { .. });
     }
 
     fn observe_flush(&mut self) -> Role<'static> {
