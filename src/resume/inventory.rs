@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use std::rc::Rc;
 
 use foldhash::HashSet;
-use foldhash::fast::RandomState;
+use foldhash::fast::FixedState;
 
 use super::preamble::Preamble;
 use super::request::{FetchRequest, Filter};
@@ -57,7 +57,6 @@ pub struct Inventory {
     unexplored: VecDeque<Need>,
     /// Where the walk met the repository's own objects.
     local: Vec<(Kind, ObjectId)>,
-    families: RandomState,
     shows_progress: bool,
     pub missing: Vec<Need>,
     /// What a server can be told we have without its leaving out a missing tree or commit.
@@ -77,7 +76,6 @@ impl Inventory {
             seen: HashSet::default(),
             unexplored: VecDeque::new(),
             local: Vec::new(),
-            families: RandomState::default(),
             shows_progress,
             missing: Vec::new(),
             blobs: Vec::new(),
@@ -215,7 +213,7 @@ impl Inventory {
             };
             if !is_left_out && !self.seen.contains(&link.id) {
                 let parent = (kind == Kind::Tree).then_some(id);
-                let family = self.families.hash_one(link.name) as u32;
+                let family = FixedState::default().hash_one(link.name) as u32;
                 let level = level + u32::from(parent.is_some());
                 self.require(Need { id: link.id, kind: Some(link.kind), parent, family, level });
             }

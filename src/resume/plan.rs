@@ -5,6 +5,8 @@
 //! bring only what is missing: tips, then commits, then trees level by level, then blobs. Without
 //! them, `have` lines keep repeats down, and requests narrow whenever a reply was mostly repeats.
 
+use std::cmp::Reverse;
+
 use foldhash::HashSet;
 
 use super::inventory::{Inventory, Need};
@@ -67,7 +69,7 @@ impl Planner {
             let top = needs.iter().map(|need| need.level).min();
             needs.retain(|need| Some(need.level) == top);
         }
-        needs.sort_by_key(|need| (need.kind, need.family));
+        needs.sort_by_key(|need| place_in_request(need));
         needs.truncate(self.most_wants.unwrap_or(usize::MAX).min(most_ids / 2));
         self.last_want_count = needs.len();
 
@@ -161,4 +163,12 @@ impl Planner {
     pub fn give_up_filters(&mut self) -> bool {
         std::mem::take(&mut self.abilities.filters)
     }
+}
+
+/// A server packs trees in the order that they are wanted, and sends a file whole if its base went in
+/// an earlier reply. Deep folders first bring every version of a few files before a cut. Root trees
+/// first would bring a few versions of every file, and each file whole again in each reply.
+fn place_in_request(need: &Need) -> impl Ord + use<> {
+    let depth = if need.kind == Some(Kind::Tree) { need.level } else { 0 };
+    (need.kind, Reverse(depth), need.family)
 }

@@ -1,5 +1,5 @@
 use crate::cut_case::{BITMAPS, Case, NO_FILTERS};
-use crate::support::history::fingerprint;
+use crate::support::history::{History, fingerprint};
 use crate::support::{Act, End, Flavor, Kind};
 
 #[test]
@@ -10,6 +10,15 @@ fn a_clone_with_filters_allowed() {
 #[test]
 fn a_clone_without_filters_allowed() {
     Case::clone_with(NO_FILTERS, "").survives_all(2);
+}
+
+#[test]
+fn without_filters_a_file_does_not_come_whole_again_after_each_cut() {
+    let history = History { commits: 1000, files: 250, seed: 3 };
+    let case = Case::of(history, Flavor::Plain, "sha1", NO_FILTERS, "", "clone --no-checkout URL copy");
+    case.survives_every_reply_being_cut();
+    // About 1.8 when deep folders are asked for first, and 3.0 when root trees are.
+    assert!(case.cost() < 2.2, "{}", case.cost());
 }
 
 #[test]
