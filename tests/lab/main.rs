@@ -1,9 +1,10 @@
-//! The demo and the measurements behind `scripts/demo`, `bench`, `bench-resume`, `bench-parts` and `soak`.
+//! The programs behind `scripts/demo`, `compare`, `bench`, `bench-resume`, `bench-parts` and `soak`.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod bench;
+mod compare;
 mod demo;
 mod parts;
 mod relay;
@@ -24,6 +25,15 @@ fn main() -> ExitCode {
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let holds = match arguments[..] {
         ["demo"] => demo::run(),
+        ["compare", "replay", ref case @ ..] if let Some(case) = compare::Case::parse(case) => {
+            compare::replay(&case)
+        }
+        ["compare", seed, count, ref work @ ..]
+            if let (Ok(seed), Ok(count), Some(work)) = (seed.parse(), count.parse(), only_work(work)) =>
+        {
+            // Cases often wait for a server, so more of them run at once than there are cores.
+            compare::run(seed, count, work, 3 * std::thread::available_parallelism().map_or(1, usize::from))
+        }
         ["bench", ref parts @ ..] => bench::run(parts),
         ["resume"] => resume::run(None),
         ["resume", repository] => resume::run(Some(repository)),
@@ -34,10 +44,20 @@ fn main() -> ExitCode {
         ["soak", seed, "ours"] if let Ok(seed) = seed.parse() => soak::run(seed, false),
         _ => {
             eprintln!(
-                "usage: lab demo | bench [PART...] | resume [REPOSITORY] | parts [REPOSITORY] | soak [SEED [ours]]"
+                "usage: lab demo | bench [PART...] | resume [REPOSITORY] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
+                 lab compare SEED COUNT [clone|fetch|push] | compare replay CASE"
             );
             return ExitCode::from(2);
         }
     };
     if holds { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// `Some(None)` stands for all kinds of work.
+fn only_work(words: &[&str]) -> Option<Option<compare::Work>> {
+    match words {
+        [] => Some(None),
+        [word] => compare::Work::parse(word).map(Some),
+        _ => None,
+    }
 }

@@ -4,6 +4,8 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::PathBuf;
 use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 
@@ -12,6 +14,8 @@ use super::Seen;
 pub struct Backend {
     pub git: PathBuf,
     pub root: String,
+    /// How many of its processes are running.
+    pub at_work: Arc<AtomicUsize>,
 }
 
 pub struct Answer {
@@ -85,10 +89,13 @@ impl Backend {
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let (mut stdin, body) = (child.stdin.take().unwrap(), request.body.clone());
         let mut output = BufReader::new(child.stdout.take().unwrap());
+        let at_work = self.at_work.clone();
+        at_work.fetch_add(1, SeqCst);
         tokio::spawn(async move {
             let _ = stdin.write_all(&body).await;
             drop(stdin);
-            child.wait().await
+            let _ = child.wait().await;
+            at_work.fetch_sub(1, SeqCst);
         });
 
         let (mut status, mut headers) = (200, Vec::new());

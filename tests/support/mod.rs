@@ -4,10 +4,12 @@
 
 pub mod backend;
 pub mod daemons;
+pub mod faults;
 pub mod history;
 pub mod middlebox;
 pub mod ntlm;
 pub mod pki;
+pub mod push_report;
 pub mod sandbox;
 pub mod server;
 pub mod wire;

@@ -81,6 +81,8 @@ pub enum Act {
     AfterWork(Box<Act>),
     /// The backend begins its work, and after this long the client gets this, as from a gateway.
     Meanwhile(std::time::Duration, Box<Act>),
+    /// The backend gets a push with only this many of its commands, and then this happens.
+    Partly(usize, Box<Act>),
     /// A 200 with this much of a body.
     Unfinished(Vec<u8>, End),
     /// Changes the real reply's head, and gives its new body.
@@ -116,6 +118,31 @@ impl Seen {
 
     pub fn has(&self, text: &str) -> bool {
         self.body.contains_str(text)
+    }
+
+    /// The packets before the body's first flush, each with its length.
+    fn first_packets(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.body[..];
+        std::iter::from_fn(move || {
+            let length = usize::from_str_radix(rest.get(..4)?.to_str().ok()?, 16).ok()?;
+            rest.split_off(..length).filter(|_| length > 4)
+        })
+    }
+
+    /// The names of the refs that a push would change.
+    pub fn pushed_refs(&self) -> Vec<String> {
+        let name = |packet: &[u8]| {
+            let name = packet.split(|byte| b" \0\n".contains(byte)).nth(2)?;
+            name.starts_with(b"refs/").then(|| name.to_str_lossy().into_owned())
+        };
+        self.first_packets().filter(|_| self.kind() == Kind::Push).filter_map(name).collect()
+    }
+
+    fn with_first_commands(&self, count: usize) -> Self {
+        let shallows = self.first_packets().filter(|packet| packet[4..].starts_with(b"shallow ")).count();
+        let length = |count: usize| self.first_packets().take(count).map(<[u8]>::len).sum::<usize>();
+        let body = [&self.body[..length(shallows + count)], &self.body[length(usize::MAX)..]].concat();
+        Self { body: body.into(), ..self.clone() }
     }
 
     pub fn kind(&self) -> Kind {
@@ -183,7 +210,7 @@ impl Server {
         let listener = bound.unwrap();
         let port = listener.local_addr().unwrap().port();
         let state = Arc::new(State {
-            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv") },
+            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv"), at_work: Arc::default() },
             script: Mutex::new(Box::new(|_| Act::Pass)),
             early_script: Mutex::new(Box::new(|_| Act::Pass)),
             seen: Mutex::default(),
@@ -222,8 +249,17 @@ impl Server {
 
     /// Like [`Self::script`], but acts before the request's body is read.
     pub fn script_early(&self, script: impl FnMut(&Seen) -> Act + Send + 'static) {
-        self.behave();
-        *self.state.early_script.lock().unwrap() = Box::new(script);
+        self.script_both(script, |_| Act::Pass);
+    }
+
+    /// `script` gets the requests that `early` lets pass.
+    pub fn script_both(
+        &self,
+        early: impl FnMut(&Seen) -> Act + Send + 'static,
+        script: impl FnMut(&Seen) -> Act + Send + 'static,
+    ) {
+        self.script(script);
+        *self.state.early_script.lock().unwrap() = Box::new(early);
     }
 
     pub fn behave(&self) {
@@ -279,6 +315,11 @@ impl Server {
 
     pub fn connections_used(&self) -> usize {
         self.seen().iter().map(|request| request.connection).collect::<std::collections::HashSet<_>>().len()
+    }
+
+    /// Waits until the backend has finished the work that no client waits for.
+    pub fn settle(&self) {
+        super::wait_for("the backend", || self.state.backend.at_work.load(SeqCst) == 0);
     }
 
     /// Since the last script was set: heads and bodies, before TLS.
@@ -371,6 +412,9 @@ async fn respond(
     if let Act::AfterWork(then) = act {
         state.backend.answer(&seen).await.take_body().await;
         act = *then;
+    } else if let Act::Partly(count, then) = act {
+        state.backend.answer(&seen.with_first_commands(count)).await.take_body().await;
+        act = *then;
     } else if let Act::Meanwhile(delay, then) = act {
         let (state, seen) = (state.clone(), seen.clone());
         tokio::spawn(async move { state.backend.answer(&seen).await.take_body().await });
@@ -390,7 +434,9 @@ async fn respond(
             cut = Some((body.len(), end));
             Answer::of(200, &[], body)
         }
-        Act::Pass | Act::AfterWork(_) | Act::Meanwhile(..) => state.backend.answer(&seen).await,
+        Act::Pass | Act::AfterWork(_) | Act::Partly(..) | Act::Meanwhile(..) => {
+            state.backend.answer(&seen).await
+        }
         Act::Cut(after, end) => {
             cut = Some((after, end));
             state.backend.answer(&seen).await

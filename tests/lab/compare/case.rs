@@ -1,0 +1,202 @@
+//! What a case is made of. A case is a seed and a set of named choices, each of which can be left out by
+//! itself. That is what lets a failing case shrink, and one command line replay it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Work {
+    Clone,
+    Fetch,
+    Push,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Case {
+    /// Decides the content of the history.
+    pub seed: u64,
+    pub work: Work,
+    choices: BTreeMap<String, String>,
+}
+
+const ALL: &[Work] = &[Work::Clone, Work::Fetch, Work::Push];
+const READS: &[Work] = &[Work::Clone, Work::Fetch];
+const CLONE: &[Work] = &[Work::Clone];
+const FETCH: &[Work] = &[Work::Fetch];
+const PUSH: &[Work] = &[Work::Push];
+
+/// A fault's value is `WHAT@REQUEST`, where the requests that carry or ask for a pack count from 1, and the
+/// others from `a`.
+const READ_FAULTS: &str =
+    "429 408 500 502 503 504 busy close reset goaway cut5 cut30 cut30 cut60 cut60 cut95";
+const PUSH_FAULTS: &str = "429 408 500 502 503 504 busy close reset goaway early-reset early-502 cut5 \
+                           408-done 502-done 504-done close-done 408-working 504-working close-working";
+const REQUESTS: &str = "1 1 1 1 2 2 3 4 6 a b";
+
+/// The name, the work that it suits, in how many cases of 100 it is made, and its values.
+const CHOICES: &[(&str, &[Work], u32, &str)] = &[
+    // The history.
+    ("hash", ALL, 20, "sha256"),
+    ("commits", ALL, 40, "40 40 90"),
+    ("merges", ALL, 50, "yes"),
+    ("dates", ALL, 30, "skewed backwards"),
+    ("tags", ALL, 55, "annotated nested long"),
+    ("odd-tags", ALL, 25, "yes"),
+    ("refs", ALL, 15, "60 60 250"),
+    ("large-file", ALL, 40, "edited renamed growing"),
+    ("similar-files", ALL, 40, "copies alike-paths"),
+    // The server.
+    ("store", ALL, 50, "loose bitmaps shallow"),
+    ("filters", READS, 30, "no"),
+    ("protocol", ALL, 30, "0 0 1"),
+    ("http", ALL, 40, "1 2"),
+    ("server", PUSH, 35, "empty"),
+    ("offers", PUSH, 10, "no-offset-deltas no-thin"),
+    // The starting repository, and the command.
+    ("start", FETCH, 65, "empty shallow partial reference diverged"),
+    ("start", PUSH, 55, "loose shallow partial reference behind diverged"),
+    ("layout", CLONE, 55, "--bare --mirror --single-branch --branch=topic --no-tags"),
+    ("depth", CLONE, 25, "--depth=1 --depth=5"),
+    ("depth", FETCH, 25, "--depth=2 --deepen=3 --unshallow"),
+    ("filter", CLONE, 25, "blob:none tree:0 blob:limit=8k"),
+    ("reference", CLONE, 20, "yes"),
+    ("refspecs", FETCH, 50, "main tags prune no-tags"),
+    ("refspecs", PUSH, 80, "all all mirror mirror tags tags follow-tags mixed mixed review"),
+    ("force", PUSH, 45, "--force --force --force-with-lease"),
+    ("atomic", PUSH, 15, "yes"),
+    ("option", PUSH, 15, "yes"),
+    ("signed", PUSH, 8, "yes"),
+    ("dry-run", PUSH, 2, "yes"),
+    ("negotiate", PUSH, 6, "yes"),
+    ("twice", ALL, 15, "yes"),
+    // The server's rules.
+    ("rule", PUSH, 45, "commit commit file ref committer waived namespace few-refs"),
+    ("update-rule", PUSH, 20, "topic secret"),
+    ("deny-deletes", PUSH, 15, "yes"),
+    ("deny-rewrites", PUSH, 15, "yes"),
+    ("shallow-updates", PUSH, 15, "yes"),
+    ("colleague", PUSH, 15, "main topic"),
+    ("ntlm", PUSH, 6, "yes"),
+    // Our settings.
+    ("http.maxRetries", ALL, 80, "5"),
+    ("http.resume", READS, 5, "false"),
+    ("http.resumeDir", READS, 10, "none"),
+    ("http.persist", ALL, 15, "30"),
+    ("http.postBuffer", ALL, 15, "1"),
+    ("http.pushPartSize", PUSH, 80, "auto auto auto 12k 30k 30k 60k 90m"),
+    ("http.pushPartRef", PUSH, 15, "refs/heads/tmp"),
+    // The link, which only our helper meets.
+    ("limit", PUSH, 50, "413 413 input 400 500 502 504 reset"),
+    ("chunked", ALL, 8, "400 411 500 502"),
+    ("most-refs", PUSH, 15, "500 silent partly"),
+    ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
+];
+
+impl Case {
+    pub fn generate(seed: u64, work: Option<Work>) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let drawn = [Work::Clone, Work::Fetch, Work::Push, Work::Push][random.usize(..4)];
+        let mut case = Self { seed, work: work.unwrap_or(drawn), choices: BTreeMap::new() };
+        let mut draw = |percent: u32, values: &str| {
+            let values: Vec<&str> = values.split_whitespace().collect();
+            (random.u32(..100) < percent).then(|| values[random.usize(..values.len())].to_owned())
+        };
+        for (name, _, percent, values) in CHOICES.iter().filter(|choice| choice.1.contains(&case.work)) {
+            case.choices.extend(draw(*percent, values).map(|value| (name.to_string(), value)));
+        }
+        let faults = if case.work == Work::Push { PUSH_FAULTS } else { READ_FAULTS };
+        for (number, percent) in [(1, 60), (2, 35), (3, 15)] {
+            if let Some((what, request)) = draw(percent, faults).zip(draw(100, REQUESTS)) {
+                case.choices.insert(format!("fault{number}"), format!("{what}@{request}"));
+            }
+        }
+        case.without_the_unfair()
+    }
+
+    /// Leaves out the choices under which our helper promises nothing.
+    fn without_the_unfair(mut self) -> Self {
+        let (retries, size) = (self.has("http.maxRetries"), self.get("http.pushPartSize").to_owned());
+        let names_its_limit = matches!(self.get("limit"), "413" | "input");
+        let unfair = [
+            // Stock meets the link too, once it has taken over.
+            (self.has("ntlm"), &["fault1", "fault2", "fault3", "limit", "chunked", "most-refs", "kill"][..]),
+            (matches!(&*size, "" | "90m") || !(names_its_limit || retries), &["limit"]),
+            (size != "auto" || !retries, &["most-refs"]),
+            (!retries && self.get("chunked") != "411", &["chunked"]),
+            // A second run would see the colleague's push, which stock's only run did not.
+            (self.has("colleague"), &["kill"]),
+        ];
+        for name in unfair.into_iter().filter(|(is_unfair, _)| *is_unfair).flat_map(|(_, names)| names) {
+            self.choices.remove(*name);
+        }
+        self
+    }
+
+    /// The reverse of `to_string`.
+    pub fn parse(words: &[&str]) -> Option<Self> {
+        let [seed, work, choices @ ..] = words else {
+            return None;
+        };
+        let is_known =
+            |name: &str| name.starts_with("fault") || CHOICES.iter().any(|choice| choice.0 == name);
+        let parse = |word: &&str| {
+            let (name, value) = word.split_once('=').filter(|(name, _)| is_known(name))?;
+            Some((name.to_owned(), value.to_owned()))
+        };
+        let choices = choices.iter().map(parse).collect::<Option<_>>()?;
+        Some(Self { seed: seed.parse().ok()?, work: Work::parse(work)?, choices })
+    }
+
+    /// Empty for a choice that was not made.
+    pub fn get(&self, name: &str) -> &str {
+        self.choices.get(name).map_or("", String::as_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.choices.contains_key(name)
+    }
+
+    pub fn starting_with(&self, prefix: &str) -> impl Iterator<Item = (&str, &str)> {
+        let choices = self.choices.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        choices.filter(move |(name, _)| name.starts_with(prefix))
+    }
+
+    pub fn without(&self, name: &str) -> Self {
+        let mut case = self.clone();
+        case.choices.remove(name);
+        case.without_the_unfair()
+    }
+
+    /// `http.pushPartSize` in bytes, if it is a size.
+    pub fn part_size(&self) -> Option<usize> {
+        let value = self.get("http.pushPartSize");
+        let (number, unit) = value.split_at(value.len().checked_sub(1)?);
+        Some(number.parse::<usize>().ok()? << if unit == "m" { 20 } else { 10 })
+    }
+
+    /// The largest request that the link lets through.
+    pub fn size_limit(&self) -> Option<usize> {
+        self.has("limit").then(|| self.part_size().unwrap_or(40 << 10))
+    }
+}
+
+impl Work {
+    pub fn parse(word: &str) -> Option<Self> {
+        ALL.iter().copied().find(|work| work.name() == word)
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Clone => "clone",
+            Self::Fetch => "fetch",
+            Self::Push => "push",
+        }
+    }
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.seed, self.work.name())?;
+        self.choices.iter().try_for_each(|(name, value)| write!(f, " {name}={value}"))
+    }
+}

@@ -1,0 +1,79 @@
+//! The differences between what the two helpers left, and the bounds on what ours spent.
+
+use std::collections::BTreeMap;
+
+use super::case::Work;
+use super::trial::{Facts, Trial};
+
+pub struct Difference {
+    pub aspect: &'static str,
+    pub only_stock: Vec<String>,
+    pub only_ours: Vec<String>,
+}
+
+pub fn differences(trial: &Trial) -> Vec<Difference> {
+    let mut found = between(&trial.stock.facts, &trial.ours.facts);
+    let complaints = [
+        ("the truth of the report", trial.untruths.clone()),
+        ("objects that were not to be pushed", trial.leaks.clone()),
+        ("bytes", too_many_bytes(trial).into_iter().collect()),
+        ("requests", too_many_requests(trial).into_iter().collect()),
+        ("the size of a request", oversized_request(trial).into_iter().collect()),
+    ];
+    for (aspect, only_ours) in complaints.into_iter().filter(|(_, lines)| !lines.is_empty()) {
+        found.push(Difference { aspect, only_stock: Vec::new(), only_ours });
+    }
+    found
+}
+
+pub fn between(stock: &Facts, ours: &Facts) -> Vec<Difference> {
+    let compare = |(aspect, expected): (&&'static str, &Vec<String>)| {
+        let mut surplus: BTreeMap<&String, isize> = BTreeMap::new();
+        expected.iter().for_each(|line| *surplus.entry(line).or_default() -= 1);
+        ours[aspect].iter().for_each(|line| *surplus.entry(line).or_default() += 1);
+        let side = |sign: isize| {
+            surplus
+                .iter()
+                .filter(|(_, count)| count.signum() == sign)
+                .map(|(line, _)| line.to_string())
+                .collect()
+        };
+        let difference = Difference { aspect, only_stock: side(-1), only_ours: side(1) };
+        surplus.values().any(|count| *count != 0).then_some(difference)
+    };
+    stock.iter().filter_map(compare).collect()
+}
+
+/// How many requests went wrong, by a fault or because the server refused a part.
+fn setbacks(trial: &Trial) -> usize {
+    trial.link.hits.len()
+        + trial.ours.outcomes.iter().map(|run| run.trace.matches("push-part-refused").count()).sum::<usize>()
+}
+
+/// Each setback may cost the whole transfer once more, but a search for a limit only five times in all.
+fn too_many_bytes(trial: &Trial) -> Option<String> {
+    let (stock, ours) = (&trial.stock.traffic, &trial.ours.traffic);
+    let at_limit = trial.link.hits.iter().filter(|hit| *hit == "limit").count();
+    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5);
+    // A server that takes no thin pack needs a file whole in each part.
+    let tenths = if trial.case.get("offers") == "no-thin" { 40 } else { 12 };
+    let most = stock.bytes * transfers * tenths / 10 + ours.requests * 600;
+    (ours.bytes > most).then(|| format!("{} against stock's {}, and {most} at most", ours.bytes, stock.bytes))
+}
+
+fn too_many_requests(trial: &Trial) -> Option<String> {
+    let (stock, ours, case) = (&trial.stock.traffic, &trial.ours.traffic, &trial.case);
+    let size = case.part_size().or(case.size_limit().map(|limit| limit / 2));
+    let for_parts = size.map_or(0, |size| (2 * ours.bytes / size + 4) * trial.ours.outcomes.len());
+    let for_batches = if case.has("most-refs") { stock.batches.iter().sum::<usize>() / 8 } else { 0 };
+    let for_hand_over = if case.has("ntlm") { 3 * trial.ours.outcomes.len() } else { 0 };
+    let for_setback = if case.work == Work::Push { 8 } else { 14 };
+    let most = stock.requests + for_parts + for_batches + for_hand_over + setbacks(trial) * for_setback;
+    (ours.requests > most)
+        .then(|| format!("{} against stock's {}, and {most} at most", ours.requests, stock.requests))
+}
+
+fn oversized_request(trial: &Trial) -> Option<String> {
+    let (largest, size) = (trial.ours.traffic.largest_push, trial.case.part_size()?);
+    (largest > size).then(|| format!("{largest} bytes, with http.pushPartSize at {size}"))
+}

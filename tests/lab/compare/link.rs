@@ -1,0 +1,185 @@
+//! What the server and the link do to each request of a case, and the record of what they did.
+
+use std::sync::{Arc, Mutex};
+
+use bstr::ByteSlice;
+
+use super::case::Case;
+use super::world::is_temporary;
+use crate::support::faults::fault;
+use crate::support::ntlm::NtlmGuard;
+use crate::support::{Act, End, Kind, Seen, Server, packet};
+
+/// Over this many refs, the host of `most-refs` fails.
+pub const MOST_REFS: usize = 20;
+
+#[derive(Clone, Default)]
+pub struct Record {
+    /// The faults that happened, by name.
+    pub hits: Vec<String>,
+    /// Whether the reply to a request with the user's refs was lost after its whole body had come.
+    pub has_lost_reply: bool,
+    pub has_cut_pack: bool,
+    /// Whether the command has come to the request at which it is to be killed.
+    pub awaits_kill: bool,
+}
+
+struct State {
+    case: Case,
+    is_sound: bool,
+    /// The length of the longest reply that stock got, by which cuts are placed.
+    reply_size: usize,
+    schedule: Vec<(String, String)>,
+    kill: Option<String>,
+    counts: [usize; 2],
+    ntlm: NtlmGuard,
+    record: Record,
+}
+
+#[derive(Clone)]
+pub struct Link(Arc<Mutex<State>>);
+
+impl Link {
+    pub fn sound(case: &Case, server: &Server) -> Self {
+        let link = Self::faulty(case, server, 0);
+        link.0.lock().unwrap().is_sound = true;
+        link
+    }
+
+    pub fn faulty(case: &Case, server: &Server, reply_size: usize) -> Self {
+        let schedule = case.starting_with("fault").filter_map(|(_, fault)| fault.split_once('@'));
+        let link = Self(Arc::new(Mutex::new(State {
+            schedule: schedule.map(|(what, request)| (what.to_owned(), request.to_owned())).collect(),
+            kill: case.has("kill").then(|| case.get("kill").to_owned()),
+            case: case.clone(),
+            is_sound: false,
+            reply_size,
+            counts: [0, 0],
+            ntlm: NtlmGuard::default(),
+            record: Record::default(),
+        })));
+        let (early, late) = (link.clone(), link.clone());
+        server.script_both(
+            move |request| early.0.lock().unwrap().before_body(request),
+            move |request| late.0.lock().unwrap().after_body(request),
+        );
+        link
+    }
+
+    pub fn record(&self) -> Record {
+        self.0.lock().unwrap().record.clone()
+    }
+
+    /// Ends the schedule. The link's lasting limits stay.
+    pub fn calm_down(&self) {
+        self.0.lock().unwrap().schedule.clear();
+    }
+
+    /// Says whether a kill was due.
+    pub fn take_kill(&self) -> bool {
+        std::mem::take(&mut self.0.lock().unwrap().record.awaits_kill)
+    }
+
+    pub fn call_off_kill(&self) {
+        self.0.lock().unwrap().kill = None;
+    }
+}
+
+impl State {
+    fn before_body(&mut self, request: &Seen) -> Act {
+        let next = (self.counts[0] + 1).to_string();
+        let is_due = |(what, at): &(String, String)| what.starts_with("early-") && *at == next;
+        match self.schedule.iter().position(is_due) {
+            Some(index) if !self.is_sound && request.kind() == Kind::Push => {
+                self.counts[0] += 1;
+                let (what, _) = self.schedule.remove(index);
+                // A small body has gone out whole before the fault is heard of.
+                self.record.has_lost_reply = true;
+                self.hit(&what, fault(&what["early-".len()..], request, 0))
+            }
+            _ => Act::Pass,
+        }
+    }
+
+    fn after_body(&mut self, request: &Seen) -> Act {
+        if self.case.has("ntlm") && request.method == "POST" && request.target.ends_with("receive-pack") {
+            return self.ntlm.decide(request);
+        }
+        let act = if self.is_sound { Act::Pass } else { self.scheduled(request) };
+        let act = if matches!(act, Act::Pass) && !self.is_sound { self.limited(request) } else { act };
+        match act {
+            Act::Pass if self.case.get("offers") == "no-thin" && request.kind() == Kind::Discovery => {
+                // In place of as many bytes, so that the packet keeps its length.
+                Act::rewrite(|_, body| body.replacen("agent=git", "no-thin x", 1))
+            }
+            Act::Pass => act,
+            _ => {
+                let is_turned_away = matches!(&act, Act::Reply(400 | 411 | 413 | 429, ..));
+                self.record.has_lost_reply |= !is_turned_away && !user_refs(request).is_empty();
+                self.record.has_cut_pack |= matches!(act, Act::Cut(..)) && request.kind() == Kind::Fetch;
+                act
+            }
+        }
+    }
+
+    fn scheduled(&mut self, request: &Seen) -> Act {
+        let is_main = matches!(request.kind(), Kind::Push | Kind::Fetch);
+        let count = &mut self.counts[usize::from(!is_main)];
+        *count += 1;
+        let name = if is_main { count.to_string() } else { char::from(b'`' + *count as u8 % 27).to_string() };
+        if let Some(kill) = self.kill.take_if(|kill| kill.trim_end_matches("-done") == name) {
+            self.record.awaits_kill = true;
+            let act = match request.kind() {
+                Kind::Fetch => Act::Cut(self.reply_size / 2, End::Stall),
+                _ if kill.ends_with("-done") => Act::Break(End::Stall).after_work(),
+                _ => Act::Break(End::Stall),
+            };
+            return self.hit("kill", act);
+        }
+        let Some(index) = self.schedule.iter().position(|(_, at)| *at == name) else {
+            return Act::Pass;
+        };
+        let (what, _) = self.schedule.remove(index);
+        let size = if request.kind() == Kind::Fetch { self.reply_size } else { 100 };
+        self.hit(&what, fault(what.trim_start_matches("early-"), request, size))
+    }
+
+    /// The faults that every request of some form meets.
+    fn limited(&mut self, request: &Seen) -> Act {
+        let case = self.case.clone();
+        let is_chunked = request.method == "POST" && request.header("content-length").is_none();
+        if case.has("chunked") && is_chunked {
+            return self.hit("chunked", fault(case.get("chunked"), request, 0));
+        }
+        if request.kind() == Kind::Push && case.size_limit().is_some_and(|most| request.body.len() > most) {
+            let act = match case.get("limit") {
+                "input" => {
+                    Act::typed(200, "x/y", packet("\x02fatal: pack exceeds maximum allowed size\n") + "0000")
+                }
+                what => fault(what, request, 0),
+            };
+            return self.hit("limit", act);
+        }
+        if user_refs(request).len() > MOST_REFS {
+            return match case.get("most-refs") {
+                "" => Act::Pass,
+                "silent" => self
+                    .hit("most-refs", Act::typed(200, "x/y", packet("\x02Internal Server Error\n") + "0000")),
+                "partly" if !request.has(" atomic") && !request.has("push-cert") => {
+                    self.hit("most-refs", Act::Partly(MOST_REFS, Box::new(Act::status(504, &[]))))
+                }
+                _ => self.hit("most-refs", Act::status(500, &[])),
+            };
+        }
+        Act::Pass
+    }
+
+    fn hit(&mut self, name: &str, act: Act) -> Act {
+        self.record.hits.push(name.to_owned());
+        act
+    }
+}
+
+pub fn user_refs(request: &Seen) -> Vec<String> {
+    request.pushed_refs().into_iter().filter(|name| !is_temporary(name)).collect()
+}

@@ -1,0 +1,118 @@
+//! Checks that the outcome is that of stock git on a sound link, on generated cases.
+//!
+//! `case` draws the choices, and `world` and `history` build them. `trial` runs the stock helper with no
+//! faults and ours with those of `link`. `judge` finds the differences, and `allowed` lists the excuses.
+
+mod allowed;
+mod case;
+mod history;
+mod judge;
+mod link;
+mod trial;
+mod world;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use allowed::{ALLOWED, KNOWN};
+pub use case::{Case, Work};
+use trial::Trial;
+
+/// More than this many failing cases are printed as they are, since shrinking takes many runs.
+const MOST_SHRUNK: usize = 3;
+
+#[derive(Default)]
+pub struct Verdict {
+    /// The aspects in which a difference has no excuse.
+    pub aspects: BTreeSet<&'static str>,
+    /// Those differences, and what ours printed.
+    pub details: String,
+    excuses: BTreeSet<String>,
+}
+
+pub fn check(case: &Case) -> Verdict {
+    let Ok(trial) = std::panic::catch_unwind(|| Trial::run(case)) else {
+        return Verdict { aspects: ["a panic or a hang, as printed above"].into(), ..Verdict::default() };
+    };
+    let mut verdict = Verdict::default();
+    for difference in judge::differences(&trial) {
+        let known = KNOWN.iter().filter(|_| case.work != Work::Push).map(|excuse| ("known", excuse));
+        let mut excuses = ALLOWED.iter().map(|excuse| ("allowed", excuse)).chain(known);
+        if let Some((list, excuse)) = excuses.find(|(_, excuse)| (excuse.covers)(&trial, &difference)) {
+            verdict.excuses.insert(format!("{list}: {}", excuse.reason));
+            continue;
+        }
+        verdict.aspects.insert(difference.aspect);
+        writeln!(verdict.details, "  {}:", difference.aspect).unwrap();
+        for (helper, lines) in [("stock", &difference.only_stock), ("ours", &difference.only_ours)] {
+            lines.iter().take(4).for_each(|line| writeln!(verdict.details, "    {helper}: {line}").unwrap());
+            if lines.len() > 4 {
+                writeln!(verdict.details, "    {helper}: and {} more", lines.len() - 4).unwrap();
+            }
+        }
+    }
+    if !verdict.aspects.is_empty() {
+        writeln!(verdict.details, "  ours met {:?}, and said:", trial.link.hits).unwrap();
+        let lines = trial.ours.outcomes.iter().flat_map(|outcome| outcome.stderr.lines().take(40));
+        lines.for_each(|line| writeln!(verdict.details, "    {line}").unwrap());
+    }
+    verdict
+}
+
+/// Leaves out one choice after another, as long as one of the same differences remains.
+fn shrink(mut case: Case, mut verdict: Verdict) -> (Case, Verdict) {
+    for name in case.clone().starting_with("").map(|(name, _)| name) {
+        let smaller = case.without(name);
+        if smaller != case
+            && let found = check(&smaller)
+            && !found.aspects.is_disjoint(&verdict.aspects)
+        {
+            (case, verdict) = (smaller, found);
+        }
+    }
+    (case, verdict)
+}
+
+/// Prints the differences of one case, and says whether it has none.
+pub fn replay(case: &Case) -> bool {
+    let verdict = check(case);
+    verdict.excuses.iter().for_each(|excuse| println!("{excuse}"));
+    print!("{}", verdict.details);
+    verdict.aspects.is_empty()
+}
+
+/// Runs `count` cases, `at_once` at a time, and says whether none has a difference without an excuse.
+pub fn run(seed: u64, count: u64, work: Option<Work>, at_once: usize) -> bool {
+    let (next, failures) = (AtomicU64::new(0), AtomicU64::new(0));
+    let tally: Mutex<BTreeMap<String, usize>> = Mutex::default();
+    let check_the_rest = || {
+        while let number = next.fetch_add(1, SeqCst)
+            && number < count
+        {
+            let mut case = Case::generate(seed.wrapping_mul(1_000_000).wrapping_add(number), work);
+            let mut verdict = check(&case);
+            if !verdict.aspects.is_empty() {
+                if failures.fetch_add(1, SeqCst) < MOST_SHRUNK as u64 {
+                    (case, verdict) = shrink(case, verdict);
+                }
+                let aspects = Vec::from_iter(verdict.aspects).join(", ");
+                println!("DIFFERENT in {aspects}\n  scripts/compare replay {case}\n{}", verdict.details);
+                continue;
+            }
+            if verdict.excuses.is_empty() {
+                verdict.excuses.insert("the same in every way".into());
+            }
+            let mut tally = tally.lock().unwrap();
+            verdict.excuses.into_iter().for_each(|excuse| *tally.entry(excuse).or_default() += 1);
+        }
+    };
+    std::thread::scope(|scope| (0..at_once).for_each(|_| _ = scope.spawn(check_the_rest)));
+    for (excuse, count) in tally.into_inner().unwrap() {
+        println!("{count:6} {excuse}");
+    }
+    let failures = failures.into_inner();
+    println!("{failures} of {count} cases differ from stock");
+    failures == 0
+}

@@ -1,0 +1,314 @@
+//! Runs a case under each helper from the same start, and notes all that can be seen afterwards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use super::case::{Case, Work};
+use super::link::{Link, Record, user_refs};
+use super::world::{self, is_temporary};
+use crate::support::push_report::{self, Claim};
+use crate::support::{Flavor, Kind, Outcome, Sandbox, Server, wait_for};
+
+const HANG_LIMIT: Duration = Duration::from_secs(120);
+/// Bounds each watch of the refs. A slow hook takes a tenth of it.
+const LONGEST_WAIT_SECONDS: u32 = 3;
+
+/// What can be seen, by its name. Each line is one fact, and their order means nothing.
+pub type Facts = BTreeMap<&'static str, Vec<String>>;
+
+pub struct Side {
+    pub facts: Facts,
+    /// Of each run that was not killed.
+    pub outcomes: Vec<Outcome>,
+    pub traffic: Traffic,
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    pub requests: usize,
+    /// Of the bodies that a push sends, or of the replies that a fetch gets.
+    pub bytes: usize,
+    pub largest_push: usize,
+    /// For each request that had any of the user's refs, how many.
+    pub batches: Vec<usize>,
+}
+
+pub struct Trial {
+    pub case: Case,
+    pub before: Facts,
+    pub stock: Side,
+    pub ours: Side,
+    pub link: Record,
+    /// What ours said that the server contradicts.
+    pub untruths: Vec<String>,
+    /// Objects on the server that the user had not asked to push.
+    pub leaks: Vec<String>,
+    /// The size of the new commits before compression.
+    pub commit_bytes: usize,
+    /// If a fault has ended ours, what can be seen after one more run with no further fault.
+    pub after_rerun: Option<Facts>,
+}
+
+struct Bench<'a> {
+    case: &'a Case,
+    sandbox: Sandbox,
+    server: Server,
+    arguments: String,
+}
+
+impl Trial {
+    pub fn run(case: &Case) -> Self {
+        let sandbox = Sandbox::new();
+        let flavor = match case.get("http") {
+            "1" => Flavor::Http1,
+            // NTLM is bound to an HTTP/1.1 connection.
+            "2" if !case.has("ntlm") => Flavor::Http2,
+            _ => Flavor::Plain,
+        };
+        let server = Server::start(&sandbox, flavor);
+        let url = server.url_as(if case.has("ntlm") { "tester:secret@" } else { "" }, "repo.git");
+        let arguments = world::build(&sandbox, case, &url);
+        sandbox.shell("mkdir start; cp -a srv $(ls -d work 2>/dev/null) start");
+        let bench = Bench { case, sandbox, server, arguments };
+        let before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
+
+        let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
+        let mut stock = bench.run_stock(runs);
+        let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
+        let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
+        let record = link.record();
+        let has_failed =
+            ours.outcomes.iter().zip(&stock.outcomes).any(|(ours, stock)| ours.code != stock.code);
+        let after_rerun = (has_failed && !record.hits.is_empty()).then(|| {
+            link.calm_down();
+            bench.observe(&Vec::from_iter(bench.run_once(&link)))
+        });
+        if had_reached_hooks {
+            // The server has answered the run that was killed, so stock's runs are one more too.
+            stock = bench.run_stock(runs + 1);
+            stock.outcomes.remove(0);
+            stock.facts.extend(statuses(case, &stock.outcomes));
+        }
+        bench.sandbox.signal_keepers(Signal::KILL);
+        Self {
+            case: case.clone(),
+            before,
+            stock,
+            ours,
+            link: record,
+            untruths,
+            leaks,
+            commit_bytes,
+            after_rerun,
+        }
+    }
+}
+
+impl Bench<'_> {
+    fn start_over(&self) {
+        self.sandbox.shell("rm -rf srv work; cp -a start/* .");
+    }
+
+    fn run_stock(&self, runs: usize) -> Side {
+        self.start_over();
+        Link::sound(self.case, &self.server);
+        self.side((0..runs).map(|_| self.sandbox.stock(&self.arguments).finish()).collect())
+    }
+
+    /// Also returns what was untrue, and whether a run that was killed had got the user's push to the server.
+    fn run_ours(&self, runs: usize, reply_size: usize) -> (Side, Link, Vec<String>, bool) {
+        self.start_over();
+        let link = Link::faulty(self.case, &self.server, reply_size);
+        let (mut outcomes, mut untruths, mut had_reached_hooks) = (Vec::new(), Vec::new(), false);
+        while outcomes.len() < runs {
+            match self.run_once(&link) {
+                Some(outcome) => {
+                    untruths.extend(self.untruth(&outcome));
+                    outcomes.push(outcome);
+                }
+                None => had_reached_hooks = self.sandbox.read("srv/repo.git/log").contains("pre-receive"),
+            }
+            link.call_off_kill();
+        }
+        (self.side(outcomes), link, untruths, had_reached_hooks)
+    }
+
+    /// `None` if it was killed.
+    fn run_once(&self, link: &Link) -> Option<Outcome> {
+        let mut run = self.sandbox.ours(&self.arguments).config("http.retryAfter", 0);
+        run = run.config("http.maxRetryTime", LONGEST_WAIT_SECONDS);
+        for (name, value) in self.case.starting_with("http.") {
+            run = run.config(name, if value == "none" { "" } else { value });
+        }
+        let mut running = if self.case.has("ntlm") { run.may_hand_over() } else { run }.start();
+        let (started, mut is_killed) = (Instant::now(), false);
+        while running.child.try_wait().unwrap().is_none() {
+            assert!(started.elapsed() < HANG_LIMIT || !running.kill_after(Duration::ZERO), "it hung");
+            if link.take_kill() {
+                std::thread::sleep(Duration::from_millis(150));
+                is_killed = running.kill_after(Duration::ZERO);
+            }
+            std::thread::sleep(Duration::from_millis(3));
+        }
+        let outcome = running.finish();
+        let keepers = || self.sandbox.keepers().len();
+        wait_for("every process to end", || self.sandbox.processes().len() <= keepers());
+        self.server.settle();
+        if is_killed {
+            // What git itself leaves when it is killed.
+            self.sandbox.shell(match self.case.work {
+                Work::Clone => "rm -rf work",
+                _ => "find work '(' -name 'tmp_pack_*' -o -name 'shallow*.lock' -o -name 'shallow_*' ')' -delete",
+            });
+        }
+        (!is_killed).then_some(outcome)
+    }
+
+    fn side(&self, outcomes: Vec<Outcome>) -> Side {
+        let pushes = self.server.seen_of(Kind::Push);
+        let sizes = || pushes.iter().map(|request| request.body.len());
+        let traffic = Traffic {
+            requests: self.server.seen().len(),
+            bytes: if self.case.work == Work::Push {
+                sizes().sum()
+            } else {
+                self.server.bytes_sent() as usize
+            },
+            largest_push: sizes().max().unwrap_or(0),
+            batches: pushes
+                .iter()
+                .map(|request| user_refs(request).len())
+                .filter(|count| *count > 0)
+                .collect(),
+        };
+        Side { facts: self.observe(&outcomes), outcomes, traffic }
+    }
+
+    fn observe(&self, outcomes: &[Outcome]) -> Facts {
+        let fsck = "git fsck --strict --no-dangling --no-progress 2>&1 | grep -v ^notice:";
+        let refs = "git for-each-ref --format='%(refname) %(objectname) %(symref)'";
+        let objects = "git cat-file --batch-all-objects --batch-check='%(objectname)'";
+        let in_work = [
+            ("refs", refs),
+            ("HEAD", "cat HEAD"),
+            ("FETCH_HEAD", "cat -n FETCH_HEAD"),
+            ("shallow", "cat shallow"),
+            ("config", "cat config"),
+            ("objects", objects),
+            (
+                "promised objects",
+                "for p in objects/pack/*.promisor; do git show-index <${p%.*}.idx | cut -d' ' -f2; done | sort -u",
+            ),
+            ("fsck", fsck),
+        ];
+        let on_server = [
+            ("the server's refs", refs),
+            ("the server's HEAD", "cat HEAD"),
+            ("the server's shallow", "cat shallow"),
+            ("the server's objects", objects),
+            ("the server's fsck", fsck),
+            ("hooks", "cat log reviews"),
+        ];
+        let left = "find work tmp home/.cache '(' -name 'tmp_*' -o -name '*.temp' -o -name '*.keep' -o -name '*.lock' \
+                    -o -name '*.part' -o -path '*/pushes/*' -o -path 'tmp/*' ')' ! -path 'tmp/git-remote-https-*'";
+        let places = [
+            ("cd work/.git || cd work", &in_work[..]),
+            ("cd srv/repo.git", if self.case.work == Work::Push { &on_server } else { &[] }),
+            (":", &[("files left behind", left)]),
+        ];
+        let (mut script, mut names) =
+            ("exec 2>/dev/null; set +e; export GIT_NO_LAZY_FETCH=1\n".to_owned(), Vec::new());
+        for (enter, questions) in places {
+            for (name, question) in questions {
+                script += &format!("({{ {enter}; }} && {{ {question}; }}); echo ====\n");
+                names.push(*name);
+            }
+        }
+        let output = self.sandbox.shell(&script);
+        let answers =
+            output.split("====").map(|text| text.trim().lines().map(|line| line.trim().into()).collect());
+        let mut facts: Facts = names.into_iter().zip(answers).collect();
+        if let Some(refs) = facts.get_mut("the server's refs") {
+            let temporary = refs.extract_if(.., |line| is_temporary(line)).collect();
+            facts.insert("temporary refs", temporary);
+        }
+        facts.extend(statuses(self.case, outcomes));
+        facts
+    }
+
+    fn untruth(&self, outcome: &Outcome) -> Option<String> {
+        if self.case.work != Work::Push || self.case.has("dry-run") {
+            return None;
+        }
+        let list = |place: &str| {
+            self.sandbox.git(&format!("-C {place} for-each-ref --format='%(refname) %(objectname)'"))
+        };
+        let (local, remote) = (list("work"), list("srv/repo.git"));
+        let find = |list: &str, name: &str| {
+            list.lines().find_map(|line| Some(line.strip_prefix(name)?.strip_prefix(' ')?.to_owned()))
+        };
+        push_report::untruth(outcome, |name, status| match status.source.as_str() {
+            // Only a second run can find a review that is not its own.
+            _ if name.starts_with("refs/for/") && status.claim() == Claim::Rejected => {
+                self.sandbox.exists("srv/repo.git/reviews")
+                    && !self.case.has("twice")
+                    && !self.case.has("kill")
+            }
+            _ if name.starts_with("refs/for/") => self.sandbox.exists("srv/repo.git/reviews"),
+            "" | "(delete)" => {
+                let was_there = || !self.sandbox.tip("start/srv/repo.git", name).is_empty();
+                find(&remote, name).is_none()
+                    && (status.claim() == Claim::Pushed || was_there() && !self.case.has("twice"))
+            }
+            // Git moves a remote-tracking ref once the ref that it tracks is pushed.
+            source if source.starts_with("refs/remotes/") => status.claim() == Claim::Pushed,
+            source => {
+                find(&remote, name) == find(&local, source).or_else(|| Some(self.sandbox.tip("work", source)))
+            }
+        })
+    }
+
+    /// The objects that went to the server unasked, and the size of the commits that are new to it.
+    fn inspect_pushed_objects(&self, before: &Facts, stock: &Side, ours: &Side) -> (Vec<String>, usize) {
+        if self.case.work != Work::Push {
+            return (Vec::new(), 0);
+        }
+        let statuses = stock.outcomes.iter().flat_map(push_report::parse);
+        let sources =
+            statuses.map(|(_, status)| status.source).filter(|source| !matches!(&**source, "" | "(delete)"));
+        self.sandbox.write("sources", sources.map(|source| source + "\n").collect::<String>());
+        let asked = self.sandbox.git(
+            "-C work rev-list --objects --no-object-names --missing=allow-any --ignore-missing --stdin <sources |
+             git -C work cat-file --batch-check",
+        );
+        let set = |facts: &Facts, name: &str| facts[name].iter().cloned().collect::<BTreeSet<String>>();
+        let mut known = &set(before, "the server's objects") | &set(&stock.facts, "the server's objects");
+        let old = set(before, "the server's objects");
+        let mut commit_bytes = 0;
+        for [id, kind, size] in
+            asked.lines().filter_map(|line| <[&str; 3]>::try_from(Vec::from_iter(line.split(' '))).ok())
+        {
+            commit_bytes += if kind == "commit" && !old.contains(id) { size.parse().unwrap() } else { 0 };
+            known.insert(id.to_owned());
+        }
+        let users = &set(&ours.facts, "the server's objects") & &set(&ours.facts, "objects");
+        (users.difference(&known).cloned().collect(), commit_bytes)
+    }
+}
+
+fn statuses(case: &Case, outcomes: &[Outcome]) -> Facts {
+    let (mut codes, mut statuses) = (Vec::new(), Vec::new());
+    for (run, outcome) in outcomes.iter().enumerate() {
+        codes.push(format!("run {run}: {:?}", outcome.code));
+        if case.work == Work::Push {
+            let refs = push_report::parse(outcome);
+            statuses.extend(refs.iter().map(|(name, status)| format!("run {run}: {name} {}", status.words)));
+        } else {
+            let lines = outcome.stderr.lines().filter(|line| line.contains(" -> "));
+            statuses.extend(lines.map(|line| format!("run {run}: {line}")));
+        }
+    }
+    Facts::from([("exit status", codes), ("each ref's status", statuses)])
+}

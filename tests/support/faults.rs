@@ -1,0 +1,34 @@
+//! The ways in which one request can fail, by name, for schedules that are drawn at random.
+
+use super::{Act, End, Kind, Seen, packet};
+
+const LOAD: &str = "GitLab is currently unable to handle this request due to load.\n";
+
+/// `name` is a status, `busy`, an end of the connection, or `cutN` for N% of `reply_size`. With `-done` the
+/// server has done its work first, and with `-working` it is still at it.
+pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
+    if let Some(name) = name.strip_suffix("-done") {
+        return fault(name, request, reply_size).after_work();
+    } else if let Some(name) = name.strip_suffix("-working") {
+        return fault(name, request, reply_size).while_at_work(20);
+    } else if let Some(percent) = name.strip_prefix("cut") {
+        return Act::Cut(reply_size * percent.parse::<usize>().unwrap() / 100, End::Close);
+    }
+    match name {
+        "busy" if matches!(request.kind(), Kind::Push | Kind::Probe) => {
+            let report = packet("\x01001aunpack server is busy\n0000");
+            in_band(request, format!("{report}{}0000", packet(&format!("\x02{LOAD}"))))
+        }
+        "busy" => in_band(request, packet(&format!("ERR {LOAD}"))),
+        "goaway" if request.is_http2 => Act::Break(End::GoAway),
+        "close" | "goaway" => Act::Break(End::Close),
+        "reset" => Act::Break(End::Reset),
+        status => Act::status(status.parse().expect("the name of a fault"), &[]),
+    }
+}
+
+/// A 200 that any of git's requests takes for a smart server's.
+pub fn in_band(request: &Seen, body: String) -> Act {
+    let service = if request.target.contains("receive") { "receive" } else { "upload" };
+    Act::typed(200, &format!("application/x-git-{service}-pack-advertisement"), body)
+}
