@@ -19,6 +19,8 @@ pub enum Step {
 pub enum Server {
     /// It has finished with it, or never got it.
     Done,
+    /// Its kept connection was dead at once, which a cut just after the last byte looks like too.
+    ProbablyDone,
     MayBeAtWork,
 }
 
@@ -99,17 +101,19 @@ fn is_unprocessed(cause: Cause, reach: Reach) -> bool {
         Cause::Reply(
             Reply::Unauthorized | Reply::Renegotiation | Reply::Said(Words::Busy | Words::TooLarge),
         ) => true,
-        _ => cause.status().is_some_and(|status| status < 500),
+        // Envoy answers 408 when the server behind it is silent for too long.
+        _ => cause.status().is_some_and(|status| status < 500 && status != 408),
     };
     is_turned_away || reach != Reach::Whole
 }
 
+/// Only the server's own answer shows that it has finished. No fault of a link does.
 fn server_after(cause: Cause) -> Server {
     match cause {
-        Cause::Link(Link::Stale | Link::BadAddress | Link::Http2(Http2::UnreadableHead)) => Server::Done,
+        Cause::Link(Link::Stale) => Server::ProbablyDone,
         Cause::Link(_) => Server::MayBeAtWork,
         // A gateway lost its connection to the origin, or its patience.
-        _ if matches!(cause.status(), Some(504 | 520 | 522 | 524)) => Server::MayBeAtWork,
+        _ if matches!(cause.status(), Some(408 | 504 | 520 | 522 | 524)) => Server::MayBeAtWork,
         _ => Server::Done,
     }
 }
@@ -139,8 +143,8 @@ mod tests {
             (Dial::NotTls.into(), Unsent, Stop, Stop),
             (Dial::PinMismatch.into(), Unsent, Stop, Stop),
             (Link::Stale.into(), Unsent, Resend, Resend),
-            (Link::Stale.into(), Whole, Resend, LOOK),
-            (Link::BadAddress.into(), Whole, Resend, LOOK),
+            (Link::Stale.into(), Whole, Resend, LookFirst(Server::ProbablyDone)),
+            (Link::BadAddress.into(), Whole, Resend, WATCH),
             (Link::UploadCut.into(), Partial, Resend, Resend),
             (Link::KeeperLost.into(), Partial, Resend, Resend),
             (Link::KeeperLost.into(), Whole, Resend, WATCH),
@@ -152,10 +156,11 @@ mod tests {
             (Http2::Http1Required.into(), Whole, Resend, Resend),
             (Http2::WentAway.into(), Whole, Resend, WATCH),
             (Http2::Reset.into(), Whole, Retry, WATCH),
-            (Http2::UnreadableHead.into(), Whole, Retry, LOOK),
+            (Http2::UnreadableHead.into(), Whole, Retry, WATCH),
             (status(403), Whole, Stop, Stop),
             (Reply::PassingStatus(403).into(), Whole, Retry, Retry),
-            (status(408), Whole, Retry, Retry),
+            (status(408), Partial, Retry, Retry),
+            (status(408), Whole, Retry, WATCH),
             (status(413), Partial, Stop, Stop),
             (status(429), Whole, Retry, Retry),
             (status(500), Whole, Retry, LOOK),

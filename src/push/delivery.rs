@@ -118,7 +118,7 @@ impl<'a> Delivery<'a> {
             return Some((fault, standings));
         }
         // Some faults earn another try even with retries off, and that must not overtake the first.
-        match self.look(server == Server::MayBeAtWork).await {
+        match self.look(server).await {
             Ok(standings) if standings.is_unchanged() => None,
             other => Some((fault, other)),
         }
@@ -132,12 +132,12 @@ impl<'a> Delivery<'a> {
             return Err(Error::new("the server asked us to stay away"));
         }
         tokio::time::sleep(wait).await;
-        self.look(server == Server::MayBeAtWork && self.remote.client.settings.retry.is_on()).await
+        self.look(if self.remote.client.settings.retry.is_on() { server } else { Server::Done }).await
     }
 
-    async fn look(&mut self, may_wait: bool) -> Result<Standings<'a>> {
-        let is_worth_waiting = may_wait && !self.commands.is_harmless_twice;
-        Standings::watch(self.remote, &self.commands.updates, |_| is_worth_waiting).await
+    async fn look(&mut self, server: Server) -> Result<Standings<'a>> {
+        Standings::watch(self.remote, &self.commands.updates, server, |_| !self.commands.is_harmless_twice)
+            .await
     }
 
     async fn take_report(mut self, report: Report, follows_doubt: bool) -> Outcome {
@@ -151,9 +151,9 @@ impl<'a> Delivery<'a> {
             LastTry::Rejected(why) => !names_a_rule(&why),
             _ => true,
         };
-        let may_wait = self.remote.client.settings.retry.is_on();
-        let standings =
-            Standings::watch(self.remote, updates, |update| may_wait && may_have_landed(update)).await;
+        let server =
+            if self.remote.client.settings.retry.is_on() { Server::MayBeAtWork } else { Server::Done };
+        let standings = Standings::watch(self.remote, updates, server, may_have_landed).await;
         self.conclude(Ok(report), Some(standings))
     }
 

@@ -9,11 +9,14 @@ use super::commands::{Update, Visibility};
 use super::verdict::proves_pushed;
 use crate::base::console;
 use crate::base::error::{Error, Result, fail};
+use crate::fault::policy::Server;
 use crate::git::object::ObjectId;
 use crate::smart::{Listing, Remote, Service};
 use crate::trace::trace2;
 
 const LONGEST_WATCH: Duration = Duration::from_secs(60);
+/// A connection that was really stale costs all of this.
+const SHORT_WATCH: Duration = Duration::from_secs(10);
 /// How long past the end of the watch a look may take.
 const LAST_LOOK_PATIENCE: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -38,13 +41,18 @@ impl<'a> Standings<'a> {
         Ok(Self(updates.iter().map(|update| (update, found[&update.name[..]])).collect()))
     }
 
-    /// Looks once, and again until each ref that `is_awaited` shows as pushed, or the time is up.
+    /// Looks once, and again until each ref that `is_awaited` shows as pushed, or `server` has had its time.
     pub async fn watch(
         remote: &mut Remote,
         updates: &'a [Update],
+        server: Server,
         is_awaited: impl Fn(&Update) -> bool,
     ) -> Result<Self> {
-        let longest = remote.client.settings.retry.max_wait.min(LONGEST_WATCH);
+        let longest = remote.client.settings.retry.max_wait.min(match server {
+            Server::Done => Duration::ZERO,
+            Server::ProbablyDone => SHORT_WATCH,
+            Server::MayBeAtWork => LONGEST_WATCH,
+        });
         let deadline = Instant::now() + longest;
         let mut pause = FIRST_PAUSE;
         let mut standings = Self::look(remote, updates).await?;

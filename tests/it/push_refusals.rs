@@ -98,6 +98,7 @@ fn a_large_push_is_sent_again_after_401_307_411_or_a_stale_connection_without_re
                     .ours("-C work push")
                     .config("http.followRedirects", true)
                     .config("pack.compression", 0)
+                    .config("http.maxRetryTime", 1)
                     .succeeds();
                 assert!(server.seen_of(Kind::Push).len() > 1, "{index}");
                 assert_eq!(sandbox.tip("srv/repo.git", "main"), commit);

@@ -185,6 +185,7 @@ fn a_server_that_is_still_at_work_is_watched_and_its_hook_runs_once() {
         for act in [
             Act::status(504, &[]).while_at_work(0),
             Act::status(524, &[]).while_at_work(0),
+            Act::status(408, &[]).while_at_work(0),
             Act::Break(End::Close).while_at_work(1500),
             Act::Break(End::Stall).while_at_work(0),
             Act::Unfinished(b"0005\x01".into(), End::Reset).while_at_work(0),
@@ -221,6 +222,21 @@ fn a_server_that_is_still_at_work_is_watched_and_its_hook_runs_once() {
 }
 
 #[test]
+fn no_fault_of_the_link_lets_a_second_try_overtake_a_slow_hook() {
+    let (sandbox, server, _) = cloned(Flavor::Http2);
+    counting_hook(&sandbox, "sleep 1");
+    let garbled = Act::status(200, &[("x", "y"); 12_000]);
+    // The first looks like a stale connection, since it comes at once.
+    for (act, retries) in [(Act::Break(End::Close), 0), (Act::Break(End::Reset), 3), (garbled, 3)] {
+        let commit = sandbox.commit("work", 10);
+        server.fault(Kind::Push, 1, act.while_at_work(0));
+        sandbox.ours("-C work push").retries(retries).succeeds();
+        assert_eq!((take_runs(&sandbox), server.seen_of(Kind::Push).len()), (1, 1));
+        assert_arrived(&sandbox, &commit);
+    }
+}
+
+#[test]
 fn a_watch_that_sees_nothing_ends_in_time_and_the_push_goes_again() {
     let (sandbox, server, _) = cloned(Flavor::Plain);
     let commit = sandbox.commit("work", 10);
@@ -242,9 +258,8 @@ fn a_push_in_doubt_that_could_act_twice_is_never_sent_again() {
         let (sandbox, server, _) = cloned(flavor);
         sandbox.take_reviews();
         sandbox.commit("work", 10);
-        for act in
-            [Act::status(502, &[]), Act::status(504, &[]), Act::Break(End::Close), Act::Cut(9, End::Reset)]
-        {
+        let statuses = [408, 502, 504].map(|status| Act::status(status, &[]));
+        for act in statuses.into_iter().chain([Act::Break(End::Close), Act::Cut(9, End::Reset)]) {
             for retries in [0, 3] {
                 sandbox.remove("srv/repo.git/reviews");
                 server.fault(

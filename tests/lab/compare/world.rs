@@ -188,7 +188,7 @@ fn prepare_clone(sandbox: &Sandbox, case: &Case, url: &str) -> String {
     if case.has("reference") {
         // The reference has commits that the server lacks, and some that no ref of its own leads to.
         sandbox.shell(&format!(
-            "{}; git -C old.git fetch -q --no-tags ../source.git main~4; {FIXED_DATE}; cd old.git
+            "{}; git -C old.git fetch -q --no-tags ../source.git $(git -C source.git rev-parse main~4); {FIXED_DATE}; cd old.git
              git branch own $(git commit-tree -m own -p main main^{{tree}})",
             make_old(case)
         ));
