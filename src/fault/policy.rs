@@ -68,6 +68,11 @@ pub fn is_overload(cause: Cause) -> bool {
         || cause == Link::Stall.into()
 }
 
+/// Whether a proxy may have answered so only because the request had no length.
+pub fn may_want_length(cause: Cause) -> bool {
+    matches!(cause.status(), Some(400 | 500 | 502))
+}
+
 /// Whether the network may be gone, as opposed to the server having something to say.
 pub fn may_be_outage(cause: Cause) -> bool {
     is_passing(cause) && matches!(cause, Cause::Dial(_) | Cause::Link(_)) && cause != Link::ReplyCut.into()

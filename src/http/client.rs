@@ -234,10 +234,17 @@ impl Client {
                     AUTH_ROUNDS.check(auth_rounds)?;
                     link.auth.challenged(round, &challenges, None, refusal)?;
                 }
-                411 if let Some(upload) = request.upload()
-                    && upload.length().is_none() =>
+                411 if request.upload().is_some_and(|upload| upload.stop_chunking()) => {}
+                _ if self.settings.retry.is_on()
+                    && policy::may_want_length(refusal.cause)
+                    && request.upload().is_some_and(|upload| {
+                        upload.check_repeatable().is_ok() && upload.stop_chunking()
+                    }) =>
                 {
-                    upload.measure().await?;
+                    // Any other status has its usual wait, and a push its look at the refs.
+                    if status != 400 {
+                        return Err(refusal);
+                    }
                 }
                 // Only a handshake of our own shows whether the certificate was asked for.
                 403 if let Some(keeper) = self.engines.keeper()
@@ -277,7 +284,7 @@ impl Client {
         attempts: &Attempts,
     ) -> HttpResult<Exchange> {
         if let Some(upload) = request.upload() {
-            upload.begin_attempt()?;
+            upload.begin_attempt().await?;
         }
         let origin = url.origin();
         let is_downgraded = self.logins.is_downgrade(&origin);

@@ -33,6 +33,7 @@ struct State {
     /// How much the source has given, whether or not the copy holds it.
     produced: u64,
     stated_length: Option<u64>,
+    needs_length: bool,
     attempt: Attempt,
 }
 
@@ -70,6 +71,7 @@ impl Upload {
         Arc::new(Self(Mutex::new(State {
             produced: copy.len(),
             stated_length: states_length.then(|| copy.len()),
+            needs_length: false,
             copy: Ok(copy),
             source,
             source_error: None,
@@ -144,8 +146,15 @@ impl Upload {
         }
     }
 
-    /// Takes in the rest of the body, for a server that insists on knowing its length.
-    pub(super) async fn measure(&self) -> Result<()> {
+    /// Has later attempts state the length, and says whether that is a change.
+    pub(super) fn stop_chunking(&self) -> bool {
+        let mut state = lock(&self.0);
+        state.needs_length = state.stated_length.is_none();
+        state.needs_length
+    }
+
+    /// Takes in the rest of the body, to learn its length.
+    async fn measure(&self) -> Result<()> {
         self.check_repeatable()?;
         while poll_fn(|context| lock(&self.0).poll_source(context)).await?.is_some() {
             self.check_repeatable()?;
@@ -155,11 +164,16 @@ impl Upload {
         Ok(())
     }
 
-    pub(super) fn begin_attempt(&self) -> Result<()> {
+    pub(super) async fn begin_attempt(&self) -> Result<()> {
         self.abandon();
-        let mut state = lock(&self.0);
-        state.attempt = Attempt { number: state.attempt.number, ..Attempt::default() };
-        drop(state);
+        let needs_length = {
+            let mut state = lock(&self.0);
+            state.attempt = Attempt { number: state.attempt.number, ..Attempt::default() };
+            std::mem::take(&mut state.needs_length)
+        };
+        if needs_length {
+            self.measure().await?;
+        }
         self.check_repeatable()
     }
 

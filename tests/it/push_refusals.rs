@@ -178,3 +178,25 @@ fn a_rejection_that_retry_on_names_is_pushed_again_and_no_other_ref_is() {
     let run = sandbox.ours("-C work push").retries(2).config("http.retryOn", "declined");
     run.fails().says("gave up after 3 tries").says("(pre-receive hook declined)");
 }
+
+#[test]
+fn a_proxy_that_fails_any_chunked_request_gets_one_with_a_length() {
+    let (sandbox, server, url) = cloned(Flavor::Http1);
+    for (status, is_early) in [(400, false), (400, true), (500, false), (502, false), (502, true)] {
+        let commit = sandbox.commit("work", 2 << 20);
+        let script = move |request: &Seen| match request.header("transfer-encoding") {
+            Some(_) => Act::status(status, &[]),
+            None => Act::Pass,
+        };
+        if is_early {
+            server.script_early(script)
+        } else {
+            server.script(script)
+        }
+        sandbox.ours("-C work push").retries(5).config("http.maxRetryTime", 1).succeeds();
+        // An early reply may be lost to a reset once.
+        assert!(server.seen_of(Kind::Push).len() <= 2 + usize::from(is_early));
+        assert_arrived(&sandbox, &commit);
+        sandbox.ours(&format!("ls-remote {url}")).retries(1).config("http.postBuffer", 1).succeeds();
+    }
+}
