@@ -242,6 +242,29 @@ impl Authenticator {
         Err(state.give_up(refusal, &challenges))
     }
 
+    /// After a 403 to a login that has worked, which is how some hosts answer a signature that has grown old.
+    /// Says whether the helpers now give another. Nothing is erased, since a 403 has many other meanings.
+    pub fn renew(&self, round: Round, base: &Url) -> Result<bool> {
+        let mut state = lock(&self.0);
+        if round != state.round {
+            return Ok(true);
+        }
+        let is_renewable =
+            |current: &&Current| current.is_proven && matches!(current.source, Source::Git | Source::Renewal);
+        let Some(old) = state.current.as_ref().filter(is_renewable).map(|current| current.method.identity())
+        else {
+            return Ok(false);
+        };
+        let challenges = state.last_challenges.clone().unwrap_or_else(|| Challenges::assumed_basic(false));
+        let new = state.begin(Source::Renewal, &challenges, Some(base))?;
+        let Some(new) = new.filter(|new| new.method.identity() != old && !state.was_refused(new)) else {
+            return Ok(false);
+        };
+        state.current = Some(new);
+        state.round.0 += 1;
+        Ok(true)
+    }
+
     pub fn is_proven(&self) -> bool {
         lock(&self.0).current.as_ref().is_some_and(|current| current.is_proven)
     }

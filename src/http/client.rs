@@ -44,6 +44,8 @@ pub struct Client {
     /// All requests wait for this, so that parallel ones share a cool-down.
     not_before: Cell<Option<Instant>>,
     has_warned_of_downgrade: Cell<bool>,
+    /// Whether the command lasts longer than the stock helper's would, and so may outlive its login.
+    is_prolonged: Cell<bool>,
     cookies: Option<RefCell<CookieJar>>,
 }
 
@@ -73,6 +75,7 @@ impl Client {
             home,
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
+            is_prolonged: Cell::default(),
             cookies: jar.map(RefCell::new),
         })
     }
@@ -117,7 +120,13 @@ impl Client {
     /// Goes on at once after a fault that came with real progress, which restores the budget.
     pub fn carry_on(&self, attempts: &mut Attempts, fault: &Fault) {
         self.distrust_connections(fault);
+        self.note_prolonged();
         attempts.note_progress();
+    }
+
+    /// From now on, a 403 to a login that has worked makes us ask the credential helpers for a newer one.
+    pub fn note_prolonged(&self) {
+        self.is_prolonged.set(true);
     }
 
     pub fn next_step(&self, fault: &Fault, attempts: &Attempts, is_idempotent: bool) -> Step {
@@ -147,6 +156,7 @@ impl Client {
         let is_rate_limit = fault.is_rate_limit();
         let wait = attempts.spend(&self.settings.retry, fault)?;
         let until = Instant::now() + wait;
+        self.note_prolonged();
         if let Some(keeper) = self.engines.keeper().filter(|_| is_rate_limit) {
             let origin = self.last_origin.borrow().clone();
             keeper.hold_back(origin, wait).await;
@@ -246,6 +256,10 @@ impl Client {
                         return Err(refusal);
                     }
                 }
+                403 if self.is_prolonged.get()
+                    && !is_expected
+                    && !refusal.is_passing()
+                    && server.0.renew(server.1, &base)? => {}
                 // Only a handshake of our own shows whether the certificate was asked for.
                 403 if let Some(keeper) = self.engines.keeper()
                     && self.engines.tls_in_use().is_some_and(|tls| tls.has_certificate())

@@ -242,3 +242,34 @@ fn a_renewal_never_prompts_repeats_a_password_or_goes_on_without_progress() {
     sandbox.write("home/.netrc", "default login u password token1");
     assert_eq!(passwords_sent(3), 2);
 }
+
+#[test]
+fn a_signature_that_grows_old_during_a_wait_is_renewed_and_nothing_is_erased() {
+    let (sandbox, server, _) = crate::cloned(Flavor::Plain);
+    let log = sandbox.path("calls");
+    for (password, is_renewed) in [(format!("$(wc -l <{log})"), true), ("same".into(), false)] {
+        sandbox.remove("calls");
+        let helper =
+            format!("echo $1 >>{log}; [ $1 != get ] || printf 'username=u\\npassword=%s\\n' {password}");
+        let helper = sandbox.script("signer", &helper);
+        sandbox.commit("work", 10);
+        let (mut first, mut has_waited) = (None, false);
+        server.script(move |request| match request.header("authorization").map(str::to_owned) {
+            None => Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
+            Some(login) if *first.get_or_insert(login.clone()) == login && has_waited => {
+                Act::status(403, &[])
+            }
+            _ if request.kind() == Kind::Push && !std::mem::replace(&mut has_waited, true) => {
+                Act::status(429, &[])
+            }
+            _ => Act::Pass,
+        });
+        let outcome = sandbox.ours("-C work push").retries(1).config("credential.helper", helper).finish();
+        assert_eq!(outcome.code == Some(0), is_renewed, "{}", outcome.stderr);
+        assert_eq!(
+            sandbox.read("calls"),
+            if is_renewed { "get\nstore\nget\nstore\n" } else { "get\nstore\nget\n" }
+        );
+        assert_eq!(server.seen_of(Kind::Push).len(), if is_renewed { 3 } else { 2 });
+    }
+}
