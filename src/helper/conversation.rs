@@ -1,5 +1,6 @@
 //! Git's side of the pipe: its commands and options, and what of them another helper would need.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufWriter, IsTerminal, StdinLock, Write};
 use std::os::fd::AsFd;
@@ -11,6 +12,7 @@ use super::options::{Options, Verdict};
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::spool::Spool;
 use crate::git::command::{buffered, git_is_gone, write_to_git};
+use crate::git::object::ObjectId;
 use crate::git::pktline::{PacketReader, write_line};
 
 const CAPABILITIES: &[u8] =
@@ -26,6 +28,8 @@ pub struct Conversation {
     pub pending: Spool,
     /// If that command has made a connection, the request on it that has no answer yet.
     pub pending_request: Option<Spool>,
+    /// If that command is a push, the values that git was told the server's refs have.
+    pub listed_for_push: Option<HashMap<Vec<u8>, ObjectId>>,
 }
 
 impl Conversation {
@@ -38,6 +42,7 @@ impl Conversation {
             option_lines: Vec::new(),
             pending: Spool::new(),
             pending_request: None,
+            listed_for_push: None,
         })
     }
 

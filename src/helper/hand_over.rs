@@ -10,6 +10,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
 use super::conversation::Conversation;
+use super::relisting::without_moved_refs;
 use crate::base::console;
 use crate::base::ending::{self, Watched};
 use crate::base::error::{Context, Result, fail};
@@ -87,6 +88,15 @@ fn catch_up(git: &mut Conversation, input: &mut File, output: &mut BufReader<Fil
         read_answer()?;
     }
     let command = std::mem::replace(&mut git.pending, Spool::new());
+    if let Some(listed) = git.listed_for_push.take() {
+        // The stock helper pushes against the list that it has last given, and so this is the one to check.
+        input.write_all(b"list for-push\n")?;
+        let relisted =
+            std::iter::repeat_with(read_answer).take_while(|line| !matches!(line.as_deref(), Ok(b"\n")));
+        let (batch, refusals) = without_moved_refs(&command, &listed, relisted, git.options.is_on("atomic"))?;
+        git.to_git.write_all(&refusals).and_then(|()| git.to_git.flush())?;
+        return Ok(batch);
+    }
     let Some(request) = git.pending_request.take() else {
         return Ok(command);
     };

@@ -5,6 +5,7 @@ mod conversation;
 mod download;
 mod hand_over;
 pub mod options;
+mod relisting;
 mod session;
 mod webdav;
 

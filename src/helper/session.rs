@@ -212,7 +212,11 @@ impl<'a> Session<'a> {
                     flags: &self.git.options.push_flags(),
                     is_first: true,
                 };
-                push::push(&mut self.remote, order, &mut self.git.to_git).await
+                let outcome = push::push(&mut self.remote, order, &mut self.git.to_git).await;
+                if outcome.as_ref().is_err_and(|error| error.needs_stock_helper().is_some()) {
+                    self.git.listed_for_push = Some(server.refs_where(|_| true)?);
+                }
+                outcome
             }
             Listing::Dumb(_) => {
                 let refspecs = each_in_batch(&refspecs, |refspec| Ok(refspec.to_vec()))?;

@@ -13,5 +13,6 @@ mod statuses;
 mod verdict;
 mod whole_or_parts;
 
+pub use refspecs::destination;
 pub use send_pack::Order;
 pub use whole_or_parts::push;

@@ -1,5 +1,6 @@
 //! A smart server's first reply: its refs under v0 and v1, its capabilities under v2.
 
+use std::collections::HashMap;
 use std::io::{self, Read, Write};
 
 use bstr::ByteSlice;
@@ -94,9 +95,18 @@ impl Advertisement {
         Ok(Self { content, capabilities: later.capabilities.clone(), ..*self })
     }
 
+    pub fn refs_where(&self, is_wanted: impl Fn(&[u8]) -> bool) -> Result<HashMap<Vec<u8>, ObjectId>> {
+        let mut refs = HashMap::new();
+        self.for_each_ref(|listed| {
+            refs.extend(is_wanted(listed.name).then(|| (listed.name.to_vec(), listed.id)));
+            Ok(())
+        })?;
+        Ok(refs)
+    }
+
     /// Visits the refs in order, without holding them in memory.
     pub fn for_each_ref(&self, mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
-        let symbolic: std::collections::HashMap<&[u8], &[u8]> =
+        let symbolic: HashMap<&[u8], &[u8]> =
             self.values_of("symref").filter_map(|pair| pair.split_once_str(":")).collect();
         let mut packets = PacketReader::new(self.content.reader());
         while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {

@@ -340,3 +340,32 @@ fn exit_codes_and_signals_pass_through() {
     rustix::process::kill_process(rustix::process::Pid::from_child(&run.child), Signal::INT).unwrap();
     assert_eq!((run.finish().code, sandbox.exists("interrupted")), (None, true));
 }
+
+#[test]
+fn a_push_that_is_handed_over_never_overwrites_what_came_after_the_listing() {
+    let (sandbox, server, _) = cloned(Flavor::Plain);
+    let mut guard = NtlmGuard::default();
+    server.script(move |request| if request.method == "POST" { guard.decide(request) } else { Act::Pass });
+    askpass(&sandbox);
+    let (commit, theirs) = (sandbox.commit("work", 10), sandbox.tip("work", "v1^{}"));
+    let colleague =
+        format!("git --git-dir={} update-ref refs/heads/raced {theirs}", sandbox.path("srv/repo.git"));
+    sandbox.script("work/.git/hooks/pre-push", &colleague);
+    for (was_there, arguments, other) in [
+        (true, "--force origin main:raced", ""),
+        (true, "--force --atomic origin main:raced main:other", ""),
+        (true, "origin :raced main:other", &commit),
+        (true, "origin main:raced main:other", &commit),
+        (false, "origin +main:raced main:other", &commit),
+    ] {
+        let set_up = if was_there { "refs/heads/raced main" } else { "-d refs/heads/raced" };
+        sandbox
+            .shell(&format!("cd srv/repo.git; git update-ref {set_up}; git update-ref -d refs/heads/other"));
+        let outcome = sandbox.ours(&format!("-C work push {arguments}")).may_hand_over().fails();
+        assert_eq!(outcome.says("raced (stale info: the ref has moved").never_says("fatal").hand_overs(), 1);
+        assert_eq!(
+            [sandbox.tip("srv/repo.git", "raced"), sandbox.tip("srv/repo.git", "other")],
+            [&*theirs, other]
+        );
+    }
+}
