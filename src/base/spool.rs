@@ -16,6 +16,10 @@ const WORTH_A_WRITE: usize = 32 << 10;
 
 pub struct Spool {
     folder: PathBuf,
+    /// Where to move if `folder` is missing or full.
+    spare_folder: Option<PathBuf>,
+    /// How much may stay in memory once the disk has refused it.
+    reserve: usize,
     file: Option<File>,
     on_disk: u64,
     tail: Vec<u8>,
@@ -23,16 +27,33 @@ pub struct Spool {
 }
 
 impl Spool {
-    /// Spills into `TMPDIR` if set, else into the repository, since `/tmp` is often held in memory.
+    /// Spills into `TMPDIR` if set, else into the repository, since `/tmp` is often held in memory. If the first
+    /// of these places fails, it moves to the next.
     pub fn new() -> Self {
-        let named = ["TMPDIR", "GIT_DIR"]
-            .into_iter()
-            .find_map(|name| std::env::var_os(name).filter(|path| !path.is_empty()));
-        Self::in_folder(named.map_or_else(std::env::temp_dir, PathBuf::from))
+        let named = ["TMPDIR", "GIT_DIR"].into_iter().filter_map(std::env::var_os);
+        let mut folders = named.filter(|path| !path.is_empty()).map(PathBuf::from);
+        let folder = folders.next().unwrap_or_else(std::env::temp_dir);
+        Self {
+            spare_folder: Some(folders.next().unwrap_or_else(std::env::temp_dir)),
+            ..Self::in_folder(folder)
+        }
+    }
+
+    /// One whose [`Self::check_disk`] passes until `reserve` bytes have found no room on a disk.
+    pub fn with_reserve(reserve: usize) -> Self {
+        Self { reserve, ..Self::new() }
     }
 
     pub fn in_folder(folder: PathBuf) -> Self {
-        Self { folder, file: None, on_disk: 0, tail: Vec::new(), disk_error: None }
+        Self {
+            folder,
+            spare_folder: None,
+            reserve: 0,
+            file: None,
+            on_disk: 0,
+            tail: Vec::new(),
+            disk_error: None,
+        }
     }
 
     pub fn holding(bytes: Vec<u8>) -> Self {
@@ -82,23 +103,34 @@ impl Spool {
 
     /// Says whether the disk took `bytes`. After one refusal it is not asked again.
     fn store(&mut self, bytes: &[u8]) -> bool {
-        let mut write = || -> io::Result<()> {
-            let file = match &self.file {
-                Some(file) => file,
-                None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
-            };
-            file.write_all_at(bytes, self.on_disk)?;
-            self.on_disk += bytes.len() as u64;
-            Ok(())
-        };
-        if self.disk_error.is_none() {
-            self.disk_error = write().err();
+        if self.disk_error.is_none()
+            && let Err(error) = self.write_to_file(bytes)
+            && !(self.move_to_spare_folder().is_some() && self.write_to_file(bytes).is_ok())
+        {
+            self.disk_error = Some(error);
         }
         self.disk_error.is_none()
     }
 
+    fn write_to_file(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
+        };
+        file.write_all_at(bytes, self.on_disk)?;
+        self.on_disk += bytes.len() as u64;
+        Ok(())
+    }
+
+    fn move_to_spare_folder(&mut self) -> Option<()> {
+        let mut file = tempfile::tempfile_in(self.spare_folder.take()?).ok()?;
+        io::copy(&mut self.reader().take(self.on_disk), &mut file).ok()?;
+        self.file = Some(file);
+        Some(())
+    }
+
     pub fn check_disk(&self) -> Result<()> {
-        let Some(error) = &self.disk_error else {
+        let Some(error) = self.disk_error.as_ref().filter(|_| self.tail.len() >= self.reserve) else {
             return Ok(());
         };
         let folder = self.folder.display();
@@ -208,6 +240,18 @@ mod tests {
         assert!(spool.tail.len() < KEPT_IN_MEMORY);
         assert!(spool.to_vec().unwrap() == bytes);
         assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn moves_to_the_spare_folder_with_what_it_had_stored() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("read-only");
+        std::fs::write(&path, "start").unwrap();
+        let mut spool = Spool::over(File::open(&path).unwrap(), &path).unwrap();
+        spool.spare_folder = Some(folder.path().into());
+        let bytes = fill(&mut spool);
+        assert!(spool.check_disk().is_ok() && spool.tail.len() < KEPT_IN_MEMORY);
+        assert!(spool.to_vec().unwrap() == [b"start", &bytes[..]].concat());
     }
 
     #[test]
