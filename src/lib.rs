@@ -14,6 +14,7 @@ mod git;
 mod helper;
 mod http;
 mod keeper;
+mod pack;
 mod persist;
 mod push;
 mod resume;

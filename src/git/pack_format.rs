@@ -172,6 +172,12 @@ impl QuickHasher {
         hasher
     }
 
+    pub fn id_of(hash: HashKind, kind: Kind, content: &[u8]) -> ObjectId {
+        let mut hasher = Self::for_object(hash, kind, content.len() as u64);
+        hasher.update(content);
+        hasher.finish()
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         self.0.update(bytes);
     }

@@ -5,7 +5,6 @@
 
 mod assemble;
 mod cache;
-mod inflate;
 mod inventory;
 mod local;
 mod part;

@@ -11,7 +11,6 @@ use std::rc::Rc;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::Cache;
-use super::inflate::Inflater;
 use super::local::LocalObjects;
 use super::part::Part;
 use super::window::Window;
@@ -23,6 +22,7 @@ use crate::git::object::{HashKind, Kind, ObjectId};
 use crate::git::pack_format::{
     EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, QuickHasher, apply_delta, parse_pack_header,
 };
+use crate::pack::Inflater;
 
 /// A larger blob is hashed as it goes by, and read again only if a delta needs it.
 const LARGEST_CACHED_BLOB: u64 = 1 << 20;

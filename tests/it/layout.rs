@@ -9,6 +9,7 @@ const ROWS: &[&[&str]] = &[
     &["helper", "cli"],
     &["fetch", "push", "dumb", "keeper"],
     &["smart", "resume"],
+    &["pack"],
     &["http"],
     &["persist"],
     &["dial"],

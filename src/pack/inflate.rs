@@ -1,4 +1,4 @@
-//! Reads the zlib streams of a part.
+//! Reads the zlib streams of a pack.
 
 use std::io::{self, BufRead};
 

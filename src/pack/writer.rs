@@ -1,0 +1,65 @@
+//! Writes a pack: its header, its entries and its checksum.
+
+use std::io::{self, Read, Write};
+
+use flate2::Compression;
+use flate2::write::ZlibEncoder;
+
+use crate::git::object::HashKind;
+use crate::git::pack_format::{EntryHeader, Form, QuickHasher, pack_header};
+
+pub struct PackWriter<W> {
+    output: W,
+    checksum: QuickHasher,
+    position: u64,
+}
+
+impl<W: Write> PackWriter<W> {
+    /// Exactly `count` entries must follow.
+    pub fn new(output: W, hash: HashKind, count: usize) -> io::Result<Self> {
+        let mut writer = Self { output, checksum: QuickHasher::new(hash), position: 0 };
+        writer.write_all(&pack_header(count as u32))?;
+        Ok(writer)
+    }
+
+    /// Where the next entry will begin.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Adds an entry whose zlib `stream` exists already.
+    pub fn copy(&mut self, header: EntryHeader, mut stream: impl Read) -> io::Result<()> {
+        self.write_all(&header.encode())?;
+        io::copy(&mut stream, self).map(drop)
+    }
+
+    /// Adds an object or a delta that has yet to be compressed.
+    pub fn add(&mut self, form: Form, data: &[u8]) -> io::Result<()> {
+        self.write_all(&EntryHeader { form, size: data.len() as u64 }.encode())?;
+        deflate(data, self)
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.output.write_all(self.checksum.finish().as_slice())
+    }
+}
+
+impl<W: Write> Write for PackWriter<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.output.write_all(bytes)?;
+        self.checksum.update(bytes);
+        self.position += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
+    }
+}
+
+/// Writes `data` as one zlib stream.
+pub fn deflate(data: &[u8], output: impl Write) -> io::Result<()> {
+    let mut encoder = ZlibEncoder::new(output, Compression::default());
+    encoder.write_all(data)?;
+    encoder.try_finish()
+}
