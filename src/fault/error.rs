@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
 use super::cause::{Cause, Reach, Reply, Words};
-use super::policy;
+use super::policy::{self, Excess};
 use crate::base::error::Error;
 
 pub type HttpResult<T> = Result<T, Fault>;
@@ -63,6 +63,12 @@ impl Fault {
     /// Whether a request or its reply was broken off on the way.
     pub fn is_cut(&self) -> bool {
         matches!(self.cause, Cause::Link(_) | Cause::Reply(Reply::Status(408)))
+    }
+
+    /// What a push that met this may have had too much of. A server that names a wait is only busy.
+    pub fn excess(&self) -> Option<Excess> {
+        policy::excess(self.cause, self.reach)
+            .filter(|excess| self.retry_after.is_none() || *excess == Excess::Bytes)
     }
 
     /// Object stores answer 403 for a file that does not exist.

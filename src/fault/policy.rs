@@ -24,6 +24,16 @@ pub enum Server {
     MayBeAtWork,
 }
 
+/// What a push that failed may have had too much of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Excess {
+    /// The server or a proxy has said so.
+    Bytes,
+    PerhapsBytes,
+    /// The server got all of it, and then failed.
+    PerhapsBytesOrRefs,
+}
+
 /// What bears on a fault besides the fault itself.
 #[derive(Clone, Copy)]
 pub struct Situation {
@@ -66,6 +76,20 @@ pub fn is_overload(cause: Cause) -> bool {
     matches!(cause.status(), Some(504 | 524))
         || cause == Words::PackerDied.into()
         || cause == Link::Stall.into()
+}
+
+/// `None` if a smaller push would meet the same fault.
+pub fn excess(cause: Cause, reach: Reach) -> Option<Excess> {
+    let has_failed = matches!(cause.status(), Some(408 | 500 | 502 | 504 | 520 | 524))
+        || cause == Words::Passing.into()
+        || matches!(cause, Cause::Link(_)) && reach != Reach::Unsent;
+    match cause.status() {
+        _ if cause == Words::TooLarge.into() => Some(Excess::Bytes),
+        Some(413) => Some(Excess::Bytes),
+        Some(400) => Some(Excess::PerhapsBytes),
+        _ if has_failed && reach == Reach::Whole => Some(Excess::PerhapsBytesOrRefs),
+        _ => has_failed.then_some(Excess::PerhapsBytes),
+    }
 }
 
 /// Whether a proxy may have answered so only because the request had no length.
@@ -193,6 +217,30 @@ mod tests {
         ] {
             let steps = [READ, PUSH].map(|situation| next_step(cause, reach, situation));
             assert_eq!(steps, [read, push], "{cause:?} {reach:?}");
+        }
+    }
+
+    #[test]
+    fn a_smaller_push_is_tried_only_after_a_fault_that_size_may_explain() {
+        for (cause, reach, expected) in [
+            (status(413), Partial, Some(Excess::Bytes)),
+            (Words::TooLarge.into(), Whole, Some(Excess::Bytes)),
+            (status(400), Whole, Some(Excess::PerhapsBytes)),
+            (status(502), Partial, Some(Excess::PerhapsBytes)),
+            (Link::UploadCut.into(), Partial, Some(Excess::PerhapsBytes)),
+            (status(500), Whole, Some(Excess::PerhapsBytesOrRefs)),
+            (status(504), Whole, Some(Excess::PerhapsBytesOrRefs)),
+            (Link::ReplyCut.into(), Whole, Some(Excess::PerhapsBytesOrRefs)),
+            (Words::Passing.into(), Whole, Some(Excess::PerhapsBytesOrRefs)),
+            (Link::Stale.into(), Unsent, None),
+            (Dial::Unreachable.into(), Unsent, None),
+            (status(403), Whole, None),
+            (status(429), Whole, None),
+            (status(503), Whole, None),
+            (Words::Busy.into(), Whole, None),
+            (Words::Other.into(), Whole, None),
+        ] {
+            assert_eq!(excess(cause, reach), expected, "{cause:?} {reach:?}");
         }
     }
 

@@ -19,8 +19,8 @@ pub struct Attempts {
     free_tries: u32,
     stalls: u32,
     is_exhausted: bool,
-    /// How many more cuts it takes for the sender to try something smaller.
-    cuts_left: Option<u32>,
+    /// How many more faults that the request's size may explain it takes for the sender to try less.
+    strikes_left: Option<u32>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -38,13 +38,13 @@ impl Attempts {
             free_tries: 0,
             stalls: 0,
             is_exhausted: false,
-            cuts_left: None,
+            strikes_left: None,
         }
     }
 
-    /// Attempts that end at the `count`th cut, whatever retries are left.
-    pub fn taking_cuts(count: u32) -> Self {
-        Self { cuts_left: Some(count), ..Self::new() }
+    /// Attempts that end at the `count`th fault that the request's size may explain, whatever retries are left.
+    pub fn with_strikes(count: u32) -> Self {
+        Self { strikes_left: Some(count), ..Self::new() }
     }
 
     /// Real progress restores the whole budget.
@@ -82,9 +82,9 @@ impl Attempts {
                 fault.hint("this may pass; to retry such faults: git config --global http.maxRetries 5")
             );
         }
-        if let Some(cuts_left) = self.cuts_left.as_mut().filter(|_| fault.is_cut()) {
-            *cuts_left = cuts_left.saturating_sub(1);
-            if *cuts_left == 0 {
+        if let Some(strikes_left) = self.strikes_left.as_mut().filter(|_| fault.excess().is_some()) {
+            *strikes_left = strikes_left.saturating_sub(1);
+            if *strikes_left == 0 {
                 return Err(fault);
             }
         }

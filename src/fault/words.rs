@@ -35,6 +35,12 @@ pub fn classify(message: &[u8], retry_on: &RetryOn) -> Words {
     }
 }
 
+/// Whether a host says that it has failed by itself, as opposed to having refused.
+pub fn names_internal_error(message: &[u8]) -> bool {
+    let lower_case = message.to_ascii_lowercase();
+    ["internal server error", "internal error"].iter().any(|text| lower_case.contains_str(text))
+}
+
 /// The id in git's "not our ref ID" or JGit's "want ID not valid".
 pub fn unknown_id(message: &[u8]) -> Option<&[u8]> {
     match message.split_once_str("not our ref ") {

@@ -109,6 +109,21 @@ impl Repository {
         Ok(self.objects.join(format!("pack/pack-{}.idx", name.as_bstr())))
     }
 
+    /// The lines of `git rev-list --objects` for what `tips` lead to and `haves` do not. Any of either that the
+    /// repository lacks is passed over.
+    pub fn list_objects(
+        &self,
+        tips: impl Iterator<Item = String>,
+        haves: &[ObjectId],
+        flags: &[&str],
+    ) -> Result<Vec<u8>> {
+        let mut command = self.git(["rev-list", "--objects", "--missing=allow-any", "--ignore-missing"]);
+        command.args(flags).arg("--stdin").stderr(Stdio::null());
+        let lines: String =
+            tips.chain(haves.iter().map(|id| format!("^{id}"))).map(|line| line + "\n").collect();
+        Child::start(&mut command)?.output_given(lines.as_bytes())
+    }
+
     /// Whether everything that `tips` reach is here or promised, which merely having them does not prove.
     pub fn has_all_below(&self, tips: &[ObjectId]) -> Result<bool> {
         let mut command = self.git(["rev-list", "--objects", "--quiet", "--exclude-promisor-objects"]);

@@ -17,18 +17,25 @@ use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::object::{HashKind, ObjectId, Ref, hash_name, is_safe_name};
 use crate::git::repository::{clear_abandoned_scratch, object_folder};
 use crate::http::Client;
-use crate::push::{self, Order};
+use crate::push::{self, Order, TemporaryRefs};
 use crate::smart::{Discovery, Listing, Remote, Service};
 
 pub struct Session<'a> {
     pub remote: Remote,
     git: &'a mut Conversation,
     discovery: Option<Discovery>,
+    /// Those in the last list for a push.
+    temporary_refs: Option<TemporaryRefs>,
 }
 
 impl<'a> Session<'a> {
     pub fn new(client: Client, url: Url, git: &'a mut Conversation) -> Self {
-        Self { remote: Remote { client, url, verbosity: 0, shows_progress: false }, git, discovery: None }
+        Self {
+            remote: Remote { client, url, verbosity: 0, shows_progress: false },
+            git,
+            discovery: None,
+            temporary_refs: None,
+        }
     }
 
     /// Serves git to the end, and returns the exit code.
@@ -47,7 +54,10 @@ impl<'a> Session<'a> {
             self.remote.shows_progress = self.git.options.is_on("progress");
             self.remote.client.engines.restrict_family(self.git.options.family);
             match Command::parse(&line) {
-                Command::Blank => return Ok(0),
+                Command::Blank => {
+                    Box::pin(self.tidy_without_push()).await;
+                    return Ok(0);
+                }
                 Command::List { for_push } => self.list(for_push).await?,
                 Command::Fetch(first) => Box::pin(self.fetch(first)).await?,
                 Command::Push(first) => Box::pin(self.push(first)).await?,
@@ -161,9 +171,14 @@ impl<'a> Session<'a> {
         match &discovery.listing {
             Listing::Smart(server) => {
                 write_format(to_git, server.hash)?;
+                self.temporary_refs =
+                    for_push.then(|| TemporaryRefs::find(&self.remote, server)).transpose()?;
                 server.for_each_ref(|listed| {
                     let is_pushable = listed.name.starts_with(b"refs/") && !listed.name.ends_with(b"^{}");
-                    if for_push && !is_pushable { Ok(()) } else { write_ref(to_git, listed) }
+                    match &self.temporary_refs {
+                        Some(temporary) if !is_pushable || temporary.hides(listed.name) => Ok(()),
+                        _ => write_ref(to_git, listed),
+                    }
                 })?;
             }
             Listing::Dumb(info_refs) => {
@@ -202,17 +217,27 @@ impl<'a> Session<'a> {
         write_to_git(&mut self.git.to_git, b"\n")
     }
 
+    /// Git has found nothing to push, which is so when a push whose reply was lost has landed after all.
+    async fn tidy_without_push(&mut self) {
+        if let (Some(temporary), Some(Discovery { listing: Listing::Smart(server), .. })) =
+            (&mut self.temporary_refs, &self.discovery)
+        {
+            ending::begin_finishing();
+            temporary.remove_those_done_with(&mut self.remote, server, &[]).await;
+        }
+    }
+
     async fn push(&mut self, first: &[u8]) -> Result<()> {
         let refspecs = self.git.read_batch("push ", first)?;
         match self.take_ref_list(Service::ReceivePack).await?.listing {
             Listing::Smart(server) => {
-                let order = Order {
-                    server: &server,
-                    refspecs: &refspecs,
-                    flags: &self.git.options.push_flags(),
-                    is_first: true,
-                };
-                let outcome = push::push(&mut self.remote, order, &mut self.git.to_git).await;
+                let order =
+                    Order { server: &server, refspecs: &refspecs, flags: &self.git.options.push_flags() };
+                let temporary = self
+                    .temporary_refs
+                    .take()
+                    .map_or_else(|| TemporaryRefs::find(&self.remote, &server), Ok)?;
+                let outcome = push::push(&mut self.remote, order, temporary, &mut self.git.to_git).await;
                 if outcome.as_ref().is_err_and(|error| error.needs_stock_helper().is_some()) {
                     self.git.listed_for_push = Some(server.refs_where(|_| true)?);
                 }

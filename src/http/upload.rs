@@ -153,6 +153,13 @@ impl Upload {
         state.needs_length
     }
 
+    /// Takes in the rest of the body, and gives all of it away.
+    pub async fn take_whole(&self) -> Result<Spool> {
+        self.abandon();
+        self.measure().await?;
+        std::mem::replace(&mut lock(&self.0).copy, Err(Error::new("it was given away")))
+    }
+
     /// Takes in the rest of the body, to learn its length.
     async fn measure(&self) -> Result<()> {
         self.check_repeatable()?;

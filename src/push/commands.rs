@@ -4,9 +4,9 @@ use bstr::ByteSlice;
 
 use crate::base::error::Result;
 use crate::git::object::ObjectId;
-use crate::git::pktline::PacketBuffer;
+use crate::git::pktline::{FLUSH, PacketBuffer, header, write_line};
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Update {
     pub name: Vec<u8>,
     /// The null id stands for no ref.
@@ -21,12 +21,18 @@ pub struct Commands {
     pub asks_for_report: bool,
     pub is_atomic: bool,
     pub has_push_options: bool,
+    pub is_signed: bool,
+    /// As they follow the NUL.
+    pub capabilities: Vec<u8>,
+    /// How much of the request comes before its pack.
+    pub length: u64,
     /// The lines that name the edge of a shallow repository.
     pub shallows: Vec<Vec<u8>>,
     /// Set for a push to our own temporary refs.
     pub is_harmless_twice: bool,
     input: PacketBuffer,
-    is_whole: bool,
+    /// One ends the commands, and another any push options.
+    flushes: u8,
 }
 
 /// Whether a list of the server's refs would show what an update did.
@@ -60,6 +66,36 @@ impl Update {
 }
 
 impl Commands {
+    /// Commands of our own making, and the start of the request that has them.
+    pub fn encode(shallows: &[Vec<u8>], updates: &[Update], capabilities: &[u8]) -> Result<(Self, Vec<u8>)> {
+        let mut start = Vec::new();
+        shallows.iter().try_for_each(|line| write_line(&mut start, &[line]))?;
+        let mut capabilities = Some([b"\0", capabilities].concat());
+        for Update { name, old, new } in updates {
+            // A newline would become a part of the last capability, or of the name, on some servers.
+            let line =
+                [format!("{old} {new} ").as_bytes(), name, &capabilities.take().unwrap_or_default()].concat();
+            start.extend(header(line.len()).into_iter().chain(line));
+        }
+        start.extend(FLUSH);
+        Ok((Self::parse(&start)?, start))
+    }
+
+    pub fn parse(start: &[u8]) -> Result<Self> {
+        let mut commands = Self::default();
+        commands.feed(start).map(|_| commands)
+    }
+
+    /// Whether the refs may go in several requests. Each of these would mean something else then.
+    pub fn may_go_in_batches(&self) -> bool {
+        !(self.is_atomic || self.is_signed || self.has_push_options)
+    }
+
+    /// The new values, but for deletions.
+    pub fn tips(&self) -> Vec<ObjectId> {
+        self.updates.iter().map(|update| update.new).filter(|id| !id.is_null()).collect()
+    }
+
     /// Why a second run of this push could act a second time, if it could. A plain update cannot,
     /// since it names the value that it replaces.
     pub fn risk_of_repeating(&self) -> Option<String> {
@@ -75,15 +111,20 @@ impl Commands {
 
     /// Takes more of the request, and says whether all its commands have been seen.
     pub fn feed(&mut self, bytes: &[u8]) -> Result<bool> {
-        if !self.is_whole {
+        if !self.is_whole() {
             self.input.extend(bytes);
         }
-        while !self.is_whole
-            && let Some((packet, _)) = self.input.next()?
+        while !self.is_whole()
+            && let Some((packet, framed)) = self.input.next()?
         {
-            self.is_whole = packet.line().is_none();
-            let line = packet.line().unwrap_or_default();
+            self.length += framed.len() as u64;
+            self.flushes += u8::from(packet.line().is_none());
+            let Some(line) = packet.line().filter(|_| self.flushes == 0) else {
+                continue;
+            };
             let (line, capabilities) = line.split_once_str(b"\0").unwrap_or((line, b""));
+            self.capabilities.extend(capabilities);
+            self.is_signed |= line == b"push-cert";
             for capability in capabilities.split_str(" ") {
                 self.has_sideband |= capability == b"side-band-64k";
                 self.asks_for_report |= capability.starts_with(b"report-status");
@@ -94,7 +135,11 @@ impl Commands {
             // A signed push lists its updates in the same form, inside the certificate.
             self.updates.extend(parse_update(line));
         }
-        Ok(self.is_whole)
+        Ok(self.is_whole())
+    }
+
+    fn is_whole(&self) -> bool {
+        self.flushes > u8::from(self.has_push_options)
     }
 }
 

@@ -4,21 +4,21 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bstr::{BString, ByteSlice};
+use bstr::BString;
 
 use super::commands::{Commands, Update};
+use super::outcome::{Outcome, RefOutcome};
 use super::report::{Report, ReportReader};
 use super::standings::Standings;
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
-use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
 use crate::base::spool::Spool;
 use crate::fault::policy::{Server, Step};
-use crate::fault::{Attempts, Cause, Fault, HttpResult, Reply, Words};
+use crate::fault::{Attempts, Cause, Fault, HttpResult, Reply};
 use crate::git::pktline::FLUSH;
 use crate::http::{Purpose, Request, Upload};
-use crate::smart::{Remote, Service, rpc_failure};
+use crate::smart::{Remote, Service};
 use crate::trace::trace2;
 
 /// With no retry to follow, a longer `Retry-After` is not waited out just to look at the refs.
@@ -30,30 +30,26 @@ pub struct Delivery<'a> {
     pub commands: &'a Commands,
     pub upload: Arc<Upload>,
     pub attempts: &'a mut Attempts,
-    /// Whether the same updates went in an earlier request, which may yet be processed.
-    pub follows_doubt: bool,
-}
-
-pub struct Outcome {
-    /// For each update, in order.
-    pub verdicts: Vec<Verdict>,
-    /// How the last try ended.
-    pub ending: HttpResult<Report>,
-    /// What was learnt after a try that may have been processed.
-    pub inquiry: Option<Result<()>>,
-    pub sent: u64,
-    /// Whether the refs stand as before, and the same push could do no harm if it went again.
-    may_go_again: bool,
+    /// The fault of an earlier request with the same updates, which may yet be processed.
+    pub doubt: Option<Fault>,
+    /// Whether the updates will go again in smaller requests after a cut, even with retries off.
+    pub may_shrink: bool,
 }
 
 impl<'a> Delivery<'a> {
     /// The server's messages go to `send_pack` if there is one.
     pub async fn run(mut self, mut send_pack: Option<&mut (dyn Write + 'static)>) -> Outcome {
+        if let Some(fault) = self.doubt.clone() {
+            match self.look(Server::Done).await {
+                Ok(standings) if standings.is_unchanged() => {}
+                other => return self.conclude(Err(fault), Some(other)),
+            }
+        }
         let request = match self.prepare().await {
             Ok(request) => request,
             Err(fault) => return self.conclude(Err(fault), None),
         };
-        let mut follows_doubt = self.follows_doubt;
+        let mut follows_doubt = self.doubt.is_some();
         loop {
             let client = &self.remote.client;
             let fault = match client.send(&request, self.attempts).await {
@@ -132,7 +128,8 @@ impl<'a> Delivery<'a> {
             return Err(Error::new("the server asked us to stay away"));
         }
         tokio::time::sleep(wait).await;
-        self.look(if self.remote.client.settings.retry.is_on() { server } else { Server::Done }).await
+        let may_go_again = self.remote.client.settings.retry.is_on() || (self.may_shrink && fault.is_cut());
+        self.look(if may_go_again { server } else { Server::Done }).await
     }
 
     async fn look(&mut self, server: Server) -> Result<Standings<'a>> {
@@ -169,79 +166,18 @@ impl<'a> Delivery<'a> {
             let listed = standings.as_ref().and_then(|found| Some(found.as_ref().ok()?.of(index)));
             verdict(update, Evidence { last_try, follows_doubt: standings.is_some(), listed })
         };
-        let verdicts = self.commands.updates.iter().enumerate().map(judge).collect();
-        let may_go_again = standings.as_ref().is_none_or(|found| {
-            found.as_ref().is_ok_and(Standings::is_unchanged) && self.commands.risk_of_repeating().is_none()
-        });
-        Outcome { may_go_again, verdicts, ending, inquiry: standings.map(|found| found.map(drop)), sent }
-    }
-}
-
-impl Outcome {
-    /// Says what the refs' statuses leave unsaid.
-    pub fn explain(&self, commands: &Commands) {
-        let is_pushed = self.verdicts.iter().all(|verdict| *verdict == Verdict::Pushed);
-        let is_unknown = self.verdicts.contains(&Verdict::Unknown);
-        if self.inquiry.is_some() {
-            let outcome = if is_pushed {
-                "applied"
-            } else if is_unknown {
-                "unknown"
-            } else {
-                "failed"
+        let is_repeatable = self.commands.risk_of_repeating().is_none();
+        let conclude = |(index, update): (usize, &Update)| {
+            let verdict = judge((index, update));
+            let is_unmoved = |found: &Result<Standings<'_>>| {
+                found.as_ref().is_ok_and(|found| found.of(index) == update.old)
             };
-            trace2::data("http/push-outcome", outcome);
-        }
-        match &self.ending {
-            _ if is_pushed && self.inquiry.is_some() => {
-                console::warning(
-                    "the reply to the push was lost, but the server's refs show that it succeeded",
-                );
-            }
-            Err(fault) => rpc_failure(fault.clone()).report(),
-            Ok(report) => {
-                for (update, verdict) in commands.updates.iter().zip(&self.verdicts) {
-                    if let (Verdict::Unknown, LastTry::Rejected(why)) = (verdict, report.on(&update.name)) {
-                        let name = update.name.as_bstr();
-                        console::warning(format_args!(
-                            "{name} was rejected when sent again ({why}), but the first try may have landed"
-                        ));
-                    }
-                }
-            }
-        }
-        if self.is_too_large() {
-            let sent = size(self.sent);
-            console::hint(format_args!(
-                "the server or a proxy limits the size of a push, and stopped this one at {sent} or before; \
-                 to send it in parts: git config http.pushPartSize auto"
-            ));
-        }
-        if is_unknown && let Some(inquiry) = &self.inquiry {
-            let why = match inquiry {
-                Ok(()) => "the server's refs do not show it, but a server that is still at work may yet apply the push".into(),
-                Err(why) => why.to_string(),
-            };
-            console::labelled("error", format_args!("the push may or may not have taken effect: {why}"));
-        }
-        if is_unknown {
-            console::hint(
-                "before you push again, run 'git ls-remote' to see where the refs stand, or look for the review on the host",
-            );
-        }
-    }
-
-    /// Whether the push failed, and a smaller one might not.
-    pub fn calls_for_less(&self) -> bool {
-        let was_cut = self.sent > 0 && self.ending.as_ref().is_err_and(Fault::is_cut);
-        self.may_go_again && !self.verdicts.contains(&Verdict::Pushed) && (was_cut || self.is_too_large())
-    }
-
-    pub fn is_too_large(&self) -> bool {
-        match &self.ending {
-            Err(fault) => fault.is(Words::TooLarge) || fault.cause.status() == Some(413),
-            Ok(report) => report.names_size_limit(),
-        }
+            let may_go_again = verdict != Verdict::Pushed
+                && standings.as_ref().is_none_or(|found| is_repeatable && is_unmoved(found));
+            RefOutcome { name: update.name.clone(), verdict, may_go_again }
+        };
+        let refs = self.commands.updates.iter().enumerate().map(conclude).collect();
+        Outcome { refs, ending, inquiry: standings.map(|found| found.map(drop)), sent }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod commands;
 mod delivery;
+mod outcome;
 mod parts;
 mod refspecs;
 mod report;
@@ -11,8 +12,8 @@ mod send_pack_output;
 mod standings;
 mod statuses;
 mod verdict;
-mod whole_or_parts;
 
+pub use parts::TemporaryRefs;
 pub use refspecs::destination;
+pub use rounds::push;
 pub use send_pack::Order;
-pub use whole_or_parts::push;

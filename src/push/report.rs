@@ -1,7 +1,7 @@
 //! The server's reply to a push. Its messages go on at once; its report is held until it is whole.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io::{BufWriter, Write};
 use std::time::Duration;
 
 use bstr::{BString, ByteSlice};
@@ -11,19 +11,20 @@ use super::verdict::LastTry;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{ERROR_BODY, PUSH_REPORT};
 use crate::base::spool::Spool;
-use crate::fault::words::classify;
+use crate::fault::words::{classify, names_internal_error};
 use crate::fault::{Fault, HttpResult, Link, Reach, Reply, Words};
 use crate::git::command::{git_is_gone, write_to_git};
-use crate::git::pktline::{self, MAX_PACKET_SIZE, Packet, PacketBuffer, band};
+use crate::git::pktline::{self, FLUSH, MAX_PACKET_SIZE, Packet, PacketBuffer, PacketReader, band};
 use crate::http::{Response, Upload};
 use crate::settings::RetryOn;
 use crate::smart::{RemoteMessages, hint_at_login};
 
 /// How long to wait for the rest of a reply from a server that has given up in mid-upload.
 const LAST_WORDS_PATIENCE: Duration = Duration::from_secs(3);
+const NO_REPORT: &str = "the reply ended before the server's report";
 
 pub struct Report {
-    /// As the server framed it.
+    /// Its packets, without any side band.
     held: Spool,
     is_whole: bool,
     /// Why the server could not use the pack.
@@ -42,6 +43,8 @@ pub struct ReportReader<'a> {
     lines: PacketBuffer,
     /// An `ERR` packet, or what came on the error band.
     server_error: Option<Vec<u8>>,
+    /// Whether the flush that ends the side band has come.
+    has_ended: bool,
     send_pack: Option<&'a mut dyn Write>,
     console: RemoteMessages,
 }
@@ -52,7 +55,7 @@ impl<'a> ReportReader<'a> {
         let report =
             Report { held: Spool::new(), is_whole: false, unpack_error: None, by_ref, messages: Vec::new() };
         let (lines, console) = Default::default();
-        Self { report, commands, upload, lines, server_error: None, send_pack, console }
+        Self { report, commands, upload, lines, server_error: None, has_ended: false, send_pack, console }
     }
 
     pub async fn read(mut self, response: Response, retry_on: &RetryOn) -> HttpResult<Report> {
@@ -98,13 +101,18 @@ impl<'a> ReportReader<'a> {
     fn find_fault(&self, ending: HttpResult<()>, reach: Reach, retry_on: &RetryOn) -> Option<Fault> {
         if self.report.is_whole {
             // No hook has run and no ref has moved, so the same request can go again.
-            let why = self.report.unpack_error.as_ref()?;
+            let Some(why) = &self.report.unpack_error else {
+                let is_empty = self.report.by_ref.values().all(|status| *status == LastTry::Nothing);
+                return is_empty
+                    .then(|| Fault::new(Words::Passing, "the server's report names none of the refs"));
+            };
             let words = classify(&[why, &self.report.messages[..]].join(&b'\n'), retry_on);
             return matches!(words, Words::Busy | Words::Passing).then(|| Fault::said(Words::Busy, why));
         }
         let fatal = self.last_fatal().map(|line| Fault::said(classify(line, retry_on), line));
         Some(match (fatal, &self.server_error, ending) {
             (Some(fatal), ..) if fatal.is(Words::TooLarge) => fatal,
+            (_, Some(message), _) if names_internal_error(message) => Fault::said(Words::Passing, message),
             (_, Some(message), _) => Fault::said(classify(message, retry_on), message),
             // After the whole body, these may be the words of a hook that goes on.
             (Some(fatal), ..) if reach != Reach::Whole => fatal,
@@ -117,7 +125,11 @@ impl<'a> ReportReader<'a> {
             _ if !self.commands.asks_for_report => {
                 Fault::new(Reply::Unexpected, "the server does not report on pushes")
             }
-            _ => Fault::new(Link::ReplyCut, "the reply ended before the server's report"),
+            // The server has finished, which no other end of a reply shows.
+            _ if self.has_ended || names_internal_error(&self.report.messages) => {
+                Fault::new(Words::Passing, NO_REPORT)
+            }
+            _ => Fault::new(Link::ReplyCut, NO_REPORT),
         })
     }
 
@@ -140,18 +152,21 @@ impl<'a> ReportReader<'a> {
             _ if !self.commands.has_sideband => framed,
             Packet::Data([band::PROGRESS, message @ ..]) => return self.show(message),
             Packet::Data([band::DATA, part @ ..]) => part,
-            Packet::Flush => return Ok(()),
+            Packet::Flush => {
+                self.has_ended = true;
+                return Ok(());
+            }
             _ => return Err(Error::new("protocol error: a packet in the push report has no band")),
         };
         if self.report.is_whole || part.is_empty() {
             return Ok(());
         }
-        self.report.held.append(framed);
-        PUSH_REPORT.check(self.report.held.len())?;
         self.lines.extend(part);
         while !self.report.is_whole
-            && let Some((packet, _)) = self.lines.next()?
+            && let Some((packet, framed)) = self.lines.next()?
         {
+            self.report.held.append(framed);
+            PUSH_REPORT.check(self.report.held.len())?;
             match packet.line() {
                 Some(line) => self.report.note(line),
                 None => self.report.is_whole = packet == Packet::Flush,
@@ -168,9 +183,7 @@ impl<'a> ReportReader<'a> {
             // Send-pack colours messages as the user has set. One that is still making its pack may
             // have to be stopped, and would take them with it.
             Some(send_pack) if self.commands.has_sideband && self.upload.is_produced() => {
-                for piece in message.chunks(MAX_PACKET_SIZE - pktline::HEADER_SIZE - 1) {
-                    write_to_git(send_pack, &pktline::in_band(band::PROGRESS, piece))?;
-                }
+                write_in_band(send_pack, band::PROGRESS, message)?
             }
             _ => self.console.show(message),
         }
@@ -209,10 +222,33 @@ impl Report {
             None => self.by_ref.values().all(is_in_a_rejection),
         }
     }
+}
 
-    /// Everything but the flush that ends a side band.
-    pub fn pass_on(&self, send_pack: &mut impl Write) -> Result<()> {
-        io::copy(&mut self.held.reader(), send_pack).map_err(git_is_gone)?;
-        Ok(())
+/// Gives send-pack the `reports` on one push as a single one, less the flush that ends a side band. An empty
+/// one lets it go on to list the refs that it refused by itself.
+pub fn pass_on(reports: &[&Report], has_sideband: bool, send_pack: impl Write) -> Result<()> {
+    let mut send_pack = BufWriter::new(send_pack);
+    let mut write = |bytes: &[u8]| match has_sideband {
+        true => write_in_band(&mut send_pack, band::DATA, bytes),
+        false => write_to_git(&mut send_pack, bytes),
+    };
+    let is_merged = reports.len() != 1;
+    if is_merged {
+        write(b"000eunpack ok\n")?;
     }
+    for report in reports {
+        let mut packets = PacketReader::new(report.held.reader());
+        while let Some((packet, framed)) = packets.next()?.filter(|(packet, _)| *packet != Packet::Flush) {
+            if !(is_merged && packet.line().is_some_and(|line| line.starts_with(b"unpack "))) {
+                write(framed)?;
+            }
+        }
+    }
+    write(FLUSH)?;
+    send_pack.flush().map_err(git_is_gone)
+}
+
+fn write_in_band(send_pack: &mut impl Write, band: u8, bytes: &[u8]) -> Result<()> {
+    let mut pieces = bytes.chunks(MAX_PACKET_SIZE - pktline::HEADER_SIZE - 1);
+    pieces.try_for_each(|piece| write_to_git(send_pack, &pktline::in_band(band, piece)))
 }

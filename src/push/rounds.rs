@@ -1,13 +1,14 @@
-//! A push in one request: one round of send-pack, and another for any refs whose rejection will pass.
+//! A push from start to end: one round of send-pack, and another for any refs whose rejection will pass.
 
 use std::collections::HashSet;
 use std::io::Write;
 
 use bstr::ByteSlice;
 
-use super::commands::Commands;
-use super::delivery::{Delivery, Outcome};
-use super::parts::CUTS_BEFORE_SHRINKING;
+use super::commands::{Commands, Update};
+use super::delivery::Delivery;
+use super::outcome::Conclusion;
+use super::parts::{Division, TemporaryRefs, first_attempts};
 use super::refspecs::select;
 use super::send_pack::{Order, SendPack, Statuses, Written};
 use super::statuses::{self, Verdicts};
@@ -18,133 +19,171 @@ use crate::base::spool::Spool;
 use crate::fault::{Attempts, Fault, Words};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::settings::RetryOn;
-use crate::settings::push_parts::{PartSize, SMALLEST_PART};
+use crate::settings::push_parts::PartSize;
 use crate::smart::Remote;
 
-/// How a push ended, short of an error.
-pub enum Ending {
-    /// Git has each ref's status. `may_pass` says that the push failed of something that may pass.
-    Reported { may_pass: bool },
-    /// No ref has moved so far, and git has been told nothing.
-    TooLarge(Oversized),
+struct Rounds<'a, W> {
+    remote: &'a mut Remote,
+    temporary: TemporaryRefs,
+    to_git: &'a mut W,
+    size: PartSize,
+    /// Shared by all rounds, so that there is one budget.
+    attempts: Option<Attempts>,
+    /// The updates of all rounds so far.
+    updates: Vec<Update>,
+    /// Whether a later push may yet need the parts.
+    is_unfinished: bool,
 }
 
-pub struct Oversized {
-    pub commands: Commands,
-    /// Requests of this size may do.
-    pub limit: u64,
-    /// Whether the request was cut after its last byte, so that the server may yet act on it.
-    pub is_in_doubt: bool,
-}
-
-/// Writes each ref's status, and the blank line after them, to `to_git`, unless `size` calls for parts.
-pub async fn push_whole(
+/// Writes each ref's status, and the blank line after them, to `to_git`. After an error that the stock
+/// helper is to take over from, the server has acted on nothing of the user's, and git has been told nothing.
+pub async fn push(
     remote: &mut Remote,
     order: Order<'_>,
-    size: PartSize,
-    follows_doubt: bool,
+    mut temporary: TemporaryRefs,
     to_git: &mut impl Write,
-) -> Result<Ending> {
-    let mut attempts = Attempts::new();
-    let mut left: Option<Spool> = None;
-    loop {
-        let order = Order { refspecs: left.as_ref().unwrap_or(order.refspecs), ..order };
-        let limit = if let (PartSize::AtMost(limit), None) = (size, &left) { Some(limit) } else { None };
-        let mut send_pack = SendPack::start(remote, order)?;
-        let (commands, upload) = match send_pack.read_request(remote, limit).await? {
-            Written::Request(commands, upload) => (commands, upload),
-            Written::TooLarge(commands) => {
-                return Ok(Ending::TooLarge(Oversized {
-                    commands,
-                    limit: limit.unwrap_or_default(),
-                    is_in_doubt: false,
-                }));
-            }
-            Written::Nothing => {
-                let Statuses { lines, exit } = send_pack.finish()?;
-                let has_failure = statuses::write(&lines, Verdicts::new(), to_git).map_err(git_is_gone)?;
-                // Given a blank line and no failed ref, git would say "Everything up-to-date".
-                if exit.is_ok() || has_failure {
-                    write_to_git(to_git, b"\n")?;
-                }
-                return exit.map(|()| Ending::Reported { may_pass: false });
-            }
-        };
+) -> Result<()> {
+    let is_dry_run = order.flags.iter().any(|flag| flag == "--dry-run");
+    let size = if is_dry_run { PartSize::Off } else { remote.client.settings.push_parts.size };
+    let visible = temporary.hide_from_send_pack(order)?;
+    let order = Order { server: visible.as_ref().unwrap_or(order.server), ..order };
+    let mut rounds =
+        Rounds { remote, temporary, to_git, size, attempts: None, updates: Vec::new(), is_unfinished: false };
 
-        let is_tiny = upload.length().is_some_and(|length| length <= SMALLEST_PART);
-        let may_shrink = size == PartSize::Auto && left.is_none() && !is_tiny;
-        if may_shrink {
-            attempts = Attempts::taking_cuts(CUTS_BEFORE_SHRINKING);
-        }
-        let version = order.server.version;
-        let delivery = Delivery {
-            remote,
-            version,
-            commands: &commands,
-            upload: upload.clone(),
-            attempts: &mut attempts,
-            follows_doubt,
+    let mut left = rounds.run(order).await;
+    while let Ok(Some(refspecs)) = &left {
+        left = rounds.run(Order { refspecs, ..order }).await;
+    }
+    let Rounds { remote, mut temporary, updates, is_unfinished, .. } = rounds;
+    match &left {
+        _ if is_dry_run => {}
+        _ if is_unfinished => temporary.keep(remote),
+        Ok(_) => temporary.remove_those_done_with(remote, order.server, &updates).await,
+        Err(_) => temporary.remove_those_in_use(remote, order.server).await,
+    }
+    left.map(drop)
+}
+
+impl<W: Write> Rounds<'_, W> {
+    /// Returns the refspecs for another round, if there is to be one.
+    async fn run(&mut self, order: Order<'_>) -> Result<Option<Spool>> {
+        let is_first = self.updates.is_empty();
+        let mut send_pack = SendPack::start(self.remote, order)?;
+        let written = send_pack.read_request(self.remote, self.size).await?;
+        let Some((commands, conclusion, is_read)) = self.transfer(order, written, &mut send_pack).await?
+        else {
+            return self.report_unsent(send_pack).map(|()| None);
         };
-        let outcome = delivery.run(Some(&mut send_pack.input)).await;
-        if let (Err(fault), None, None, true) = (&outcome.ending, &outcome.inquiry, &left, order.is_first) {
-            // Nothing has been processed, and git has been told nothing.
-            let error = fault.clone().into_error();
-            if remote.will_hand_over(&error) {
-                return Err(error);
-            }
+        if let Some(error) = conclusion.fault_before_any_effect().map(|fault| fault.clone().into_error())
+            && is_first
+            && self.remote.will_hand_over(&error)
+        {
+            return Err(error);
         }
-        let tried = upload.length().unwrap_or(outcome.sent);
-        if may_shrink && outcome.calls_for_less() {
-            return Ok(Ending::TooLarge(Oversized {
-                commands,
-                limit: (tried / 2).max(SMALLEST_PART),
-                is_in_doubt: outcome.inquiry.is_some(),
-            }));
-        }
-        let lines = if upload.is_produced() {
-            send_pack.answer(&commands, outcome.ending.as_ref().ok()).await.map(|statuses| statuses.lines)
+        self.updates.extend_from_slice(&commands.updates);
+        self.is_unfinished |= conclusion.is_unfinished();
+
+        let reports = conclusion.reports();
+        let lines = if is_read {
+            send_pack.answer(&commands, &reports).await.map(|statuses| statuses.lines)
         } else {
             // Waiting for the rest of a pack that nobody wants could take minutes.
             drop(send_pack);
-            if let Some(why) = outcome.ending.as_ref().ok().and_then(|report| report.unpack_error.as_ref()) {
+            if let Some(why) = reports.iter().find_map(|report| report.unpack_error.as_ref()) {
                 console::labelled("error", format_args!("remote unpack failed: {why}"));
             }
-            statuses_without_sending(remote, order, &commands).await
+            statuses_without_sending(self.remote, order, &commands).await
         };
-        outcome.explain(&commands);
+        conclusion.explain(self.size);
 
-        let mut again = HashSet::new();
-        if let Some((fault, names)) =
-            passing_rejections(&commands, &outcome, &remote.client.settings.retry_on)
-        {
-            match remote.client.recover(&mut attempts, fault).await {
-                Ok(()) => again = names,
-                Err(fault) => fault.into_error().hints().iter().for_each(console::hint),
-            }
-        }
+        let again = self.refs_to_push_again(&commands, &conclusion).await;
         let names = commands.updates.iter().map(|update| &update.name[..]);
-        let verdicts = names.zip(&outcome.verdicts);
+        let verdicts = names.zip(&conclusion.verdicts);
         let verdicts =
             verdicts.map(|(name, verdict)| (name, (!again.contains(name)).then_some(verdict))).collect();
         // The verdicts hold whatever has become of send-pack.
-        let lines_or_none = lines.as_ref().ok();
-        statuses::write(lines_or_none.unwrap_or(&Spool::new()), verdicts, to_git).map_err(git_is_gone)?;
+        statuses::write(lines.as_ref().unwrap_or(&Spool::new()), verdicts, self.to_git)
+            .map_err(git_is_gone)?;
         if again.is_empty() || lines.is_err() {
-            write_to_git(to_git, b"\n")?;
-            let has_failed = outcome.verdicts.iter().any(|verdict| *verdict != Verdict::Pushed);
-            let may_pass = has_failed && outcome.ending.as_ref().is_err_and(Fault::is_passing);
-            return lines.map(|_| Ending::Reported { may_pass });
+            write_to_git(self.to_git, b"\n")?;
+            return lines.map(|_| None);
         }
-        left = Some(select(order.refspecs, |name| again.contains(name))?);
+        select(order.refspecs, |name| again.contains(name)).map(Some)
+    }
+
+    /// Sends the request whole, or divides it. Also says whether send-pack has written all of it.
+    async fn transfer(
+        &mut self,
+        order: Order<'_>,
+        written: Written,
+        send_pack: &mut SendPack,
+    ) -> Result<Option<(Commands, Conclusion, bool)>> {
+        let (commands, request, whole) = match written {
+            Written::Nothing => return Ok(None),
+            Written::TooLarge(commands, request) => (commands, request, None),
+            Written::Request(commands, upload) => {
+                let may_shrink = self.size == PartSize::Auto;
+                let delivery = Delivery {
+                    remote: self.remote,
+                    version: order.server.version,
+                    commands: &commands,
+                    upload: upload.clone(),
+                    attempts: self
+                        .attempts
+                        .get_or_insert_with(|| first_attempts(may_shrink, upload.length())),
+                    doubt: None,
+                    may_shrink,
+                };
+                let outcome = delivery.run(Some(&mut send_pack.input)).await;
+                let tried = upload.length().unwrap_or(outcome.sent);
+                let request = match may_shrink && Division::may_help(self.remote, &outcome) {
+                    true => upload.take_whole().await.inspect_err(|error| console::warning(error)).ok(),
+                    false => None,
+                };
+                let Some(request) = request else {
+                    return Ok(Some((commands, Conclusion::of(outcome), upload.is_produced())));
+                };
+                (commands, request, Some((outcome, tried)))
+            }
+        };
+        let division = Division::new(self.remote, order, &mut self.temporary, &commands, request)?;
+        let conclusion = Box::pin(division.run(whole, &mut send_pack.input)).await;
+        Ok(Some((commands, conclusion, true)))
+    }
+
+    /// For a send-pack that has found nothing to send.
+    fn report_unsent(&mut self, send_pack: SendPack) -> Result<()> {
+        let Statuses { lines, exit } = send_pack.finish()?;
+        let has_failure = statuses::write(&lines, Verdicts::new(), self.to_git).map_err(git_is_gone)?;
+        // Given a blank line and no failed ref, git would say "Everything up-to-date".
+        if exit.is_ok() || has_failure {
+            write_to_git(self.to_git, b"\n")?;
+        }
+        exit
+    }
+
+    /// Also waits until they may go.
+    async fn refs_to_push_again<'a>(
+        &mut self,
+        commands: &'a Commands,
+        conclusion: &Conclusion,
+    ) -> HashSet<&'a [u8]> {
+        let client = &self.remote.client;
+        let Some((fault, names)) = passing_rejections(commands, conclusion, &client.settings.retry_on) else {
+            return HashSet::new();
+        };
+        match client.recover(self.attempts.get_or_insert_with(Attempts::new), fault).await {
+            Ok(()) => names,
+            Err(fault) => {
+                fault.into_error().hints().iter().for_each(console::hint);
+                HashSet::new()
+            }
+        }
     }
 }
 
 /// Does for a send-pack that was stopped what it would have done at its end.
-pub async fn statuses_without_sending(
-    remote: &Remote,
-    order: Order<'_>,
-    commands: &Commands,
-) -> Result<Spool> {
+async fn statuses_without_sending(remote: &Remote, order: Order<'_>, commands: &Commands) -> Result<Spool> {
     let sent: HashSet<&[u8]> = commands.updates.iter().map(|update| &update.name[..]).collect();
     let unsent = select(order.refspecs, |name| !sent.contains(name))?;
     if unsent.is_empty() {
@@ -153,22 +192,23 @@ pub async fn statuses_without_sending(
     Ok(SendPack::rehearse(remote, Order { refspecs: &unsent, ..order }).await?.lines)
 }
 
-/// The refs that the server's report rejects in words that `http.retryOn` names.
+/// The refs that the server's reports reject in words that `http.retryOn` names.
 fn passing_rejections<'a>(
     commands: &'a Commands,
-    outcome: &Outcome,
+    conclusion: &Conclusion,
     retry_on: &RetryOn,
 ) -> Option<(Fault, HashSet<&'a [u8]>)> {
-    let report = outcome.ending.as_ref().ok()?;
+    let reports = Some(conclusion.reports()).filter(|reports| !reports.is_empty())?;
     let mut rejected = Vec::new();
-    for (update, verdict) in commands.updates.iter().zip(&outcome.verdicts) {
+    for (update, verdict) in commands.updates.iter().zip(&conclusion.verdicts) {
         if let Verdict::Rejected(why) = verdict {
             rejected.push((&update.name[..], why));
         }
     }
     let named = rejected.iter().find(|(_, why)| retry_on.has_text_in(why)).map(|(_, why)| why.as_bytes());
-    let in_messages = || report.messages.lines().find(|line| retry_on.has_text_in(line));
-    let fault = Fault::said(Words::Passing, named.or_else(in_messages)?);
+    let in_messages =
+        || reports.iter().flat_map(|report| report.messages.lines()).find(|line| retry_on.has_text_in(line));
+    let fault = Fault::said(Words::Busy, named.or_else(in_messages)?);
     // A message does not say which ref it is about, and an atomic push goes whole.
     if named.is_some() && !commands.is_atomic {
         rejected.retain(|(_, why)| retry_on.has_text_in(why));

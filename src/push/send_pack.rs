@@ -7,19 +7,23 @@ use std::process::Command;
 use std::sync::Arc;
 
 use super::commands::Commands;
-use super::report::Report;
+use super::refspecs::making;
+use super::report::{self, Report};
 use super::send_pack_output::SendPackOutput;
-use crate::base::error::{Context, Result};
+use crate::base::console;
+use crate::base::error::{Context, Result, fail};
 use crate::base::spool::Spool;
+use crate::fault::HttpResult;
 use crate::git::command::{Child, git, write_to_git};
 use crate::git::credential::lend_login;
-use crate::git::pktline::{FLUSH, band, in_band};
+use crate::git::pktline::FLUSH;
 use crate::http::{Source, Upload};
+use crate::settings::push_parts::PartSize;
 use crate::smart::{Advertisement, Remote, Service};
 
 const ARGUMENTS: [&str; 4] = ["send-pack", "--stateless-rpc", "--helper-status", "--stdin"];
-/// Lets send-pack go on to list the refs that it refused by itself.
-const EMPTY_REPORT: &[u8] = b"000eunpack ok\n0000";
+/// How much of a push that may have to go in parts is held in memory, when no disk takes it.
+const MOST_IN_MEMORY: usize = 256 << 20;
 
 /// What git asked to have pushed.
 #[derive(Clone, Copy)]
@@ -28,8 +32,6 @@ pub struct Order<'a> {
     /// A packet for each ref.
     pub refspecs: &'a Spool,
     pub flags: &'a [OsString],
-    /// Whether nothing has gone to the server for it yet.
-    pub is_first: bool,
 }
 
 pub struct SendPack {
@@ -41,7 +43,8 @@ pub struct SendPack {
 pub enum Written {
     Nothing,
     Request(Commands, Arc<Upload>),
-    TooLarge(Commands),
+    /// With all of the request.
+    TooLarge(Commands, Spool),
 }
 
 /// What send-pack wrote for git, and how it ended.
@@ -62,8 +65,8 @@ impl SendPack {
 
     /// The statuses that send-pack gives without asking the server, which has those that it refuses.
     pub async fn rehearse(remote: &Remote, order: Order<'_>) -> Result<Statuses> {
-        let mut command = git(["-c", "push.negotiate=false"]);
-        command.args(ARGUMENTS).arg("--dry-run").stderr(std::process::Stdio::null());
+        let mut command = unnegotiated();
+        command.arg("--dry-run").stderr(std::process::Stdio::null());
         let send_pack = Self::start_as(command, remote, order)?;
         while send_pack.output.next_chunk().await?.is_some() {}
         send_pack.finish()
@@ -77,14 +80,17 @@ impl SendPack {
         Ok(Self { child, input, output })
     }
 
-    /// Reads as much of the request as decides its form, and whether it is over `limit`.
-    pub async fn read_request(&self, remote: &Remote, limit: Option<u64>) -> Result<Written> {
+    /// Reads as much of the request as decides its form, or all of it where `size` sets a limit.
+    pub async fn read_request(&self, remote: &Remote, size: PartSize) -> Result<Written> {
         let largest_sized = remote.client.settings.largest_sized_body;
-        let (mut start, mut commands) = (Spool::new(), Commands::default());
+        let limit = if let PartSize::AtMost(limit) = size { Some(limit) } else { None };
+        let mut start =
+            if size == PartSize::Off { Spool::new() } else { Spool::with_reserve(MOST_IN_MEMORY) };
+        let mut commands = Commands::default();
         let mut rest: Option<Box<dyn Source>> = None;
         while let Some(chunk) = self.output.next_chunk().await? {
             start.append(&chunk);
-            let is_large = start.len() > limit.unwrap_or(largest_sized) || start.check_disk().is_err();
+            let is_large = (limit.is_none() && start.len() > largest_sized) || start.check_disk().is_err();
             if commands.feed(&chunk)? && is_large && !commands.updates.is_empty() {
                 rest = Some(Box::new(self.output.clone()));
                 break;
@@ -93,8 +99,12 @@ impl SendPack {
         if commands.updates.is_empty() {
             return Ok(Written::Nothing);
         }
-        if limit.is_some() && rest.is_some() {
-            return Ok(Written::TooLarge(commands));
+        match (limit, start.check_disk()) {
+            (Some(limit), Ok(())) if start.len() > limit => return Ok(Written::TooLarge(commands, start)),
+            (Some(_), Err(error)) => {
+                console::warning(format_args!("sending the push whole, whatever its size: {error}"))
+            }
+            _ => {}
         }
         if rest.is_some() || start.len() > largest_sized {
             remote.announce(Service::ReceivePack, "chunked");
@@ -104,15 +114,31 @@ impl SendPack {
         Ok(Written::Request(commands, Upload::sized(start)))
     }
 
+    /// The start of the request `first`, signed anew. A server's nonce is good only for a short time.
+    pub async fn sign_again(remote: &mut Remote, order: Order<'_>, first: &Commands) -> HttpResult<Vec<u8>> {
+        let later = remote.list_for_push(order.server.version).await?;
+        // The refs stay as git saw them, so that the server refuses to overwrite what has come since. The pack
+        // is not wanted, and these make it empty.
+        let server = order.server.with_haves(&first.tips(), &later)?;
+        let flags = [order.flags, &["--no-progress".into()]].concat();
+        let order = Order { server: &server, refspecs: &making(&first.updates)?, flags: &flags };
+        let send_pack = Self::start_as(unnegotiated(), remote, order)?;
+        let (mut start, mut commands) = (Vec::new(), Commands::default());
+        while let Some(chunk) = send_pack.output.next_chunk().await? {
+            commands.feed(&chunk)?;
+            start.extend(chunk);
+        }
+        if commands.updates.len() != first.updates.len() {
+            fail!("git send-pack did not sign the same updates again");
+        }
+        start.truncate(commands.length as usize);
+        Ok(start)
+    }
+
     /// Answers a send-pack that has written its whole request.
-    pub async fn answer(mut self, commands: &Commands, report: Option<&Report>) -> Result<Statuses> {
-        match report {
-            _ if !commands.asks_for_report => {}
-            Some(report) => report.pass_on(&mut self.input)?,
-            None if commands.has_sideband => {
-                write_to_git(&mut self.input, &in_band(band::DATA, EMPTY_REPORT))?
-            }
-            None => write_to_git(&mut self.input, EMPTY_REPORT)?,
+    pub async fn answer(mut self, commands: &Commands, reports: &[&Report]) -> Result<Statuses> {
+        if commands.asks_for_report {
+            report::pass_on(reports, commands.has_sideband, &mut self.input)?;
         }
         if commands.has_sideband {
             write_to_git(&mut self.input, FLUSH)?;
@@ -127,4 +153,10 @@ impl SendPack {
         io::copy(&mut self.output.into_rest()?, &mut lines).context("cannot read from git send-pack")?;
         Ok(Statuses { lines, exit: self.child.finish() })
     }
+}
+
+fn unnegotiated() -> Command {
+    let mut command = git(["-c", "push.negotiate=false"]);
+    command.args(ARGUMENTS);
+    command
 }

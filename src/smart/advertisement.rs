@@ -71,28 +71,47 @@ impl Advertisement {
         Ok(tips)
     }
 
-    /// The same refs, with `commits` as objects that the server has too, and the capabilities of `later`.
-    pub fn with_haves(&self, commits: &[ObjectId], later: &Self) -> Result<Self> {
-        let (mut content, capabilities) = (Spool::new(), bstr::join(" ", &later.capabilities));
+    /// The same list for a push, less the refs that `is_hidden`.
+    pub fn without(&self, is_hidden: impl Fn(&[u8]) -> bool) -> Result<Self> {
+        self.edited(is_hidden, &[], &self.capabilities)
+    }
+
+    /// The same list for a push, with `haves` as objects that the server has too, and the capabilities of `later`.
+    pub fn with_haves(&self, haves: &[ObjectId], later: &Self) -> Result<Self> {
+        self.edited(|_| false, haves, &later.capabilities)
+    }
+
+    fn edited(
+        &self,
+        is_hidden: impl Fn(&[u8]) -> bool,
+        haves: &[ObjectId],
+        capabilities: &[Vec<u8>],
+    ) -> Result<Self> {
+        let (mut content, mut packet) = (Spool::new(), Vec::new());
+        // The first ref carries the capabilities, and a list without refs has a line just for them.
+        let mut unwritten = Some([b"\0", &bstr::join(" ", capabilities)[..]].concat());
+        let mut write = |line: &[u8], suffix: Option<Vec<u8>>| {
+            packet.clear();
+            write_line(&mut packet, &[line, &suffix.unwrap_or_default()]).map(|()| content.append(&packet))
+        };
+        let mut shallows = Vec::new();
         let mut packets = PacketReader::new(self.content.reader());
-        while let Some((packet, framed)) = packets.next()? {
-            let Some((listed, _)) = packet.line().and_then(|line| line.split_once_str(b"\0")) else {
-                content.append(framed);
-                continue;
-            };
-            // The first line carries the capabilities, and stands for no ref if the server has none.
-            let haves = commits.iter().map(|id| format!("{id} .have").into_bytes());
-            let mut lines: Vec<Vec<u8>> = haves
-                .chain(
-                    (commits.is_empty() || !listed.ends_with(b" capabilities^{}")).then(|| listed.to_vec()),
-                )
-                .collect();
-            lines[0].extend([b"\0", &capabilities[..]].concat());
-            let mut written = Vec::new();
-            lines.iter().try_for_each(|line| write_line(&mut written, &[line]))?;
-            content.append(&written);
+        while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {
+            let line = &line[..line.find_byte(0).unwrap_or(line.len())];
+            match line.split_once_str(" ").unwrap_or_default() {
+                (b"version", _) => write(line, None)?,
+                (b"shallow", _) => shallows.push(line.to_vec()),
+                (_, name) if name == b"capabilities^{}" || is_hidden(name) => {}
+                _ => write(line, unwritten.take())?,
+            }
         }
-        Ok(Self { content, capabilities: later.capabilities.clone(), ..*self })
+        haves.iter().try_for_each(|id| write(format!("{id} .have").as_bytes(), unwritten.take()))?;
+        if unwritten.is_some() {
+            write(format!("{} capabilities^{{}}", self.hash.null()).as_bytes(), unwritten)?;
+        }
+        shallows.iter().try_for_each(|line| write(line, None))?;
+        content.append(FLUSH);
+        Ok(Self { content, capabilities: capabilities.to_vec(), ..*self })
     }
 
     pub fn refs_where(&self, is_wanted: impl Fn(&[u8]) -> bool) -> Result<HashMap<Vec<u8>, ObjectId>> {

@@ -43,6 +43,16 @@ impl Remote {
         self.discover_and_note(key, service, version).await
     }
 
+    /// Lists the refs of a server that has taken pushes so far.
+    pub async fn list_for_push(&mut self, version: u8) -> HttpResult<Advertisement> {
+        let mut attempts = Attempts::new();
+        match self.try_discover(Service::ReceivePack, version, &mut attempts).await {
+            Ok(Discovery { listing: Listing::Smart(server), .. }) => Ok(server),
+            Ok(_) => Err(Error::new("the server no longer lists its refs").into()),
+            Err(fault) => Err(fault.clone().map(|_| self.access_failure(fault, &attempts))),
+        }
+    }
+
     /// Makes a discovery that was skipped.
     pub async fn rediscover(&mut self, service: Service, version: u8) -> Result<Discovery> {
         curl::info("Making the discovery after all");

@@ -2,48 +2,17 @@
 
 use rustix::process::Signal;
 
+use crate::parts_case::{ALL, assert_as_whole, bytes_pushed, empty_server, prepared};
 use crate::support::daemons::nginx;
 use crate::support::history::History;
 use crate::support::{Act, End, Flavor, Kind, Run, Sandbox, Server, wait_for};
 
-const ALL: &str = "'refs/heads/*:refs/heads/*' 'refs/tags/*:refs/tags/*'";
 const SMALL: History = History { commits: 120, files: 60, seed: 7 };
 const MANY_FILES: &str = "for d in $(seq 12); do mkdir -p d$d/same; echo same >d$d/same/file
     for f in $(seq 25); do head -c 9000 /dev/urandom >d$d/f$f; done; done; git add .; git commit -qm many";
 
-/// `work` holds `history`, and `srv/repo.git` is empty and logs its post-receive calls.
-fn prepared(history: History, hash: &str) -> Sandbox {
-    let sandbox = Sandbox::new();
-    history.generate(&sandbox, "source", &format!("--object-format={hash}"));
-    sandbox.shell("git clone -q srv/source.git work; git -C work branch side origin/side");
-    empty_server(&sandbox, hash);
-    sandbox
-}
-
-fn empty_server(sandbox: &Sandbox, hash: &str) {
-    sandbox.shell(&format!(
-        "rm -rf srv/repo.git; git init -q --bare --object-format={hash} srv/repo.git; cd srv/repo.git
-         git config http.receivepack true; git config receive.fsckObjects true; git config receive.advertisePushOptions true"
-    ));
-    sandbox.script("srv/repo.git/hooks/post-receive", "echo $GIT_PUSH_OPTION_0 $(cut -d' ' -f3) >>calls");
-}
-
 fn push<'a>(sandbox: &'a Sandbox, url: &str, size: &str) -> Run<'a> {
     sandbox.ours(&format!("-C work push {url} {ALL}")).config("http.pushPartSize", size)
-}
-
-#[track_caller]
-fn assert_as_whole(sandbox: &Sandbox) {
-    assert_eq!(
-        sandbox.git("-C srv/repo.git for-each-ref"),
-        sandbox.git("-C work for-each-ref refs/heads refs/tags")
-    );
-    sandbox.git("-C srv/repo.git fsck --strict --no-dangling");
-    assert_eq!(sandbox.shell("grep -c ' *refs/heads/main' srv/repo.git/calls"), "1");
-}
-
-fn bytes_pushed(server: &Server) -> usize {
-    server.seen_of(Kind::Push).iter().map(|request| request.body.len()).sum()
 }
 
 #[test]
@@ -139,6 +108,7 @@ fn a_refusal_leaves_no_ref_and_names_its_cure() {
     push(&sandbox, &url, "200k").fails().says("main -> main (pre-receive hook declined)");
     assert_eq!(refs(), "");
     decline("refs/push-parts");
+    sandbox.git("-C srv/repo.git config receive.maxInputSize 200k");
     push(&sandbox, &url, "200k").fails().says("http.pushPartRef").says("[remote rejected] main");
     assert_eq!(refs(), "");
     push(&sandbox, &url, "200k").config("http.pushPartRef", "refs/heads/tmp/").succeeds();
@@ -147,7 +117,7 @@ fn a_refusal_leaves_no_ref_and_names_its_cure() {
     empty_server(&sandbox, "sha1");
     sandbox.script("srv/repo.git/hooks/update", "case $3 in 00000000*) exit 1;; esac");
     push(&sandbox, &url, "100k").succeeds().says(" --delete refs/push-parts/");
-    assert_eq!(refs().matches("push-parts").count(), 2);
+    assert_eq!(refs().matches("push-parts").count(), 1);
 
     sandbox.shell(
         "cd work; mkdir media; head -c 300k /dev/urandom >media/film; git add media; git commit -qm film",

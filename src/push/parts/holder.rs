@@ -1,141 +1,153 @@
-//! What the temporary ref points to, and what it is called.
+//! The objects of our own making that keep a part on the server. They never enter the repository.
 //!
-//! Where one of the user's commits leads to all that has been sent, the ref points to that. Otherwise
-//! it points to a commit of our own making, which exists only in the part and on the server.
-//!
-//! The name is `NAMESPACE/OWNER-RUN-COUNT-FINGERPRINT`. It says which objects have landed, so that a
-//! later run from the same repository can build on a commit that it has never seen.
+//! The temporary ref points to a commit, since a tree there would hide its files from hooks. That commit
+//! is a child of the one before, so the ref only moves forward. Its tree has a folder for each part so far,
+//! which lists the part's objects under numbers.
 
-use std::ops::Range;
-use std::path::Path;
+use std::process::Stdio;
 
-use foldhash::HashSet;
+use bstr::ByteSlice;
 
-use super::plan::Plan;
+use super::objects::{Made, Objects};
+use super::walk::Placed;
+use crate::base::error::Result;
+use crate::git::command::Child;
 use crate::git::object::{HashKind, Kind, ObjectId};
-use crate::git::pack_format::QuickHasher;
-use crate::push::commands::Update;
-use crate::push::verdict::Verdict;
+use crate::git::pack_format::{Form, QuickHasher};
+use crate::pack::delta;
 
-/// What has landed so far.
-#[derive(Clone, Default)]
-pub struct Landed {
-    /// How many of the plan's objects.
-    pub count: usize,
-    /// The commits among them that no other one leads to.
-    pub tips: HashSet<ObjectId>,
-    pub value: Option<ObjectId>,
+const NOBODY: &[u8] = b"git-remote-https <git-remote-https@invalid> 1000000000 +0000";
+const MESSAGE: &[u8] = b"Hold the parts of a large push\n";
+const LONGEST_SUBJECT: usize = 200;
+
+/// The lines of a commit from its author on. A rule for all refs judges our commits too, so they are those of
+/// a commit of the user's.
+pub struct Identity(Vec<u8>);
+
+/// The new value of the temporary ref.
+pub struct Holder {
+    pub commit: ObjectId,
+    /// The folder for this part, if it has files.
+    pub listing: Option<ObjectId>,
+    pub made: Vec<Made>,
 }
 
-/// The temporary ref of this run. Each part renames it, unless the server has refused to delete the old name.
-pub struct Held {
-    pub current: Option<(String, ObjectId)>,
-    pub may_rename: bool,
-}
-
-pub struct MadeObject {
-    pub kind: Kind,
-    pub content: Vec<u8>,
-}
-
-impl Landed {
-    /// The state once the objects up to `end` have landed too, and the objects that it takes to hold them.
-    pub fn advance(&self, plan: &Plan, end: usize) -> (Self, Vec<MadeObject>) {
-        let (range, mut tips) = (self.count..end, self.tips.clone());
-        let mut loose = end..end;
-        for commit in plan.commits_in(&range) {
-            if commit.objects.end > end {
-                loose = commit.objects.start.max(range.start)..end;
+impl Identity {
+    /// From the newest of `commits` that is no merge. A message over `most` bytes is cut to its subject.
+    pub fn of(objects: &mut Objects, commits: &[Placed], most: u64) -> Result<Self> {
+        let mut chosen = None;
+        for placed in commits.iter().rev() {
+            let content = chosen.insert(objects.content(placed.index)?);
+            if content.lines().skip(1).take_while(|line| line.starts_with(b"parent ")).count() < 2 {
                 break;
             }
-            commit.parents.iter().for_each(|parent| _ = tips.remove(parent));
-            tips.insert(commit.id);
         }
-        if let (true, 1) = (loose.is_empty(), tips.len()) {
-            return (Self { count: end, value: tips.iter().next().copied(), tips }, Vec::new());
+        let Some((head, mut message)) = chosen.as_ref().and_then(|content| content.split_once_str("\n\n"))
+        else {
+            let mut command = objects.repository.git(["var", "GIT_COMMITTER_IDENT"]);
+            let user =
+                Child::start(command.stderr(Stdio::null()))?.output().unwrap_or_else(|_| NOBODY.to_vec());
+            let user = user.trim_ascii_end();
+            return Ok(Self([b"author ", user, b"\ncommitter ", user, b"\n\n", MESSAGE].concat()));
+        };
+        if message.len() as u64 > most {
+            message = message
+                .lines_with_terminator()
+                .next()
+                .filter(|line| line.len() <= LONGEST_SUBJECT)
+                .unwrap_or(MESSAGE);
         }
+        let is_kept = |line: &&[u8]| {
+            ["author ", "committer ", "encoding "].iter().any(|name| line.starts_with_str(name))
+        };
+        Ok(Self([&bstr::join("\n", head.lines().filter(is_kept))[..], b"\n\n", message].concat()))
+    }
 
-        let mut parents: Vec<&ObjectId> = tips.difference(&self.tips).collect();
-        parents.sort_unstable();
-        let parents: String = self.value.iter().chain(parents).map(|id| format!("parent {id}\n")).collect();
-        let tree = MadeObject { kind: Kind::Tree, content: listing(plan, loose) };
-        let who = "git-remote-https <git-remote-https@invalid> 1000000000 +0000";
-        let text = format!(
-            "tree {}\n{parents}author {who}\ncommitter {who}\n\nHold the parts of a large push [skip ci]\n",
-            tree.id(plan.repository.hash)
-        );
-        let commit = MadeObject { kind: Kind::Commit, content: text.into_bytes() };
-        let value = Some(commit.id(plan.repository.hash));
-        // The history may have the empty tree too, and a strict server refuses an object that comes twice.
-        let tree_id = tree.id(plan.repository.hash);
-        let is_in_part = plan.objects[range].iter().any(|object| object.id == tree_id);
-        (
-            Self { count: end, tips, value },
-            (!is_in_part).then_some(tree).into_iter().chain([commit]).collect(),
-        )
+    pub fn len(&self) -> u64 {
+        self.0.len() as u64
     }
 }
 
-impl Held {
-    /// The name that will hold `value`, and the updates that bring this about.
-    pub fn updates(&self, new_name: String, value: ObjectId) -> (String, Vec<Update>) {
-        let null = value.kind().null();
-        let update = |name: &str, old: ObjectId, new: ObjectId| Update { name: name.into(), old, new };
-        let creation = update(&new_name, null, value);
-        match &self.current {
-            None => (new_name, vec![creation]),
-            Some((name, old)) if self.may_rename => (new_name, vec![creation, update(name, *old, null)]),
-            Some((name, old)) => (name.clone(), vec![update(name, *old, value)]),
-        }
-    }
+impl Holder {
+    /// For the objects of a part that no other in it points to. `parent` is the ref's value, and `listings`
+    /// are the folders that it has.
+    pub fn new(
+        objects: &Objects,
+        unheld: &[usize],
+        parent: Option<ObjectId>,
+        listings: &[ObjectId],
+        identity: &Identity,
+    ) -> Self {
+        let hash = objects.pack.hash;
+        let entries = unheld.iter().map(|index| objects.entry(*index)).map(|entry| (entry.kind, entry.id));
+        let (commits, files): (Vec<_>, Vec<_>) = entries.partition(|(kind, _)| *kind == Kind::Commit);
+        let mut made = Vec::new();
+        let listing = (!files.is_empty()).then(|| add(&mut made, hash, Kind::Tree, numbered_tree(files)));
 
-    /// Takes the verdict on the last of those updates, and returns the old name if that is gone.
-    pub fn note_deletion(&mut self, verdict: Option<&Verdict>) -> Option<String> {
-        if self.current.is_some() && verdict != Some(&Verdict::Pushed) {
-            self.may_rename = false;
+        // JGit can insist that a new commit's objects be in the tree of a ref, so each tree holds all parts.
+        let earlier = if objects.takes_thin { listings } else { &[] };
+        let root = |last: Option<ObjectId>| {
+            numbered_tree(earlier.iter().copied().chain(last).map(|id| (Kind::Tree, id)))
+        };
+        let (old_root, new_root) = (root(None), root(listing));
+        let tree = QuickHasher::id_of(hash, Kind::Tree, &new_root);
+        if earlier.is_empty() {
+            add(&mut made, hash, Kind::Tree, new_root);
+        } else if listing.is_some() {
+            let form = Form::RefDelta(QuickHasher::id_of(hash, Kind::Tree, &old_root));
+            made.push(Made { form, data: delta::encode(&old_root, &new_root) });
         }
-        self.current.take_if(|_| self.may_rename).map(|(name, _)| name)
+
+        let parents = parent.into_iter().chain(commits.into_iter().map(|(_, id)| id));
+        let head = parents.fold(format!("tree {tree}\n"), |head, id| format!("{head}parent {id}\n"));
+        let commit = add(&mut made, hash, Kind::Commit, [head.as_bytes(), &identity.0].concat());
+        Self { commit, listing, made }
     }
 }
 
-/// A tree that leads to each of the objects in `range`.
-fn listing(plan: &Plan, range: Range<usize>) -> Vec<u8> {
-    let objects = &plan.objects[range];
-    let ids: HashSet<ObjectId> = objects.iter().map(|object| object.id).collect();
-    let unheld = objects.iter().filter(|object| object.holder.is_none_or(|holder| !ids.contains(&holder)));
+/// Tags that stand in for the user's, so that each of those can later go as a small delta. The user's own could
+/// go ahead only with their commits. They form a chain, for one ref to hold.
+pub struct StandIns {
+    /// The last of the chain.
+    pub tip: ObjectId,
+    pub made: Vec<Made>,
+    /// Each of the user's tags, with its stand-in and its delta on that.
+    pub deltas: Vec<(usize, ObjectId, Vec<u8>)>,
+}
+
+impl StandIns {
+    /// `tip` is the end of the chain so far.
+    pub fn new(objects: &mut Objects, tags: &[usize], tip: Option<ObjectId>) -> Result<Self> {
+        let (hash, mut made, mut deltas) = (objects.pack.hash, Vec::new(), Vec::new());
+        let mut target = match tip {
+            Some(id) => (id, Kind::Tag),
+            None => (add(&mut made, hash, Kind::Blob, MESSAGE.to_vec()), Kind::Blob),
+        };
+        for &index in tags {
+            let content = objects.content(index)?;
+            let after_target = content.splitn_str(3, "\n").last().unwrap_or_default();
+            let stand_in =
+                [format!("object {}\ntype {}\n", target.0, target.1.name()).as_bytes(), after_target]
+                    .concat();
+            let delta = delta::encode(&stand_in, &content);
+            target = (add(&mut made, hash, Kind::Tag, stand_in), Kind::Tag);
+            deltas.push((index, target.0, delta));
+        }
+        Ok(Self { tip: target.0, made, deltas })
+    }
+}
+
+fn add(made: &mut Vec<Made>, hash: HashKind, kind: Kind, data: Vec<u8>) -> ObjectId {
+    let id = QuickHasher::id_of(hash, kind, &data);
+    made.push(Made { form: Form::Whole(kind), data });
+    id
+}
+
+fn numbered_tree(entries: impl IntoIterator<Item = (Kind, ObjectId)>) -> Vec<u8> {
     let mut tree = Vec::new();
-    for (number, object) in unheld.enumerate() {
-        let mode = if object.kind == Kind::Tree { "40000" } else { "100644" };
-        tree.extend(format!("{mode} {number:08x}\0").bytes().chain(object.id.as_slice().iter().copied()));
+    for (number, (kind, id)) in entries.into_iter().enumerate() {
+        let mode = if kind == Kind::Tree { "40000" } else { "100644" };
+        tree.extend(format!("{mode} {number:08x}\0").bytes().chain(id.as_slice().iter().copied()));
     }
     tree
-}
-
-impl MadeObject {
-    fn id(&self, hash: HashKind) -> ObjectId {
-        let mut hasher = QuickHasher::for_object(hash, self.kind, self.content.len() as u64);
-        hasher.update(&self.content);
-        hasher.finish()
-    }
-}
-
-/// What the names of all temporary refs from this user's repository on this machine begin with.
-pub fn owner_prefix(namespace: &str, objects: &Path) -> String {
-    let mut hasher = QuickHasher::new(HashKind::Sha256);
-    hasher.update(&std::fs::read("/etc/machine-id").unwrap_or_default());
-    hasher.update(rustix::system::uname().nodename().to_bytes_with_nul());
-    hasher.update(&rustix::process::geteuid().as_raw().to_be_bytes());
-    hasher.update(objects.as_os_str().as_encoded_bytes());
-    format!("{namespace}/{}-", hasher.finish().to_hex_with_len(12))
-}
-
-pub fn name(run_prefix: &str, plan: &Plan, count: usize) -> String {
-    format!("{run_prefix}{count}-{:016x}", plan.fingerprint(count))
-}
-
-/// The count and the fingerprint in a name.
-pub fn progress_in(name: &str) -> Option<(usize, u64)> {
-    let mut fields = name.rsplit('-');
-    let fingerprint = u64::from_str_radix(fields.next()?, 16).ok()?;
-    Some((fields.next()?.parse().ok()?, fingerprint))
 }

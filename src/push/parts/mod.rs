@@ -1,12 +1,24 @@
-//! `http.pushPartSize`: the objects of a large push go ahead in parts, to a temporary ref, so that the
-//! push itself has next to nothing left to carry.
+//! `http.pushPartSize`: a push that cannot pass as one request.
+//!
+//! The pack that git has made is divided, entry by entry, so the parts hold its objects and its deltas. Trees
+//! and files go ahead to a temporary ref, under commits of our own making. The user's commits go last, with
+//! the user's commands, where the server's rules judge them as they would in a whole push.
 
+mod ahead;
+mod division;
 mod holder;
-mod pack;
+mod journal;
+mod last_request;
+mod ledger;
+mod legacy;
+mod limits;
+mod objects;
+mod oversized;
 mod plan;
 mod request;
-mod sending;
-mod sizing;
+mod temporary;
+mod walk;
 
-pub use request::CUTS_BEFORE_SHRINKING;
-pub use sending::Parts;
+pub use division::Division;
+pub use limits::first_attempts;
+pub use temporary::TemporaryRefs;

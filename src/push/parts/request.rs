@@ -4,17 +4,16 @@ use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::Attempts;
 use crate::git::object::hash_name;
-use crate::git::pktline::{FLUSH, write_line};
 use crate::http::Upload;
 use crate::push::commands::{Commands, Update};
-use crate::push::delivery::{Delivery, Outcome};
+use crate::push::delivery::Delivery;
+use crate::push::outcome::Outcome;
 use crate::smart::{Advertisement, Remote};
 
-/// One cut may be chance.
-pub const CUTS_BEFORE_SHRINKING: u32 = 2;
-
+/// It has no push option, since an option may set something off, and no signature.
 pub struct OwnPush {
     commands: Commands,
+    version: u8,
     /// Any pack is to be appended.
     pub body: Spool,
 }
@@ -24,34 +23,18 @@ impl OwnPush {
     pub fn new(server: &Advertisement, updates: &[Update], shallows: &[Vec<u8>]) -> Result<Self> {
         let format = format!("object-format={}", hash_name(server.hash));
         let wanted = ["report-status", "side-band-64k", "quiet", &format];
-        let offered: Vec<&str> = wanted.into_iter().filter(|word| server.can_fetch_with(word)).collect();
-        let mut capabilities = Some(format!("\0 {}", offered.join(" ")));
-        let mut start = Vec::new();
-        shallows.iter().try_for_each(|line| write_line(&mut start, &[line]))?;
-        for Update { name, old, new } in updates {
-            let (ids, rest) = (format!("{old} {new} "), capabilities.take().unwrap_or_default());
-            // A newline would become a part of the last capability, or of the name, on some servers.
-            start.extend(format!("{:04x}", 4 + ids.len() + name.len() + rest.len()).bytes());
-            start.extend([ids.as_bytes(), name, rest.as_bytes()].concat());
-        }
-        start.extend(FLUSH);
-        let mut commands = Commands::default();
-        commands.feed(&start)?;
+        let offered = wanted.into_iter().filter(|word| server.can_fetch_with(word));
+        let capabilities: String = offered.flat_map(|word| [" ", word]).collect();
+        let (mut commands, start) = Commands::encode(shallows, updates, capabilities.as_bytes())?;
         commands.is_harmless_twice = true;
-        Ok(Self { commands, body: Spool::holding(start) })
+        Ok(Self { commands, version: server.version, body: Spool::holding(start) })
     }
 
-    pub async fn send(self, remote: &mut Remote, version: u8, mut attempts: Attempts) -> Outcome {
-        let upload = Upload::sized(self.body);
-        Delivery {
-            remote,
-            version,
-            commands: &self.commands,
-            upload,
-            attempts: &mut attempts,
-            follows_doubt: false,
-        }
-        .run(None)
-        .await
+    pub async fn send(self, remote: &mut Remote, mut attempts: Attempts) -> Outcome {
+        let Self { commands, version, body } = self;
+        let (upload, attempts) = (Upload::sized(body), &mut attempts);
+        Delivery { remote, version, commands: &commands, upload, attempts, doubt: None, may_shrink: false }
+            .run(None)
+            .await
     }
 }

@@ -1,0 +1,325 @@
+//! Sends objects ahead to a temporary ref, one part after another, each as large as will pass.
+
+use bstr::BString;
+use foldhash::{HashMap, HashSet};
+
+use super::holder::{Holder, Identity, StandIns};
+use super::journal::Part;
+use super::limits::Limits;
+use super::objects::Objects;
+use super::oversized::Oversized;
+use super::request::OwnPush;
+use super::temporary::{TemporaryRef, TemporaryRefs};
+use super::walk::Placed;
+use crate::base::console;
+use crate::base::error::{Error, Result};
+use crate::base::progress::size;
+use crate::fault::{Cause, Fault, HttpResult, Reply};
+use crate::git::object::{Kind, ObjectId};
+use crate::push::commands::Commands;
+use crate::push::outcome::Outcome;
+use crate::push::verdict::Verdict;
+use crate::smart::{Advertisement, Remote};
+use crate::trace::trace2;
+
+/// About what a part has beside the user's objects, their listing and the identity.
+const OVERHEAD: u64 = 400;
+
+/// All that both the parts and the last request work on.
+pub struct Sender<'a> {
+    pub remote: &'a mut Remote,
+    pub server: &'a Advertisement,
+    pub temporary: &'a mut TemporaryRefs,
+    /// The user's.
+    pub commands: &'a Commands,
+    pub objects: Objects,
+    pub limits: Limits,
+    /// The tags that have a stand-in on the server.
+    pub light_tags: HashSet<usize>,
+    pub parts_landed: u64,
+    length_landed: u64,
+    /// The files whose versions we have stored anew.
+    rebased: HashSet<usize>,
+}
+
+pub enum Ended {
+    Landed,
+    /// What the server has, or how objects are stored, has changed, so the order must be made again.
+    Changed,
+    Refused(Refusal),
+}
+
+pub struct Refusal {
+    pub why: BString,
+    /// Whether the server's report gave it, as opposed to a status.
+    pub is_reported: bool,
+}
+
+struct Built {
+    push: OwnPush,
+    value: ObjectId,
+    cargo: Cargo,
+}
+
+enum Cargo {
+    Objects(Part),
+    TagDeltas(Vec<(usize, ObjectId, Vec<u8>)>),
+}
+
+impl<'a> Sender<'a> {
+    pub fn new(
+        remote: &'a mut Remote,
+        server: &'a Advertisement,
+        temporary: &'a mut TemporaryRefs,
+        commands: &'a Commands,
+        objects: Objects,
+    ) -> Self {
+        let limits = Limits::new(remote.client.settings.push_parts.size);
+        let (light_tags, rebased) = Default::default();
+        Self {
+            remote,
+            server,
+            temporary,
+            commands,
+            objects,
+            limits,
+            light_tags,
+            parts_landed: 0,
+            length_landed: 0,
+            rebased,
+        }
+    }
+
+    /// `list` is all files and trees, all commits, or all tags. An empty one makes one empty part.
+    pub async fn send_ahead(&mut self, list: &[Placed], identity: &Identity) -> HttpResult<Ended> {
+        self.remote.client.note_prolonged();
+        let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
+        let mut start = 0;
+        loop {
+            let (end, built) = self.build_largest(list, start, identity, is_for_tags)?;
+            let (length, is_divisible) = (built.push.body.len(), end - start > 1);
+            if length > self.limits.most() && start < end {
+                return Ok(self.rebase_or_fail(list[start].index)?);
+            }
+            self.announce(length, &list[end..]);
+            let outcome = self.send_part(built, is_divisible).await?;
+            let may_retry = self.remote.client.settings.retry.is_on();
+            let excess = outcome.excess(may_retry).filter(|_| outcome.refs[0].may_go_again);
+            match (&outcome.refs[0].verdict, excess) {
+                (Verdict::Pushed, _) if end == list.len() => return Ok(Ended::Landed),
+                (Verdict::Pushed, _) => start = end,
+                (_, Some(excess)) if is_divisible && self.limits.shrink_parts(length, length, excess) => {
+                    let size = size(self.limits.part);
+                    console::warning(format_args!("that part did not pass; trying parts of {size}"));
+                }
+                (_, Some(_)) if end - start == 1 && !self.limits.is_fixed => {
+                    return match self.rebase_or_fail(list[start].index) {
+                        Err(_) if !outcome.is_too_large() => self.explain(outcome, length).await,
+                        other => Ok(other?),
+                    };
+                }
+                _ => return self.explain(outcome, length).await,
+            }
+        }
+    }
+
+    /// Ends a push that cannot succeed before anything is sent. Says whether the order must be made again.
+    pub fn check_each_fits(&mut self, indexes: impl Iterator<Item = usize>) -> Result<bool> {
+        for index in indexes {
+            if self.objects.length(index, false) > self.limits.most() {
+                return self.rebase_or_fail(index).map(|_| true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn rebase_or_fail(&mut self, index: usize) -> Result<Ended> {
+        let oversized =
+            Oversized::new(&self.objects, index, &self.commands.tips(), &self.server.tips(|_| true)?)?;
+        if oversized.rebase_versions(&mut self.objects, &mut self.rebased)? {
+            return Ok(Ended::Changed);
+        }
+        Err(oversized.error(
+            &self.objects,
+            if self.limits.is_fixed { "http.pushPartSize" } else { "the server takes" },
+        ))
+    }
+
+    /// Returns the objects of the push that our temporary refs lead to.
+    pub fn note_what_refs_hold(&mut self) -> Result<Vec<usize>> {
+        let held = self.temporary.objects(&self.objects.repository, self.server, self.commands)?;
+        Ok(self.objects.note_on_server(held))
+    }
+
+    fn temporary_ref(&mut self, is_for_tags: bool) -> Result<&mut TemporaryRef> {
+        self.temporary.for_parts(self.remote, self.server, self.commands, is_for_tags)
+    }
+
+    /// The part from `start` on that fits the size, or else that has one object; and where it ends.
+    fn build_largest(
+        &mut self,
+        list: &[Placed],
+        start: usize,
+        identity: &Identity,
+        is_for_tags: bool,
+    ) -> Result<(usize, Built)> {
+        let mut budget = self.limits.part.saturating_sub(OVERHEAD + identity.len());
+        loop {
+            let (end, estimate) = self.reach(list, start, budget)?;
+            let built = match is_for_tags {
+                true => self.build_stand_ins(&list[start..end])?,
+                false => self.build(&list[start..end], end, identity)?,
+            };
+            match built.push.body.len().saturating_sub(self.limits.part) {
+                excess if excess > 0 && end - start > 1 => budget = estimate.saturating_sub(excess),
+                _ => return Ok((end, built)),
+            }
+        }
+    }
+
+    /// Where a part of about `budget` from `start` on ends, and what it is reckoned to take.
+    fn reach(&mut self, list: &[Placed], start: usize, budget: u64) -> Result<(usize, u64)> {
+        // Each object that nothing in the part points to takes a line of the holder's.
+        let line = self.objects.pack.hash.len_in_bytes() as u64 + 6;
+        let (mut taken, mut total) = (HashSet::default(), 0);
+        let mut lines_saved: HashMap<usize, u64> = HashMap::default();
+        for (position, &Placed { index, held_at }) in list.iter().enumerate().skip(start) {
+            self.objects.secure_base(index, |base| taken.contains(&base))?;
+            let follows_base = self.objects.pack.base_of(index).is_some_and(|base| taken.contains(&base));
+            let with_it = total + self.objects.length(index, follows_base) + line
+                - lines_saved.remove(&position).unwrap_or(0);
+            if with_it > budget && position > start {
+                return Ok((position, total));
+            }
+            total = with_it;
+            taken.insert(index);
+            if let Some(holder) = held_at {
+                *lines_saved.entry(holder).or_default() += line;
+            }
+        }
+        Ok((list.len(), total))
+    }
+
+    /// `part` ends at position `end` of its list.
+    fn build(&mut self, part: &[Placed], end: usize, identity: &Identity) -> Result<Built> {
+        let own = self.temporary.for_parts(self.remote, self.server, self.commands, false)?;
+        let listings: Vec<ObjectId> =
+            own.journal.parts_under(own.value).iter().filter_map(|part| part.listing).collect();
+        let unheld = part.iter().filter(|placed| placed.held_at.is_none_or(|holder| holder >= end));
+        let unheld: Vec<usize> = unheld.map(|placed| placed.index).collect();
+        let Holder { commit, listing, made } =
+            Holder::new(&self.objects, &unheld, own.value, &listings, identity);
+
+        let indexes: Vec<usize> = part.iter().map(|placed| placed.index).collect();
+        let has_commits = indexes.first().is_some_and(|index| self.objects.is_commit(*index));
+        let shallows = if has_commits { &self.commands.shallows[..] } else { &[] };
+        let mut push = OwnPush::new(self.server, &[own.update_to(commit)], shallows)?;
+        self.objects.write_pack(&indexes, &made, &mut push.body)?;
+        let objects = indexes.iter().map(|index| self.objects.entry(*index).id).collect();
+        Ok(Built {
+            push,
+            value: commit,
+            cargo: Cargo::Objects(Part { commit, parent: own.value, listing, objects }),
+        })
+    }
+
+    fn build_stand_ins(&mut self, part: &[Placed]) -> Result<Built> {
+        let own = self.temporary.for_parts(self.remote, self.server, self.commands, true)?;
+        let tags: Vec<usize> = part.iter().map(|placed| placed.index).collect();
+        let StandIns { tip, made, deltas } = StandIns::new(&mut self.objects, &tags, own.value)?;
+        let mut push = OwnPush::new(self.server, &[own.update_to(tip)], &[])?;
+        self.objects.write_pack(&[], &made, &mut push.body)?;
+        Ok(Built { push, value: tip, cargo: Cargo::TagDeltas(deltas) })
+    }
+
+    async fn send_part(
+        &mut self,
+        Built { push, value, cargo }: Built,
+        is_divisible: bool,
+    ) -> Result<Outcome> {
+        let length = push.body.len();
+        trace2::data("http/push-part-bytes", length);
+        let is_for_tags = matches!(cargo, Cargo::TagDeltas(_));
+        let own = self.temporary_ref(is_for_tags)?;
+        let was_uncertain = std::mem::replace(&mut own.is_uncertain, true);
+        let (ids, deltas) = match cargo {
+            Cargo::TagDeltas(deltas) => (Vec::new(), deltas),
+            Cargo::Objects(part) => {
+                let ids = part.objects.clone();
+                own.journal.add(part);
+                (ids, Vec::new())
+            }
+        };
+
+        let outcome = push.send(self.remote, self.limits.attempts(length, is_divisible)).await;
+        let own = self.temporary_ref(is_for_tags)?;
+        if outcome.refs[0].verdict != Verdict::Pushed {
+            own.is_uncertain = was_uncertain || outcome.refs[0].verdict == Verdict::Unknown;
+            return Ok(outcome);
+        }
+        (own.value, own.is_uncertain) = (Some(value), false);
+        self.objects.note_on_server(ids);
+        for (index, base, delta) in deltas {
+            self.objects.pack.replace(index, Some(base), &delta)?;
+            self.light_tags.insert(index);
+        }
+        self.limits.note_passed(length);
+        self.parts_landed += 1;
+        self.length_landed += length;
+        Ok(outcome)
+    }
+
+    fn announce(&self, length: u64, rest: &[Placed]) {
+        if self.remote.verbosity > 0 || self.remote.shows_progress {
+            let after: u64 = rest.iter().map(|placed| self.objects.length(placed.index, false)).sum();
+            let (number, so_far) = (self.parts_landed + 1, self.length_landed + length);
+            let count = number + after.div_ceil(self.limits.part);
+            console::line(format_args!(
+                "Pushing part {number} of {count}, {} of {}",
+                size(so_far),
+                size(so_far + after)
+            ));
+        }
+    }
+
+    /// For a part that has failed, and that a smaller one would not mend.
+    async fn explain(&mut self, mut outcome: Outcome, length: u64) -> HttpResult<Ended> {
+        let is_too_large = outcome.is_too_large();
+        // An earlier part that had seemed lost may have landed, and moved the ref under this one.
+        if outcome.inquiry.as_ref().is_none_or(Result::is_ok)
+            && self.temporary.look_up_uncertain(self.remote).await?
+        {
+            self.note_what_refs_hold()?;
+            return Ok(Ended::Changed);
+        }
+        let refused = |why: BString, is_reported: bool| {
+            trace2::data("http/push-part-refused", &why);
+            Ok(Ended::Refused(Refusal { why, is_reported }))
+        };
+        let fault: Fault = match (outcome.ending, outcome.refs.swap_remove(0).verdict) {
+            (Ok(_), Verdict::Rejected(why)) if !is_too_large => return refused(why, true),
+            (Ok(_), Verdict::Rejected(why)) => Error::new(format!("the server refused it ({why})")).into(),
+            (Ok(_), _) => Error::new("the server did not confirm it").into(),
+            (Err(fault), _) => match fault.cause {
+                Cause::Reply(Reply::Status(_) | Reply::Said(_))
+                    if !is_too_large && !fault.is_passing() && !needs_stock_helper(&fault) =>
+                {
+                    return refused(fault.summary().into(), false);
+                }
+                _ => fault,
+            },
+        };
+        let fault = fault.map(|error| error.reword(|why| format!("a part of the push failed: {why}")));
+        Err(match is_too_large && self.limits.is_fixed {
+            true => fault.hint(format!(
+                "a part of {} is too large; lower http.pushPartSize, or set it to 'auto'",
+                size(length)
+            )),
+            false => fault,
+        })
+    }
+}
+
+fn needs_stock_helper(fault: &Fault) -> bool {
+    fault.clone().into_error().needs_stock_helper().is_some()
+}

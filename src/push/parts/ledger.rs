@@ -1,0 +1,145 @@
+//! Where each ref of a divided push stands: waiting for its turn, in doubt, or with its verdict.
+
+use bstr::{BString, ByteSlice};
+use foldhash::HashSet;
+
+use crate::fault::Fault;
+use crate::git::object::ObjectId;
+use crate::push::commands::Update;
+use crate::push::outcome::{Conclusion, Outcome};
+use crate::push::verdict::Verdict;
+
+/// Git's words for a refusal that holds for all refs of a request.
+pub const REFUSED_AS_ONE: &str = "pre-receive hook declined";
+
+/// A request always has the first of the updates that are left.
+pub struct Ledger<'a> {
+    updates: &'a [Update],
+    /// The places of the updates that have no verdict yet.
+    left: Vec<usize>,
+    verdicts: Vec<Option<Verdict>>,
+    /// For each update, the fault of a request with it that may yet be processed.
+    doubts: Vec<Option<Fault>>,
+    outcomes: Vec<Outcome>,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(updates: &'a [Update]) -> Self {
+        let count = updates.len();
+        Self {
+            updates,
+            left: (0..count).collect(),
+            verdicts: vec![None; count],
+            doubts: vec![None; count],
+            outcomes: Vec::new(),
+        }
+    }
+
+    pub fn left(&self) -> usize {
+        self.left.len()
+    }
+
+    /// The next `count` updates. `None` stands for all of them, in git's order.
+    pub fn next_batch(&mut self, count: usize) -> Option<Vec<Update>> {
+        if count == self.updates.len() {
+            self.left.sort_unstable();
+            return None;
+        }
+        order_for_batches(&mut self.left, self.updates);
+        Some(self.left[..count].iter().map(|index| self.updates[*index].clone()).collect())
+    }
+
+    /// The fault that has left any of the next `count` updates in doubt.
+    pub fn doubt(&self, count: usize) -> Option<Fault> {
+        self.left[..count].iter().find_map(|index| self.doubts[*index].clone())
+    }
+
+    /// Gives each ref of `outcome` its verdict, but for those that may go again if `goes_again`. Returns the new
+    /// values of those that were pushed.
+    pub fn record(&mut self, outcome: Outcome, goes_again: bool) -> Vec<ObjectId> {
+        let mut pushed = Vec::new();
+        for (&index, one) in self.left.iter().zip(&outcome.refs) {
+            if !(goes_again && one.may_go_again) {
+                pushed.extend((one.verdict == Verdict::Pushed).then_some(self.updates[index].new));
+                self.verdicts[index] = Some(one.verdict.clone());
+            } else if let (Some(_), Err(fault)) = (&outcome.inquiry, &outcome.ending) {
+                self.doubts[index] = Some(fault.clone());
+            }
+        }
+        self.left.retain(|index| self.verdicts[*index].is_none());
+        // That hook would have refused the rest with these, had they come together.
+        while !self.left.is_empty() && outcome.has(&Verdict::Rejected(REFUSED_AS_ONE.into())) {
+            self.reject(self.left.len() - 1, REFUSED_AS_ONE.into());
+        }
+        self.outcomes.extend((!goes_again).then_some(outcome));
+        pushed
+    }
+
+    /// Gives up the update at `position` among those left, which is not sent, and returns its ref's name.
+    pub fn reject(&mut self, position: usize, why: BString) -> &'a [u8] {
+        let index = self.left.remove(position);
+        self.verdicts[index] =
+            Some(if self.doubts[index].is_some() { Verdict::Unknown } else { Verdict::Rejected(why) });
+        &self.updates[index].name
+    }
+
+    /// `obstacle` is why any updates are left, unless the last outcome shows that.
+    pub fn conclude(mut self, obstacle: Option<Fault>) -> Conclusion {
+        let why = if obstacle.is_some() { "its parts could not be sent" } else { "an earlier batch failed" };
+        while !self.left.is_empty() {
+            self.reject(self.left.len() - 1, why.into());
+        }
+        Conclusion {
+            verdicts: self.verdicts.into_iter().flatten().collect(),
+            outcomes: self.outcomes,
+            obstacle,
+        }
+    }
+}
+
+/// Branches go first, so that rules for branches see their commits as new. Deletions go last, so that what they
+/// held is still there for the others, unless a new ref needs their names.
+fn order_for_batches(left: &mut [usize], updates: &[Update]) {
+    fn folders(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+        name.find_iter("/").map(|at| &name[..at])
+    }
+    let created = || {
+        updates
+            .iter()
+            .filter(|update| update.old.is_null() && !update.new.is_null())
+            .map(|update| &update.name[..])
+    };
+    let names: HashSet<&[u8]> = created().collect();
+    let folder_names: HashSet<&[u8]> = created().flat_map(folders).collect();
+    left.sort_by_cached_key(|index| {
+        let Update { name, new, .. } = &updates[*index];
+        match new.is_null() {
+            true if folder_names.contains(&name[..])
+                || folders(name).any(|folder| names.contains(folder)) =>
+            {
+                0
+            }
+            false if name.starts_with(b"refs/heads/") => 1,
+            false => 2,
+            true => 3,
+        }
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn deletions_go_last_unless_a_new_ref_needs_the_name() {
+        let [none, some] = [0, 1].map(|byte| ObjectId::from([byte; 20]));
+        let updates =
+            ["-heads/old", "+tags/v1", "+heads/a/b", "-heads/a", "+heads/c", "-heads/c/d"].map(|word| {
+                let (old, new) = if word.starts_with('-') { (some, none) } else { (none, some) };
+                Update { name: format!("refs/{}", &word[1..]).into(), old, new }
+            });
+        let mut left = Vec::from_iter(0..updates.len());
+        order_for_batches(&mut left, &updates);
+        assert_eq!(left, [3, 5, 2, 4, 1, 0]);
+    }
+}

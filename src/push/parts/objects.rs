@@ -1,0 +1,140 @@
+//! The objects of a push: which the server has by now, and how each is stored in the next request.
+
+use std::io::Write;
+
+use foldhash::HashMap;
+
+use crate::base::error::{Context, Error, Result};
+use crate::base::limits::DELTA_OBJECT;
+use crate::base::spool::{READ_BACK, Spool};
+use crate::git::object::{Kind, ObjectId, links};
+use crate::git::object_reader::ObjectReader;
+use crate::git::pack_format::{EntryHeader, Form};
+use crate::git::repository::Repository;
+use crate::pack::{Entry, IndexedPack, PackWriter};
+use crate::smart::Advertisement;
+
+/// Any distance within a pack fits this.
+const LONGEST_DISTANCE: u64 = 1 << 34;
+
+/// An object or a delta of our own making.
+pub struct Made {
+    pub form: Form,
+    pub data: Vec<u8>,
+}
+
+/// Objects are named by their place in `pack`. What they point to outside it, the server has.
+pub struct Objects {
+    pub pack: IndexedPack,
+    pub repository: Repository,
+    /// Set only for an object that a ref on the server leads to.
+    pub is_on_server: Vec<bool>,
+    pub takes_thin: bool,
+    takes_offsets: bool,
+    reader: ObjectReader,
+    /// Of commits and tags, which each batch walks again.
+    known_links: HashMap<usize, Vec<usize>>,
+}
+
+impl Objects {
+    /// The pack begins at `start` in the `request`.
+    pub fn read(request: Spool, start: u64, server: &Advertisement) -> Result<Self> {
+        let repository = Repository::current()?;
+        let mut reader = ObjectReader::start(&repository)?;
+        let pack = IndexedPack::read(request, start, repository.hash, &mut reader)?;
+        Ok(Self {
+            is_on_server: vec![false; pack.entries.len()],
+            pack,
+            repository,
+            takes_thin: !server.can_fetch_with("no-thin"),
+            takes_offsets: server.can_fetch_with("ofs-delta"),
+            reader,
+            known_links: HashMap::default(),
+        })
+    }
+
+    pub fn entry(&self, index: usize) -> &Entry {
+        &self.pack.entries[index]
+    }
+
+    pub fn is_commit(&self, index: usize) -> bool {
+        self.entry(index).kind == Kind::Commit
+    }
+
+    /// Returns those of `ids` that are in the pack.
+    pub fn note_on_server(&mut self, ids: Vec<ObjectId>) -> Vec<usize> {
+        let found: Vec<usize> = ids.into_iter().filter_map(|id| self.pack.find(id)).collect();
+        found.iter().for_each(|index| self.is_on_server[*index] = true);
+        found
+    }
+
+    pub fn content(&mut self, index: usize) -> Result<Vec<u8>> {
+        self.read_by_id(self.entry(index).id)
+    }
+
+    pub fn read_by_id(&mut self, id: ObjectId) -> Result<Vec<u8>> {
+        let object = self.reader.read_within(id, DELTA_OBJECT)?.map(|(_, content)| content);
+        object.ok_or_else(|| {
+            Error::new(format!("object {id} has vanished from the repository")).hint("run 'git fsck'")
+        })
+    }
+
+    /// What the object points to, that the server still lacks.
+    pub fn links(&mut self, index: usize) -> Result<Vec<usize>> {
+        let Entry { id, kind, .. } = *self.entry(index);
+        let mut found = match self.known_links.get(&index) {
+            _ if kind == Kind::Blob => Vec::new(),
+            Some(known) => known.clone(),
+            None => links(id, kind, &self.content(index)?)?
+                .iter()
+                .filter_map(|link| self.pack.find(link.id))
+                .collect(),
+        };
+        found.retain(|link| !self.is_on_server[*link]);
+        if matches!(kind, Kind::Commit | Kind::Tag) {
+            self.known_links.entry(index).or_insert_with(|| found.clone());
+        }
+        Ok(found)
+    }
+
+    /// Stores the object whole, unless the server will have its base from before or from the same request.
+    pub fn secure_base(&mut self, index: usize, is_in_request: impl Fn(usize) -> bool) -> Result<()> {
+        match self.pack.base_of(index) {
+            Some(base) if !(is_in_request(base) || (self.takes_thin && self.is_on_server[base])) => {
+                let content = self.content(index)?;
+                self.pack.replace(index, None, &content)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The most that the object takes in a pack. It takes less if it `follows_base` there.
+    pub fn length(&self, index: usize, follows_base: bool) -> u64 {
+        let entry = self.entry(index);
+        self.header(index, follows_base.then_some(LONGEST_DISTANCE)).encode().len() as u64
+            + entry.stream_length()
+    }
+
+    fn header(&self, index: usize, distance_to_base: Option<u64>) -> EntryHeader {
+        let header = self.entry(index).header();
+        let distance = distance_to_base.filter(|_| self.takes_offsets);
+        EntryHeader { form: distance.map_or(header.form, Form::OffsetDelta), ..header }
+    }
+
+    /// Each of the objects must have been through [`Self::secure_base`].
+    pub fn write_pack(&self, indexes: &[usize], made: &[Made], output: impl Write) -> Result<()> {
+        let write = || {
+            let mut writer = PackWriter::new(output, self.pack.hash, indexes.len() + made.len())?;
+            let mut offsets: HashMap<usize, u64> = HashMap::default();
+            for &index in indexes {
+                let base = self.pack.base_of(index).and_then(|base| offsets.get(&base));
+                let header = self.header(index, base.map(|offset| writer.position() - offset));
+                offsets.insert(index, writer.position());
+                writer.copy(header, self.pack.stream(index))?;
+            }
+            made.iter().try_for_each(|Made { form, data }| writer.add(*form, data))?;
+            writer.finish()
+        };
+        write().context(READ_BACK)
+    }
+}

@@ -1,0 +1,339 @@
+//! Our temporary refs on one server: their names, who may use them, and when they go.
+//!
+//! A name is `NAMESPACE/OWNER-RUN`, or that with `-tags` for the stand-ins of tags. `OWNER` stands for the machine,
+//! the user and the repository. Git never sees these refs in a list for a push, so they cannot bear on one.
+
+use std::fs::File;
+use std::path::Path;
+
+use bstr::ByteSlice;
+use foldhash::HashSet;
+
+use super::journal::{Journal, Part};
+use super::legacy;
+use super::request::OwnPush;
+use crate::base::error::{Context, Result};
+use crate::base::{console, ending};
+use crate::fault::{Attempts, HttpResult};
+use crate::git::object::{HashKind, ObjectId};
+use crate::git::pack_format::QuickHasher;
+use crate::git::pktline::PacketReader;
+use crate::git::repository::Repository;
+use crate::push::commands::{Commands, Update};
+use crate::push::refspecs::destination;
+use crate::push::send_pack::Order;
+use crate::push::verdict::Verdict;
+use crate::settings::push_parts::PartSize;
+use crate::smart::{Advertisement, Remote};
+
+const OWNER_DIGITS: usize = 12;
+const RUN_DIGITS: usize = 8;
+const FOR_TAGS: &str = "-tags";
+
+pub struct TemporaryRefs {
+    namespace: String,
+    hidden: HashSet<Vec<u8>>,
+    /// Those that are ours to use and to remove.
+    refs: Vec<TemporaryRef>,
+    owner: Option<Owner>,
+}
+
+struct Owner {
+    /// What this repository's names begin with.
+    prefix: String,
+    /// Whether no other run in the repository had claimed them.
+    is_alone: bool,
+    /// Shows such runs that they may be in use.
+    _lock: File,
+}
+
+pub struct TemporaryRef {
+    pub name: String,
+    /// `None` while the server lacks it.
+    pub value: Option<ObjectId>,
+    pub journal: Journal,
+    /// Whether a part may have moved it without our hearing so.
+    pub is_uncertain: bool,
+    is_in_use: bool,
+}
+
+impl TemporaryRef {
+    fn new(name: String, value: Option<ObjectId>) -> Self {
+        Self { journal: Journal::open(&name), name, value, is_uncertain: false, is_in_use: false }
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.journal.parts_under(self.value).into_iter().flat_map(|part| part.objects.iter().copied())
+    }
+
+    pub fn update_to(&self, new: ObjectId) -> Update {
+        Update { name: self.name.clone().into_bytes(), old: self.value.unwrap_or(new.kind().null()), new }
+    }
+}
+
+impl TemporaryRefs {
+    /// Takes over those that earlier runs from this repository have left, unless another run is at work in it.
+    pub fn find(remote: &Remote, server: &Advertisement) -> Result<Self> {
+        let settings = &remote.client.settings.push_parts;
+        let mut listed = server.refs_where(|name| has_our_form(name, &settings.namespace))?;
+        let mut this = Self {
+            namespace: settings.namespace.clone(),
+            hidden: HashSet::default(),
+            refs: Vec::new(),
+            owner: None,
+        };
+        if listed.is_empty() {
+            return Ok(this);
+        }
+        let (owner, is_alone) = this.claim()?;
+        // Without the setting, another user's parts are refs like any other.
+        listed.retain(|name, _| settings.size != PartSize::Off || name.starts_with_str(&owner));
+        let own = listed.iter().filter(|(name, _)| is_alone && name.starts_with_str(&owner));
+        this.refs = own.map(|(name, id)| TemporaryRef::new(name.to_str_lossy().into(), Some(*id))).collect();
+        this.refs.sort_by(|one, other| one.name.cmp(&other.name));
+        this.hidden = listed.into_keys().collect();
+        Ok(this)
+    }
+
+    /// Also says whether no other run has claimed the names.
+    fn claim(&mut self) -> Result<(String, bool)> {
+        if let Some(owner) = &self.owner {
+            return Ok((owner.prefix.clone(), owner.is_alone));
+        }
+        let objects = Repository::current()?.objects;
+        let lock = File::open(&objects).context("cannot open the repository")?;
+        let is_alone = !matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock));
+        let _ = lock.lock_shared();
+        let prefix = owner_prefix(&self.namespace, &objects);
+        self.owner = Some(Owner { prefix: prefix.clone(), is_alone, _lock: lock });
+        Ok((prefix, is_alone))
+    }
+
+    /// Whether this run has sent any part.
+    pub fn has_been_used(&self) -> bool {
+        self.refs.iter().any(|own| own.is_in_use)
+    }
+
+    pub fn hides(&self, name: &[u8]) -> bool {
+        self.hidden.contains(name)
+    }
+
+    /// The list for send-pack, if that differs from the server's. A ref that the push names is the user's.
+    pub fn hide_from_send_pack(&mut self, order: Order<'_>) -> Result<Option<Advertisement>> {
+        let mut packets = PacketReader::new(order.refspecs.reader());
+        while !self.hidden.is_empty()
+            && let Some((packet, _)) = packets.next()?
+        {
+            let named = destination(packet.line().unwrap_or_default());
+            if self.hidden.remove(named) {
+                self.refs
+                    .extract_if(.., |own| own.name.as_bytes() == named)
+                    .for_each(|mut own| own.journal.remove());
+            }
+        }
+        (!self.hidden.is_empty()).then(|| order.server.without(|name| self.hides(name))).transpose()
+    }
+
+    /// All that our refs are known to lead to.
+    pub fn objects(
+        &mut self,
+        repository: &Repository,
+        server: &Advertisement,
+        push: &Commands,
+    ) -> Result<Vec<ObjectId>> {
+        for own in self.refs.iter_mut().filter(|own| own.journal.parts_under(own.value).is_empty()) {
+            if let Some((progress, commit)) = legacy::progress_in(&own.name).zip(own.value) {
+                let (haves, is_shallow) = (server.tips(|_| true)?, !push.shallows.is_empty());
+                let objects =
+                    legacy::objects_under(repository, progress, commit, &push.tips(), &haves, is_shallow)?;
+                own.journal.add(Part { commit, parent: None, listing: None, objects });
+            }
+        }
+        Ok(self.refs.iter().flat_map(TemporaryRef::objects).collect())
+    }
+
+    /// The ref for the parts of `push`, or else for the stand-ins of its tags. One that no other push needs is
+    /// used again, since the server may not let anyone delete it.
+    pub fn for_parts(
+        &mut self,
+        remote: &Remote,
+        server: &Advertisement,
+        push: &Commands,
+        is_for_tags: bool,
+    ) -> Result<&mut TemporaryRef> {
+        let suits = |own: &TemporaryRef| own.name.ends_with(FOR_TAGS) == is_for_tags;
+        if let Some(index) = self.refs.iter().position(|own| own.is_in_use && suits(own)) {
+            return Ok(&mut self.refs[index]);
+        }
+        let is_free = |own: &TemporaryRef| suits(own) && is_done_with(own, server, &push.updates);
+        let index = self.refs.iter().position(is_free).unwrap_or(self.refs.len());
+        let (owner, is_alone) = self.claim()?;
+        if index == self.refs.len() {
+            let run = run_name(remote, &push.updates, is_alone && !is_for_tags)?;
+            let name = format!("{owner}{run}{}", if is_for_tags { FOR_TAGS } else { "" });
+            if name.starts_with("refs/heads/")
+                && server.tips(|name| name.starts_with(b"refs/heads/"))?.is_empty()
+            {
+                console::warning(format_args!(
+                    "the server has no branch yet, so it may make the temporary branch {name} its default branch"
+                ));
+                console::hint("check the default branch afterwards, or push a small commit to it first");
+            }
+            let own = TemporaryRef::new(name, None);
+            // A run that was killed has sent a first part, which may yet land.
+            self.refs.push(TemporaryRef { is_uncertain: own.journal.is_stored(), ..own });
+        }
+        // For a signal that leaves no time to delete anything.
+        ending::set_farewell(Some(&format!(
+            "a temporary ref may be left on the server. The same push builds on it and removes it; or find it with \
+             \"git ls-remote {} '{owner}*'\", and use 'git push --delete'",
+            remote.url
+        )));
+        let own = &mut self.refs[index];
+        own.is_in_use = true;
+        if !is_for_tags {
+            own.journal.set_goals(&push.updates);
+        }
+        Ok(own)
+    }
+
+    /// Asks the server where the uncertain refs stand, and says whether any has moved.
+    pub async fn look_up_uncertain(&mut self, remote: &mut Remote) -> HttpResult<bool> {
+        let mut has_moved = false;
+        if self.refs.iter().any(|own| own.is_uncertain) {
+            let listed =
+                remote.list_for_push(0).await?.refs_where(|name| has_our_form(name, &self.namespace))?;
+            for own in self.refs.iter_mut().filter(|own| own.is_uncertain) {
+                let value = listed.get(own.name.as_bytes()).copied();
+                own.is_uncertain = std::mem::replace(&mut own.value, value) == value;
+                has_moved |= !own.is_uncertain;
+            }
+        }
+        Ok(has_moved)
+    }
+
+    /// Leaves the refs for the next run. The server may also be at work on a request that relies on them.
+    pub fn keep(&mut self, remote: &Remote) {
+        ending::set_farewell(None);
+        self.refs
+            .extract_if(.., |own| own.value.is_none() && !own.is_uncertain)
+            .for_each(|mut own| own.journal.remove());
+        let kept: Vec<&TemporaryRef> =
+            self.refs.iter().filter(|own| own.is_in_use && own.value.is_some()).collect();
+        if !kept.is_empty() {
+            console::hint(match kept.iter().any(|own| own.journal.is_stored()) {
+                true => {
+                    "the parts that landed stay on the server; the same push will build on them and remove them"
+                }
+                false => "the parts that landed stay on the server; the next push will remove them",
+            });
+            let names: Vec<&str> = kept.iter().map(|own| own.name.as_str()).collect();
+            console::hint(format_args!("to delete them yourself: {}", deletion(remote, &names.join(" "))));
+        }
+    }
+
+    /// Removes this run's refs, and those of earlier pushes that have landed or that `updates` have replaced.
+    pub async fn remove_those_done_with(
+        &mut self,
+        remote: &mut Remote,
+        server: &Advertisement,
+        updates: &[Update],
+    ) {
+        self.refs.retain(|own| own.is_in_use || is_done_with(own, server, updates));
+        self.remove_all(remote, server).await
+    }
+
+    pub async fn remove_those_in_use(&mut self, remote: &mut Remote, server: &Advertisement) {
+        self.refs.retain(|own| own.is_in_use);
+        self.remove_all(remote, server).await
+    }
+
+    async fn remove_all(&mut self, remote: &mut Remote, server: &Advertisement) {
+        let _ = self.look_up_uncertain(remote).await;
+        let (present, absent): (Vec<_>, Vec<_>) = self.refs.drain(..).partition(|own| own.value.is_some());
+        let updates: Vec<Update> = present.iter().map(|own| own.update_to(server.hash.null())).collect();
+        let outcome = match OwnPush::new(server, &updates, &[]) {
+            Ok(push) if !updates.is_empty() => Some(push.send(remote, Attempts::new()).await),
+            _ => None,
+        };
+        ending::set_farewell(None);
+        for (index, mut own) in present.into_iter().enumerate() {
+            let (name, command) = (&own.name, deletion(remote, &own.name));
+            match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.ending)) {
+                Some((Verdict::Pushed, _)) => {}
+                Some((Verdict::Rejected(why), Ok(_))) => {
+                    console::warning(format_args!(
+                        "the server refused to delete the temporary ref {name} ({why}); it stays, and later pushes in parts use it again"
+                    ));
+                    console::hint(format_args!("someone who is allowed to delete it can run: {command}"));
+                }
+                _ => {
+                    console::warning("could not delete the temporary ref that held the parts of a push");
+                    console::hint(format_args!(
+                        "the next push tries again; to delete it yourself: {command}"
+                    ));
+                }
+            }
+            own.journal.remove();
+        }
+        for mut own in absent {
+            if own.is_uncertain {
+                let command = deletion(remote, &own.name);
+                console::hint(format_args!(
+                    "a part may yet land; the next push removes it, and so does: {command}"
+                ));
+            }
+            own.journal.remove();
+        }
+    }
+}
+
+/// Whether each ref that `own` was for is among `updates`, or has what it was to get.
+fn is_done_with(own: &TemporaryRef, server: &Advertisement, updates: &[Update]) -> bool {
+    let replaced: HashSet<&[u8]> = updates.iter().map(|update| &update.name[..]).collect();
+    let open = own.journal.goals.iter().filter(|(_, name)| !replaced.contains(&name[..]));
+    let open: Vec<String> = open.map(|(value, _)| value.to_string()).collect();
+    let lacking = || {
+        let haves = server.tips(|name| name != own.name.as_bytes())?;
+        Repository::current()?.list_objects(open.iter().cloned(), &haves, &["--max-count=1"])
+    };
+    open.is_empty() || lacking().is_ok_and(|objects| objects.is_empty())
+}
+
+/// A push that `may_repeat_name` takes that of any earlier run with the same refs, and with it that run's journal.
+fn run_name(remote: &Remote, updates: &[Update], may_repeat_name: bool) -> Result<String> {
+    let mut hasher = QuickHasher::new(HashKind::Sha256);
+    hasher.update(remote.url.as_written().as_bytes());
+    updates.iter().for_each(|update| hasher.update(&update.name));
+    if !may_repeat_name {
+        hasher.update(&getrandom::u64().context("cannot get random bytes")?.to_be_bytes());
+    }
+    Ok(hasher.finish().to_hex_with_len(RUN_DIGITS).to_string())
+}
+
+fn deletion(remote: &Remote, names: &str) -> String {
+    format!("git push {} --delete {names}", remote.url)
+}
+
+fn has_our_form(name: &[u8], namespace: &str) -> bool {
+    let Some(rest) = name.strip_prefix(namespace.as_bytes()).and_then(|rest| rest.strip_prefix(b"/")) else {
+        return false;
+    };
+    let mut fields = rest.split_str("-");
+    let mut has_digits = |count: usize| {
+        fields.next().is_some_and(|field| field.len() == count && field.iter().all(u8::is_ascii_hexdigit))
+    };
+    has_digits(OWNER_DIGITS)
+        && has_digits(RUN_DIGITS)
+        && rest.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-')
+}
+
+/// What the names of all temporary refs from this user's repository on this machine begin with.
+fn owner_prefix(namespace: &str, objects: &Path) -> String {
+    let mut hasher = QuickHasher::new(HashKind::Sha256);
+    hasher.update(&std::fs::read("/etc/machine-id").unwrap_or_default());
+    hasher.update(rustix::system::uname().nodename().to_bytes_with_nul());
+    hasher.update(&rustix::process::geteuid().as_raw().to_be_bytes());
+    hasher.update(objects.as_os_str().as_encoded_bytes());
+    format!("{namespace}/{}-", hasher.finish().to_hex_with_len(OWNER_DIGITS))
+}

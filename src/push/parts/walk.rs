@@ -1,0 +1,153 @@
+//! The objects that the server lacks for some refs, in an order of which any start can go by itself: each
+//! comes after all that it points to, and a file or tree also after the base of its delta.
+
+use foldhash::{HashMap, HashSet};
+
+use super::objects::Objects;
+use crate::base::error::Result;
+use crate::git::object::{Kind, ObjectId};
+
+#[derive(Default)]
+pub struct Needed {
+    /// Trees too.
+    pub files: Vec<Placed>,
+    pub commits: Vec<Placed>,
+    pub tags: Vec<Placed>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Placed {
+    pub index: usize,
+    /// The position in the same list of the first object that points to this one.
+    pub held_at: Option<usize>,
+}
+
+struct Frame {
+    index: usize,
+    links: Vec<usize>,
+    next_link: usize,
+    /// The base, until it has had its turn.
+    base: Option<usize>,
+    is_base: bool,
+}
+
+/// A depth-first walk that lists each object on its way back.
+#[derive(Default)]
+struct Walk {
+    placed: Vec<Placed>,
+    /// `None` while an object is on the stack.
+    positions: HashMap<usize, Option<usize>>,
+    stack: Vec<Frame>,
+}
+
+impl Needed {
+    /// All that `tips` lead to. With `adds_bases`, also the bases of files and trees, and what those lead to.
+    pub fn of(objects: &mut Objects, tips: &[ObjectId], adds_bases: bool) -> Result<Self> {
+        let tips = tips.iter().filter_map(|id| objects.pack.find(*id));
+        let mut roots: Vec<usize> = tips.filter(|tip| !objects.is_on_server[*tip]).collect();
+        let mut lists = Vec::new();
+        for kinds in [&[Kind::Tag][..], &[Kind::Commit], &[Kind::Tree, Kind::Blob]] {
+            let (mut walk, mut later) = (Walk::default(), Vec::new());
+            let is_file = kinds.contains(&Kind::Blob);
+            if is_file {
+                // Git's own order, in which most bases come before their deltas anyway.
+                roots.sort_unstable();
+            }
+            for root in roots {
+                walk.run(objects, root, kinds, is_file && adds_bases, &mut later)?;
+            }
+            lists.push(walk.placed);
+            roots = later;
+        }
+        let [tags, commits, files] = lists.try_into().unwrap_or_default();
+        Ok(Self { files, commits, tags })
+    }
+
+    pub fn indexes(&self) -> impl Iterator<Item = usize> {
+        self.files.iter().chain(&self.commits).chain(&self.tags).map(|placed| placed.index)
+    }
+
+    /// The commits, parents first. Those that rest on one of `shallow` come last, since a server may refuse
+    /// them, and with them a whole part.
+    pub fn commits_by_age(&self, objects: &mut Objects, shallow: &HashSet<ObjectId>) -> Result<Vec<Placed>> {
+        let mut resting: HashSet<usize> = HashSet::default();
+        for &Placed { index, .. } in &self.commits {
+            if shallow.contains(&objects.entry(index).id)
+                || objects.links(index)?.iter().any(|link| resting.contains(link))
+            {
+                resting.insert(index);
+            }
+        }
+        let mut order: Vec<usize> = self.commits.iter().map(|placed| placed.index).collect();
+        order.sort_by_key(|index| resting.contains(index));
+        let mut walk = Walk::default();
+        order
+            .into_iter()
+            .try_for_each(|index| walk.run(objects, index, &[Kind::Commit], false, &mut Vec::new()))?;
+        Ok(walk.placed)
+    }
+}
+
+impl Walk {
+    /// Lists the objects of `kinds` under `root`, and adds those of other kinds that it meets to `later`.
+    fn run(
+        &mut self,
+        objects: &mut Objects,
+        root: usize,
+        kinds: &[Kind],
+        adds_bases: bool,
+        later: &mut Vec<usize>,
+    ) -> Result<()> {
+        let mut next = Some((root, false));
+        loop {
+            match next.map(|(index, is_base)| (index, is_base, self.positions.get(&index))) {
+                Some((index, ..)) if !kinds.contains(&objects.entry(index).kind) => later.push(index),
+                Some((index, is_base, None)) => {
+                    let base =
+                        objects.pack.base_of(index).filter(|base| adds_bases && !objects.is_on_server[*base]);
+                    self.positions.insert(index, None);
+                    self.stack.push(Frame {
+                        index,
+                        links: objects.links(index)?,
+                        next_link: 0,
+                        base,
+                        is_base,
+                    });
+                }
+                Some((_, false, Some(None))) => self.give_up_base(),
+                _ => {}
+            }
+            let Some(frame) = self.stack.last_mut() else {
+                return Ok(());
+            };
+            frame.next_link += 1;
+            let link = frame.links.get(frame.next_link - 1).map(|link| (*link, false));
+            next = link.or_else(|| frame.base.take().map(|base| (base, true)));
+            if next.is_none() {
+                self.place_top();
+            }
+        }
+    }
+
+    /// A base has turned out to contain its own delta, which must therefore go first, and whole.
+    fn give_up_base(&mut self) {
+        while let Some(frame) = self.stack.pop() {
+            self.positions.remove(&frame.index);
+            if frame.is_base {
+                return;
+            }
+        }
+    }
+
+    fn place_top(&mut self) {
+        let Some(Frame { index, links, .. }) = self.stack.pop() else {
+            return;
+        };
+        let position = self.placed.len();
+        for held in links.iter().filter_map(|link| *self.positions.get(link)?) {
+            self.placed[held].held_at.get_or_insert(position);
+        }
+        self.positions.insert(index, Some(position));
+        self.placed.push(Placed { index, held_at: None });
+    }
+}
