@@ -1,6 +1,8 @@
 //! What users have stored with the first release, commit d2853a1, which is version 1 of each format.
 //! Its programs wrote the files in `fixtures/stored-v1`, and the links that are made again here.
+//! The name of a temporary ref is that of version 2, commit 94ddd18.
 
+use crate::parts_case::{PartsCase, bytes_pushed};
 use crate::support::{Flavor, Sandbox, Server};
 use crate::switching::{in_shell, install};
 use crate::{fixture, lists_refs, served};
@@ -74,4 +76,31 @@ fn a_part_of_a_dumb_pack_is_continued() {
     assert_eq!(packs.map(|request| request.header("range")).collect::<Vec<_>>(), [Some("bytes=1000-")]);
     assert_eq!(sandbox.tip("copy", "main"), TIP_IN_PACK);
     sandbox.assert_clean("copy");
+}
+
+#[test]
+fn a_temporary_ref_of_version_2_is_built_on_and_removed() {
+    let case = PartsCase::new();
+    case.in_work("for n in 1 2 3; do head -c 25000 /dev/urandom >new$n; done; git add .; git commit -qm new");
+    case.fail_after(1);
+    case.push("server main", "40k").fails();
+    let owner = case.temporary_refs()[0].rsplit_once('-').unwrap().0.to_owned();
+    case.start_over();
+    case.push("server main", "off").succeeds();
+    let whole = bytes_pushed(&case.server);
+
+    let objects = case.in_work("git rev-list --objects --no-object-names main~");
+    let starts = objects.lines().map(|id| u64::from_str_radix(&id[..16], 16).unwrap());
+    let (count, fingerprint) = (objects.lines().count(), starts.fold(0, u64::wrapping_add));
+    // The second is for a history that has been rewritten since.
+    for fingerprint in [fingerprint, 0] {
+        case.start_over();
+        case.in_work(&format!(
+            "git push -q ../srv/repo.git main~:{owner}-0123abcd-{count}-{fingerprint:016x}"
+        ));
+        case.push("server main", "40k").succeeds().says("building on the parts");
+        assert!(bytes_pushed(&case.server) < whole / 3, "{:?} of {whole}", case.sizes());
+        assert_eq!(case.refs(), ["refs/heads/main"]);
+        case.assert_landed("main");
+    }
 }

@@ -1,0 +1,24 @@
+//! A few fixed seeds of `scripts/compare`.
+
+#[path = "../lab/compare/mod.rs"]
+mod generator;
+
+use generator::{Case, Work};
+
+#[test]
+fn generated_pushes_end_as_stocks_do() {
+    assert!(generator::run(1, 16, Some(Work::Push), 2));
+}
+
+#[test]
+fn generated_clones_and_fetches_end_as_stocks_do() {
+    assert!(generator::run(1, 6, Some(Work::Clone), 1) & generator::run(1, 6, Some(Work::Fetch), 1));
+}
+
+#[test]
+fn a_printed_case_replays_as_itself() {
+    let case = Case::generate(7, Some(Work::Push));
+    let words = case.to_string();
+    let parsed = Case::parse(&Vec::from_iter(words.split(' '))).unwrap();
+    assert!(parsed == case && generator::replay(&parsed));
+}

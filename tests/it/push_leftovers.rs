@@ -1,0 +1,81 @@
+//! When a temporary ref goes, and that it has no bearing on other pushes while it stays.
+
+use crate::parts_case::{PartsCase, has_user_refs};
+use crate::support::{Act, Kind};
+
+/// Leaves two parts of a push of `main` on the server.
+fn leave_parts(case: &PartsCase) {
+    case.fail_after(2);
+    case.push("server main", "40k").fails().says("will build on them");
+    assert_eq!(case.temporary_refs().len(), 1);
+    case.server.behave();
+}
+
+#[test]
+fn the_temporary_ref_goes_only_after_the_last_request() {
+    let case = PartsCase::new();
+    case.on_server("git config receive.unpackLimit 1");
+    // Were the parts not held during that request, this would remove them from under it.
+    case.hook("pre-receive", "! grep -q refs/heads/main || env -i PATH=$PATH git repack -adq");
+    case.push("server main", "40k").succeeds();
+    let pushes = case.server.seen_of(Kind::Push);
+    assert_eq!(pushes.iter().position(has_user_refs), Some(pushes.len() - 2));
+    assert_eq!(case.refs(), ["refs/heads/main"]);
+    case.assert_landed("main");
+}
+
+#[test]
+fn a_leftover_has_no_bearing_on_a_mirror_push_with_leases() {
+    let case = PartsCase::new();
+    for (flag, size) in [("", "40k"), ("--atomic", "40k"), ("--atomic", "off")] {
+        case.start_over();
+        leave_parts(&case);
+        let arguments = format!("{flag} --mirror --force-with-lease server");
+        case.push(&arguments, size).succeeds().never_says("push-parts");
+        case.assert_as_whole();
+    }
+}
+
+#[test]
+fn a_push_that_landed_behind_a_504_is_tidied_by_the_next() {
+    let case = PartsCase::new();
+    let mut is_down = false;
+    case.server.script(move |request| match has_user_refs(request) {
+        _ if is_down => Act::status(504, &[]),
+        true => {
+            is_down = true;
+            Act::status(504, &[]).after_work()
+        }
+        false => Act::Pass,
+    });
+    case.push("server main", "40k").fails().says("[remote failure]");
+    assert_eq!(case.temporary_refs().len(), 1);
+    case.server.behave();
+    case.push("server main", "40k").succeeds().says("Everything up-to-date");
+    assert_eq!(case.refs(), ["refs/heads/main"]);
+    assert_eq!(case.sandbox.shell("find home/.cache -path '*/pushes/*'"), "");
+}
+
+#[test]
+fn a_small_push_of_another_branch_spares_the_parts_of_a_large_one() {
+    let case = PartsCase::new();
+    leave_parts(&case);
+    let left = case.on_server("git for-each-ref refs/push-parts");
+    case.in_work("git branch small $(git commit-tree -m small $(git mktree </dev/null))");
+    for size in ["40k", "40k", "off"] {
+        case.push("server small", size).succeeds();
+        assert_eq!(case.on_server("git for-each-ref refs/push-parts"), left);
+    }
+    case.push("server main", "40k").succeeds().says("building on the parts");
+    assert_eq!(case.refs(), ["refs/heads/main", "refs/heads/small"]);
+}
+
+#[test]
+fn a_user_who_names_the_temporary_ref_can_delete_it() {
+    let case = PartsCase::new();
+    leave_parts(&case);
+    case.push(&format!("server --delete {}", case.temporary_refs()[0]), "40k").succeeds().says("[deleted]");
+    assert!(case.refs().is_empty());
+    case.push("server main", "40k").succeeds().never_says("building on");
+    case.assert_landed("main");
+}

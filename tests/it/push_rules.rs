@@ -1,0 +1,142 @@
+//! The server's rules judge a push in parts as they would judge it whole.
+
+use crate::parts_case::{PartsCase, has_user_refs};
+use crate::support::ntlm::NtlmGuard;
+use crate::support::{Act, Kind};
+
+/// Sets `new` to the commits that are new in the refs whose names match `$names`.
+const NEW_COMMITS: &str = r#"new=$(awk -v names=$names '$2 !~ /^0+$/ && $3 ~ names { print $2 }' | git rev-list --stdin --not --all)"#;
+
+/// Adds commits that change nothing, each with 600 bytes of message.
+fn add_commits(case: &PartsCase, count: usize, date: &str) {
+    case.in_work(&format!(
+        "for n in $(seq {count}); do
+           printf 'commit refs/heads/main\\ncommitter T <tester@example.com> %s +0000\\ndata <<END\\n' $(({date}))
+           head -c 450 /dev/urandom | base64; echo END; [ $n != 1 ] || echo from refs/heads/main^0
+         done | git fast-import --quiet"
+    ));
+}
+
+#[test]
+fn a_rule_on_the_new_commits_of_a_branch_sees_them_all() {
+    let case = PartsCase::new();
+    let oldest = case.in_work("git rev-list --max-parents=0 main");
+    let count = case.in_work("git rev-list --count main");
+    let rule = format!("names=^refs/heads/; {NEW_COMMITS}; [ -z \"$new\" ] || echo \"$new\" | wc -l >seen");
+    case.hook("pre-receive", &format!("{rule}; ! echo $new | grep -q {oldest}"));
+    for size in ["40k", "auto"] {
+        case.limit(40, 413);
+        case.push("server main", size).fails().says("Pushing part 2").says("pre-receive hook declined");
+        assert_eq!((case.refs(), case.on_server("cat seen")), (vec![], count.clone()));
+    }
+}
+
+#[test]
+fn commits_that_fit_no_request_go_ahead_after_a_warning_whatever_their_dates() {
+    for date in ["1700000000 + n", "1700000000 - n * 9000"] {
+        let case = PartsCase::new();
+        add_commits(&case, 150, date);
+        case.push_all("40k").succeeds().says("so the oldest ").says("will not see them");
+        case.assert_none_over(40);
+        case.assert_as_whole();
+    }
+}
+
+#[test]
+fn a_temporary_branch_on_an_empty_server_comes_with_a_warning() {
+    let case = PartsCase::new();
+    let push = |refspec: &str| case.push(refspec, "40k").config("http.pushPartRef", "refs/heads/tmp");
+    push("server v20^{}:refs/heads/main").succeeds().says("may make the temporary branch refs/heads/tmp/");
+    push("server main").succeeds().says("Pushing part").never_says("default branch");
+    assert_eq!(case.refs(), ["refs/heads/main"]);
+}
+
+#[test]
+fn where_a_push_option_waives_a_rule_the_push_goes_whole_or_says_why_not() {
+    let case = PartsCase::new();
+    case.hook("pre-receive", "[ \"$GIT_PUSH_OPTION_0\" = waive ]");
+    case.limit(40, 413);
+    (case.push("-o waive server main", "40k").fails())
+        .says("parts carry no push option")
+        .never_says("http.pushPartRef");
+    assert!(case.refs().is_empty());
+
+    case.server.behave();
+    case.push("-o waive server main", "40k").succeeds().says("trying the push whole");
+    assert!(case.server.seen_of(Kind::Push).iter().all(|push| push.has("waive") == has_user_refs(push)));
+    case.assert_landed("main");
+}
+
+#[test]
+fn one_refused_branch_does_not_keep_the_others_from_landing() {
+    let case = PartsCase::new();
+    case.sandbox.shell(
+        "url=$(git -C work remote get-url server); rm -rf work
+         git clone -q --depth=2 --no-tags file://$PWD/srv/source.git work; cd work; git remote add server $url
+         git checkout -q --orphan own; git commit -qm own",
+    );
+    case.push("server main own", "40k").fails().says("main -> main (shallow update not allowed)");
+    case.assert_none_over(40);
+    assert_eq!(case.refs(), ["refs/heads/own"]);
+    case.assert_landed("own");
+}
+
+#[test]
+fn a_rule_for_all_refs_finds_the_users_identity_and_message_on_every_commit() {
+    let case = PartsCase::new();
+    case.in_work("git checkout -qb topic v10; git commit -qm 'a b c' --allow-empty; git checkout -q main; git merge -qm 'd e f' topic");
+    case.hook(
+        "pre-receive",
+        &format!(
+            "names=.; {NEW_COMMITS}; [ -z \"$new\" ] || ! git log --no-walk --format='%ae %ce %s' $new |
+               grep -Ev '^tester@example.com tester@example.com [a-z ]+$'"
+        ),
+    );
+    case.push_all("40k").succeeds().says("Pushing part 2").never_says("refused");
+    case.assert_none_over(40);
+    case.assert_as_whole();
+}
+
+#[test]
+fn a_server_that_denies_rewrites_and_deletions_keeps_one_temporary_branch_and_we_say_so() {
+    let case = PartsCase::new();
+    case.on_server("git config receive.denyNonFastForwards true; git config receive.denyDeletes true");
+    for refspec in ["v20^{}:refs/heads/main", "main"] {
+        (case
+            .push(&format!("server {refspec}"), "30k")
+            .config("http.pushPartRef", "refs/heads/tmp")
+            .succeeds())
+        .says("the server refused to delete the temporary ref refs/heads/tmp/");
+        case.assert_none_over(30);
+        assert_eq!(case.temporary_refs().len(), 1);
+    }
+    case.assert_landed("main");
+}
+
+#[test]
+fn a_hooks_refusal_of_too_many_refs_stands() {
+    let case = PartsCase::new();
+    case.in_work("seq 60 | sed 's,.*,create refs/heads/b& main,' | git update-ref --stdin");
+    case.hook("pre-receive", "[ $(wc -l) -le 20 ] || { echo Internal Server Error; exit 1; }");
+    case.push("--mirror server", "auto").retries(5).fails().says("pre-receive hook declined");
+    assert_eq!((case.refs().len(), case.sizes().len()), (0, 1));
+}
+
+#[test]
+fn a_push_in_parts_is_handed_over_like_any_other() {
+    let case = PartsCase::new();
+    let url = case.server.url_as("tester:secret@", "repo.git");
+    for passing in [0, 2] {
+        case.start_over();
+        let (mut guard, mut count) = (NtlmGuard::default(), 0);
+        case.server.script(move |request| {
+            count += usize::from(request.method == "POST");
+            if request.method == "POST" && count > passing { guard.decide(request) } else { Act::Pass }
+        });
+        let outcome = case.push(&format!("{url} main"), "40k").may_hand_over().succeeds();
+        assert_eq!(outcome.hand_overs(), 1);
+        case.assert_landed("main");
+        // Our helper cannot log in to delete the parts that had landed.
+        assert_eq!(case.temporary_refs().len(), outcome.stderr.matches("--delete refs/push-parts/").count());
+    }
+}
