@@ -11,6 +11,9 @@ pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
         return fault(name, request, reply_size).after_work();
     } else if let Some(name) = name.strip_suffix("-working") {
         return fault(name, request, reply_size).while_at_work(20);
+    } else if name.starts_with("cut") && request.kind() == Kind::Push {
+        // A real cut would also kill this server's post-receive hook, whichever helper met it.
+        return Act::Unfinished(b"00".into(), End::Close).after_work();
     } else if let Some(percent) = name.strip_prefix("cut") {
         return Act::Cut(reply_size * percent.parse::<usize>().unwrap() / 100, End::Close);
     }

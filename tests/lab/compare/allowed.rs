@@ -98,7 +98,7 @@ pub const ALLOWED: &[Excuse] = &[
             let are_refs_too_many = !may_batch(trial) && (says(trial, "cannot go in batches"));
             let is_one_object = says(trial, "one object cannot be split")
                 && trial.case.get("large-file") == "growing"
-                && (trial.case.has("offers") || trial.case.get("start") == "shallow");
+                && (trial.case.get("offers") == "no-thin" || trial.case.get("start") == "shallow");
             (are_parts_refused || are_refs_too_many || is_one_object) && is_only_unfinished(trial, difference)
         },
     },
@@ -201,8 +201,9 @@ fn is_only_unfinished(trial: &Trial, difference: &Difference) -> bool {
 }
 
 fn does_well_when_run_again(trial: &Trial) -> bool {
-    let lasting =
-        ["refs", "HEAD", "shallow", "fsck", "the server's refs", "the server's fsck", "temporary refs"];
+    let lasting = ["refs", "HEAD", "shallow", "fsck", "the server's refs", "the server's fsck"];
+    let may_stay = trial.case.has("deny-deletes") && trial.case.has("http.pushPartRef");
+    let lasting = [&lasting[..], if may_stay { &[] } else { &["temporary refs"] }].concat();
     trial.after_rerun.as_ref().is_none_or(|facts| {
         // A second run sees what the colleague has pushed.
         trial.case.has("colleague")

@@ -120,11 +120,18 @@ impl Case {
         let unfair = [
             // Stock meets the link too, once it has taken over.
             (self.has("ntlm"), &["fault1", "fault2", "fault3", "limit", "chunked", "most-refs", "kill"][..]),
+            // The first crashes stock, and under the second our helper would not serve all of the command.
+            (self.has("ntlm"), &["http.postBuffer", "negotiate"]),
             (matches!(&*size, "" | "90m") || !(names_its_limit || retries), &["limit"]),
             (size != "auto" || !retries, &["most-refs"]),
             (!retries && self.get("chunked") != "411", &["chunked"]),
             // A second run would see the colleague's push, which stock's only run did not.
             (self.has("colleague"), &["kill"]),
+            // Git itself then starts one lazy fetch inside another, without end.
+            (
+                self.get("store") == "shallow" && (self.has("filter") || self.get("start") == "partial"),
+                &["odd-tags"],
+            ),
         ];
         for name in unfair.into_iter().filter(|(is_unfair, _)| *is_unfair).flat_map(|(_, names)| names) {
             self.choices.remove(*name);

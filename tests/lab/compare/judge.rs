@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::case::Work;
 use super::trial::{Facts, Trial};
+use crate::support::Outcome;
 
 pub struct Difference {
     pub aspect: &'static str,
@@ -44,10 +45,10 @@ pub fn between(stock: &Facts, ours: &Facts) -> Vec<Difference> {
     stock.iter().filter_map(compare).collect()
 }
 
-/// How many requests went wrong, by a fault or because the server refused a part.
+/// How many requests went wrong: by a fault, because the server refused a part, or before a hand-over.
 fn setbacks(trial: &Trial) -> usize {
-    trial.link.hits.len()
-        + trial.ours.outcomes.iter().map(|run| run.trace.matches("push-part-refused").count()).sum::<usize>()
+    let in_run = |run: &Outcome| run.trace.matches("push-part-refused").count() + run.hand_overs();
+    trial.link.hits.len() + trial.ours.outcomes.iter().map(in_run).sum::<usize>()
 }
 
 /// Each setback may cost the whole transfer once more, but a search for a limit only five times in all.
@@ -66,9 +67,10 @@ fn too_many_requests(trial: &Trial) -> Option<String> {
     let size = case.part_size().or(case.size_limit().map(|limit| limit / 2));
     let for_parts = size.map_or(0, |size| (2 * ours.bytes / size + 4) * trial.ours.outcomes.len());
     let for_batches = if case.has("most-refs") { stock.batches.iter().sum::<usize>() / 8 } else { 0 };
-    let for_hand_over = if case.has("ntlm") { 3 * trial.ours.outcomes.len() } else { 0 };
+    // Only ours has this setting, under which an empty push comes before each real one.
+    let for_probes = if case.has("http.postBuffer") { trial.ours.outcomes.len() } else { 0 };
     let for_setback = if case.work == Work::Push { 8 } else { 14 };
-    let most = stock.requests + for_parts + for_batches + for_hand_over + setbacks(trial) * for_setback;
+    let most = stock.requests + for_parts + for_batches + for_probes + setbacks(trial) * for_setback;
     (ours.requests > most)
         .then(|| format!("{} against stock's {}, and {most} at most", ours.requests, stock.requests))
 }

@@ -83,6 +83,9 @@ impl Trial {
             ours.outcomes.iter().zip(&stock.outcomes).any(|(ours, stock)| ours.code != stock.code);
         let after_rerun = (has_failed && !record.hits.is_empty()).then(|| {
             link.calm_down();
+            if case.work == Work::Clone {
+                bench.sandbox.remove("work");
+            }
             bench.observe(&Vec::from_iter(bench.run_once(&link)))
         });
         if had_reached_hooks {
@@ -190,6 +193,9 @@ impl Bench<'_> {
         let fsck = "git fsck --strict --no-dangling --no-progress 2>&1 | grep -v ^notice:";
         let refs = "git for-each-ref --format='%(refname) %(objectname) %(symref)'";
         let objects = "git cat-file --batch-all-objects --batch-check='%(objectname)'";
+        // A certificate has the time in it.
+        let without_certificates =
+            format!("{objects} | grep -vxFf /dev/fd/3 3<<EOF\n$(cat certificates)\nEOF\n:");
         let in_work = [
             ("refs", refs),
             ("HEAD", "cat HEAD"),
@@ -207,7 +213,7 @@ impl Bench<'_> {
             ("the server's refs", refs),
             ("the server's HEAD", "cat HEAD"),
             ("the server's shallow", "cat shallow"),
-            ("the server's objects", objects),
+            ("the server's objects", &without_certificates),
             ("the server's fsck", fsck),
             ("hooks", "cat log reviews"),
         ];

@@ -94,6 +94,7 @@ fn install_rules(sandbox: &Sandbox, case: &Case) {
             r#"all=$(cat); own=$(echo "$all" | grep -Ev ' {TEMPORARY}')
             new() {{ names=$1; shift
               echo "$own" | awk -v names=$names '$2 !~ /^0+$/ && $3 ~ names {{ print $2 }}' | git rev-list "$@" --stdin --not --all; }}
+            echo $GIT_PUSH_CERT >>certificates
             if [ "$own" ]; then {{
               echo "$own" | sed "s/^/pre-receive /; s/$/ $GIT_PUSH_OPTION_0 ${{GIT_PUSH_CERT:+signed}} $GIT_PUSH_CERT_NONCE_STATUS/"
               new . | sed 's/^/new-commit /'; new . --objects --no-object-names | sed 's/^/new-object /'; }} >>log

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use crate::support::faults::{self, in_band};
 use crate::support::{Act, End, Kind, Seen, packet};
 
 const FAULTED_IN_PERCENT: u32 = 20;
 const LAG: Duration = Duration::from_secs(3);
-const LOAD: &str = "GitLab is currently unable to handle this request due to load.\n";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Work {
@@ -93,18 +93,9 @@ fn fault(dice: &mut fastrand::Rng, request: &Seen, advertised: &str) -> Act {
         3 => Act::status(502, &[]).after_work(),
         4 => Act::Break(end).after_work(),
         5 => Act::Cut(dice.usize(..if request.has("done") { 60_000 } else { 30 }), end),
-        _ => in_band(dice, request, advertised),
-    }
-}
-
-fn in_band(dice: &mut fastrand::Rng, request: &Seen, advertised: &str) -> Act {
-    let service = if request.target.contains("receive") { "receive" } else { "upload" };
-    let body = match request.kind() {
-        Kind::Push | Kind::Probe => {
-            format!("{}{}0000", packet("\x01001aunpack server is busy\n0000"), packet(&format!("\x02{LOAD}")))
+        _ if request.kind() == Kind::Fetch && dice.bool() => {
+            in_band(request, packet(&format!("ERR upload-pack: not our ref {advertised}")))
         }
-        Kind::Fetch if dice.bool() => packet(&format!("ERR upload-pack: not our ref {advertised}")),
-        _ => packet(&format!("ERR {LOAD}")),
-    };
-    Act::typed(200, &format!("application/x-git-{service}-pack-advertisement"), body)
+        _ => faults::fault("busy", request, 0),
+    }
 }

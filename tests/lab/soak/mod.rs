@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::Helper;
 use crate::support::daemons::nginx;
 use crate::support::history::History;
-use crate::support::{Flavor, Sandbox, Server};
+use crate::support::{Flavor, Sandbox, Server, push_report};
 use crate::table::{Table, seconds};
 use faults::{Faults, Work};
 
@@ -151,7 +151,7 @@ fn operation(sandbox: &Sandbox, helper: Helper, url: &str, number: usize, seed: 
             pushed = (work != Work::Fetch)
                 .then(|| sandbox.commit(&folder, if random.u32(..4) == 0 { 2 << 20 } else { 1000 }));
             match pushed {
-                Some(_) => format!("-C {folder} push origin HEAD:{branch}"),
+                Some(_) => format!("-C {folder} push --porcelain origin HEAD:{branch}"),
                 None => format!("-C {folder} fetch -q origin main"),
             }
         }
@@ -168,7 +168,7 @@ fn operation(sandbox: &Sandbox, helper: Helper, url: &str, number: usize, seed: 
     let outcome = running.finish();
 
     let is_finished = outcome.code == Some(0);
-    let is_unknown = work == Work::Review && outcome.stderr.contains("[remote failure]");
+    let is_unknown = work == Work::Review && outcome.stdout.contains("[remote failure]");
     if !is_finished && !is_unknown && helper == Helper::Ours {
         eprintln!("git {arguments}\n{}", outcome.stderr);
     }
@@ -197,8 +197,9 @@ fn operation(sandbox: &Sandbox, helper: Helper, url: &str, number: usize, seed: 
         && pushed.is_some_and(|commit| {
             let has_landed =
                 if work == Work::Review { runs > 0 } else { sandbox.tip("srv/repo.git", &branch) == commit };
-            let makes_a_claim = !outcome.stderr.contains("[remote failure]");
-            (makes_a_claim && is_finished != has_landed) || outcome.stderr.contains("up-to-date")
+            // With no line for the ref, the exit status is the claim.
+            push_report::untruth(&outcome, |_, _| has_landed).is_some()
+                || (push_report::parse(&outcome).is_empty() && is_finished != has_landed)
         });
     sandbox.remove(&folder);
     Tally {
