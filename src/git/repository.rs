@@ -113,15 +113,15 @@ impl Repository {
     /// repository lacks is passed over.
     pub fn list_objects(
         &self,
-        tips: impl Iterator<Item = String>,
+        tips: impl Iterator<Item = impl AsRef<[u8]>>,
         haves: &[ObjectId],
         flags: &[&str],
     ) -> Result<Vec<u8>> {
         let mut command = self.git(["rev-list", "--objects", "--missing=allow-any", "--ignore-missing"]);
         command.args(flags).arg("--stdin").stderr(Stdio::null());
-        let lines: String =
-            tips.chain(haves.iter().map(|id| format!("^{id}"))).map(|line| line + "\n").collect();
-        Child::start(&mut command)?.output_given(lines.as_bytes())
+        let mut lines: Vec<u8> = tips.flat_map(|tip| [tip.as_ref(), b"\n"].concat()).collect();
+        lines.extend(haves.iter().flat_map(|id| format!("^{id}\n").into_bytes()));
+        Child::start(&mut command)?.output_given(&lines[..])
     }
 
     /// Whether everything that `tips` reach is here or promised, which merely having them does not prove.

@@ -91,6 +91,13 @@ fn a_file_over_the_size_goes_as_a_delta_on_an_earlier_version() {
         "for n in 1 2 3 4; do head -c 25000 /dev/urandom >>growing; git add .; git commit -qm grow; done",
     );
     case.push("server main", "40k").succeeds();
+    // On the server's, which git finds too small to be a base, and under the name that it had there.
+    case.in_work(
+        "head -c 20000 /dev/urandom >old; git add .; git commit -qm small; git push -q ../srv/repo.git main
+         for n in 1 2 3 4; do head -c 30000 /dev/urandom >>old; git commit -qam grow; done
+         git mv old new; echo more >>new; git commit -qam rename; git repack -adfq",
+    );
+    case.push("server main", "40k").succeeds();
     case.assert_none_over(40);
     case.assert_landed("main");
 }

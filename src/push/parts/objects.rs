@@ -69,14 +69,17 @@ impl Objects {
     }
 
     pub fn content(&mut self, index: usize) -> Result<Vec<u8>> {
-        self.read_by_id(self.entry(index).id)
-    }
-
-    pub fn read_by_id(&mut self, id: ObjectId) -> Result<Vec<u8>> {
+        let id = self.entry(index).id;
         let object = self.reader.read_within(id, DELTA_OBJECT)?.map(|(_, content)| content);
         object.ok_or_else(|| {
             Error::new(format!("object {id} has vanished from the repository")).hint("run 'git fsck'")
         })
+    }
+
+    /// `None` if `id` is not a file's.
+    pub fn read_file(&mut self, id: ObjectId) -> Result<Option<Vec<u8>>> {
+        let object = self.reader.read_within(id, DELTA_OBJECT)?;
+        Ok(object.and_then(|(kind, content)| (kind == Kind::Blob).then_some(content)))
     }
 
     /// What the object points to, that the server still lacks.
