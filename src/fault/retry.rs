@@ -47,6 +47,11 @@ impl Attempts {
         Self { strikes_left: Some(count), ..Self::new() }
     }
 
+    /// For a request that has failed `count` times already, in ways that its size may explain.
+    pub fn after_failures(count: u32) -> Self {
+        Self { retries: count, ..Self::new() }
+    }
+
     /// Real progress restores the whole budget.
     pub fn note_progress(&mut self) {
         *self = Self { started: self.started, ..Self::new() };

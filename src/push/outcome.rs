@@ -142,7 +142,11 @@ impl Conclusion {
     /// Whether the server may still be at work on the push, or the same push may do better later.
     pub fn is_unfinished(&self) -> bool {
         let has_failed = self.verdicts.iter().any(|verdict| *verdict != Verdict::Pushed);
-        self.verdicts.contains(&Verdict::Unknown) || (has_failed && self.faults().any(Fault::is_passing))
+        // A server that has left a ref out of its report has finished all the same.
+        let answered = self.outcomes.iter().filter(|one| one.ending.is_ok() && one.inquiry.is_none());
+        let left_out = answered.flat_map(|one| &one.refs).filter(|one| one.verdict == Verdict::Unknown);
+        let unknown = self.verdicts.iter().filter(|verdict| **verdict == Verdict::Unknown);
+        unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::is_passing))
     }
 
     /// Says what the refs' statuses leave unsaid.

@@ -9,7 +9,7 @@ use super::ahead::{Ended, Refusal, Sender};
 use super::holder::Identity;
 use super::last_request::LastRequest;
 use super::ledger::{Ledger, REFUSED_AS_ONE};
-use super::limits::first_attempts;
+use super::limits::{STRIKES, first_attempts};
 use super::objects::Objects;
 use super::plan::{Freedom, Load, Step, next_step};
 use super::temporary::TemporaryRefs;
@@ -46,6 +46,8 @@ pub struct Division<'a> {
     may_lighten_tags: bool,
     /// Whether a request with the user's commands has used up its retries, and none has passed since.
     has_spent_retries: bool,
+    /// The tries that the whole push has had, which count against it if it goes whole again.
+    failures_of_whole: u32,
     has_warned_of_commits: bool,
     has_warned_of_batches: bool,
     /// Whether a request with the user's commands is under way.
@@ -97,6 +99,7 @@ impl<'a> Division<'a> {
             access: Access::Open,
             may_lighten_tags,
             has_spent_retries: false,
+            failures_of_whole: 0,
             has_warned_of_commits: false,
             has_warned_of_batches: false,
             is_sending: false,
@@ -253,13 +256,7 @@ impl<'a> Division<'a> {
             request.start = SendPack::sign_again(self.sender.remote, self.order, &request.commands).await?;
         }
         self.announce_batch(load.refs);
-        // Batches and commits ahead change what the server's rules see, so every retry is spent before them.
-        let limits = &self.sender.limits;
-        let mut attempts = match (load.can_lighten() && self.may_send_ahead(), self.has_spent_retries) {
-            (true, _) => limits.attempts(load.total(), true),
-            (false, true) => first_attempts(!limits.is_fixed, None),
-            (false, false) => Attempts::new(),
-        };
+        let mut attempts = self.attempts_for(load);
         self.is_sending = true;
         let outcome =
             request.send(&mut self.sender, &mut attempts, self.ledger.doubt(load.refs), send_pack).await?;
@@ -267,6 +264,28 @@ impl<'a> Division<'a> {
         self.has_spent_retries =
             outcome.ending.is_err() && (self.has_spent_retries || attempts.is_exhausted());
         Ok(outcome)
+    }
+
+    /// A first batch and commits ahead change what the server's rules see, so every retry is spent before them.
+    fn attempts_for(&mut self, load: Load) -> Attempts {
+        let limits = &self.sender.limits;
+        if load.can_lighten() && self.may_send_ahead() {
+            limits.attempts(load.total(), true)
+        } else if self.has_spent_retries || self.is_harmless_to_halve(load) {
+            first_attempts(!limits.is_fixed, None)
+        } else if self.may_send_ahead() {
+            Attempts::new()
+        } else {
+            Attempts::after_failures(std::mem::take(&mut self.failures_of_whole))
+        }
+    }
+
+    /// Whether the refs go in batches already, and a smaller one is likely to be enough.
+    fn is_harmless_to_halve(&self, load: Load) -> bool {
+        self.has_warned_of_batches
+            && self.may_send_ahead()
+            && load.refs > 1
+            && load.commits < load.total() / 4
     }
 
     fn announce_batch(&mut self, count: usize) {
@@ -305,6 +324,8 @@ impl<'a> Division<'a> {
         if excess == Some(Excess::Bytes) {
             // The same objects may weigh a little less in a pack of our writing.
             limits.too_large = length - length / 16;
+        } else {
+            self.failures_of_whole = STRIKES;
         }
         self.ledger.record(outcome, true);
         Ok(true)
@@ -314,6 +335,7 @@ impl<'a> Division<'a> {
     fn learn(&mut self, outcome: Outcome, load: Load) -> Result<bool> {
         let (count, unmoved, length) = (outcome.refs.len(), outcome.unmoved(), load.total());
         let (refs, may_send_ahead) = (self.may_batch().then_some(count), self.may_send_ahead());
+        let may_halve = self.is_harmless_to_halve(load);
         let Sender { limits, remote, objects, .. } = &mut self.sender;
         let excess = outcome.excess(remote.client.settings.retry.is_on()).filter(|_| unmoved > 0);
         let goes_again = match excess {
@@ -325,6 +347,7 @@ impl<'a> Division<'a> {
             Some(excess) if may_send_ahead => {
                 (load.can_lighten() && limits.shrink_parts(length, length, excess))
                     || limits.shrink_last(length, refs, excess)
+                    || (may_halve && limits.shrink_last(length, refs, Excess::PerhapsBytesOrRefs))
             }
             Some(excess) => {
                 // With its files in it, a request is far larger than a part that has failed already.

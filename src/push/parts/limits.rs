@@ -5,7 +5,7 @@ use crate::fault::policy::Excess;
 use crate::settings::push_parts::{PartSize, SMALLEST_PART};
 
 /// One fault may be chance.
-const STRIKES: u32 = 2;
+pub const STRIKES: u32 = 2;
 /// Batches begin at no fewer refs than this after a request that was only partly applied.
 const FEWEST_REFS: usize = 10;
 
