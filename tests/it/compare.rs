@@ -22,3 +22,20 @@ fn a_printed_case_replays_as_itself() {
     let parsed = Case::parse(&Vec::from_iter(words.split(' '))).unwrap();
     assert!(parsed == case && generator::replay(&parsed));
 }
+
+#[test]
+fn cases_that_once_differed_end_as_stocks_do() {
+    for (what, words) in [
+        (
+            "after a refused part, the whole push has only the retries that are left",
+            "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
+        ),
+        (
+            "a report that leaves a ref out still ends the push",
+            "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
+             shallow-updates=yes start=shallow",
+        ),
+    ] {
+        assert!(generator::replay(&Case::parse(&Vec::from_iter(words.split(' '))).unwrap()), "{what}");
+    }
+}

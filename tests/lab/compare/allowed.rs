@@ -6,7 +6,7 @@
 use super::case::Work;
 use super::judge::{Difference, between};
 use super::link::MOST_REFS;
-use super::trial::Trial;
+use super::trial::{NEW_TO_HOOKS, Side, Trial};
 use crate::support::push_report::{self, Claim};
 
 pub struct Excuse {
@@ -36,11 +36,12 @@ pub const ALLOWED: &[Excuse] = &[
     Excuse {
         reason: "A refusal whose reply was lost leaves no trace in the refs, so the hooks refuse once more",
         covers: |trial, difference| {
-            let is_repeat =
-                |line: &String| trial.stock.facts["hooks"].contains(line) && !line.starts_with("post-");
+            let is_repeat = |line: &String| {
+                trial.stock.facts[difference.aspect].contains(line) && !line.starts_with("post-")
+            };
             trial.link.has_lost_reply
                 && has_claim(&trial.stock, Claim::Rejected)
-                && difference.aspect == "hooks"
+                && ["hooks", NEW_TO_HOOKS].contains(&difference.aspect)
                 && difference.only_stock.is_empty()
                 && difference.only_ours.iter().all(is_repeat)
         },
@@ -54,9 +55,7 @@ pub const ALLOWED: &[Excuse] = &[
         covers: |trial, difference| {
             let commands = trial.stock.traffic.batches.first().unwrap_or(&0) * 170;
             let limit = trial.case.size_limit().or(trial.case.part_size()).unwrap_or(usize::MAX);
-            let is_unseen = difference.aspect == "hooks"
-                && difference.only_ours.is_empty()
-                && difference.only_stock.iter().all(|line| line.starts_with("new-"));
+            let is_unseen = difference.aspect == NEW_TO_HOOKS && difference.only_ours.is_empty();
             let escapes_a_rule =
                 matches!(trial.case.get("rule"), "commit" | "file") && is_outcome(difference);
             trial.commit_bytes + if may_batch(trial) { 0 } else { commands } > limit
@@ -72,12 +71,13 @@ pub const ALLOWED: &[Excuse] = &[
             let has_tags = trial.case.has("tags");
             let must = trial.case.has("most-refs") && refs > MOST_REFS
                 || trial.commit_bytes + refs * if has_tags { 400 } else { 170 } > limit
-                || trial.case.get("tags") == "long" && trial.case.has("http.pushPartRef");
+                || trial.case.get("tags") == "long" && trial.case.has("http.pushPartRef")
+                || trial.case.has("limit") && has_refused_part(trial);
             let is_judged_apart =
                 has_words(&trial.stock, "pre-receive hook declined") && is_outcome(difference);
-            must && may_batch(trial)
-                && says(trial, "in batches")
-                && (is_judged_apart || difference.aspect == "hooks" && is_each_ref_seen(difference))
+            // What a refused batch brought is new again in the next.
+            let is_seen_again = difference.aspect == NEW_TO_HOOKS && difference.only_stock.is_empty();
+            must && may_batch(trial) && says(trial, "in batches") && (is_judged_apart || is_seen_again)
         },
     },
     Excuse {
@@ -118,8 +118,7 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "After a hand-over, a ref that has moved since git listed it is refused without being sent",
         covers: |trial, difference| {
             let name = format!("refs/heads/{}", trial.case.get("colleague"));
-            let is_about_it =
-                |line: &String| trial.case.has("atomic") || line.contains(&name) || line.starts_with("new-");
+            let is_about_it = |line: &String| trial.case.has("atomic") || line.contains(&name);
             let is_worded_otherwise = difference.aspect == "each ref's status"
                 && difference
                     .only_ours
@@ -131,7 +130,9 @@ pub const ALLOWED: &[Excuse] = &[
                 && difference.only_ours.is_empty();
             trial.case.has("ntlm")
                 && trial.case.has("colleague")
-                && (is_worded_otherwise || is_unseen || difference.aspect == "the server's objects")
+                && (is_worded_otherwise
+                    || is_unseen
+                    || ["the server's objects", NEW_TO_HOOKS].contains(&difference.aspect))
         },
     },
 ];
@@ -140,14 +141,18 @@ pub const ALLOWED: &[Excuse] = &[
 pub const KNOWN: &[Excuse] = &[];
 
 fn says(trial: &Trial, text: &str) -> bool {
-    trial.ours.outcomes.iter().any(|outcome| outcome.stderr.contains(text))
+    trial.ours.output.contains(text)
 }
 
-fn has_claim(side: &super::trial::Side, claim: Claim) -> bool {
+fn has_refused_part(trial: &Trial) -> bool {
+    trial.ours.outcomes.iter().any(|outcome| outcome.trace.contains("push-part-refused"))
+}
+
+fn has_claim(side: &Side, claim: Claim) -> bool {
     side.outcomes.iter().flat_map(push_report::parse).any(|(_, status)| status.claim() == claim)
 }
 
-fn has_words(side: &super::trial::Side, words: &str) -> bool {
+fn has_words(side: &Side, words: &str) -> bool {
     side.outcomes.iter().any(|outcome| outcome.stdout.contains(words))
 }
 
@@ -167,13 +172,16 @@ fn went_in_pieces(trial: &Trial) -> bool {
 
 /// Whether it is about what became of the refs, and not about harm or cost.
 fn is_outcome(difference: &Difference) -> bool {
-    ["exit status", "each ref's status", "refs", "the server's refs", "the server's shallow", "hooks"]
-        .contains(&difference.aspect)
-}
-
-/// Which objects are new to a hook depends on the batches before.
-fn is_each_ref_seen(difference: &Difference) -> bool {
-    difference.only_stock.is_empty() && difference.only_ours.iter().all(|line| line.starts_with("new-"))
+    [
+        "exit status",
+        "each ref's status",
+        "refs",
+        "the server's refs",
+        "the server's shallow",
+        "hooks",
+        NEW_TO_HOOKS,
+    ]
+    .contains(&difference.aspect)
 }
 
 /// Whether ours has done less than stock, and nothing else.
@@ -185,10 +193,10 @@ fn is_only_unfinished(trial: &Trial, difference: &Difference) -> bool {
             // Git leaves the second after any pack that is cut.
             [".part", "/tmp_pack_", "/pushes/"].iter().any(|kept| file.contains(kept))
         }),
-        "hooks" => difference
+        "hooks" | NEW_TO_HOOKS => difference
             .only_ours
             .iter()
-            .all(|line| trial.case.has("twice") || trial.stock.facts["hooks"].contains(line)),
+            .all(|line| trial.case.has("twice") || trial.stock.facts[difference.aspect].contains(line)),
         "the server's refs" | "the server's shallow" => difference.only_ours.iter().all(was_so),
         "refs" | "objects" | "promised objects" if trial.case.work == Work::Push => {
             difference.aspect != "refs" || difference.only_ours.iter().all(was_so)

@@ -63,6 +63,7 @@ pub fn generate(sandbox: &Sandbox, case: &Case) {
     let mut script = format!(
         "git init -q --bare --template= --object-format={} source.git; cd source.git
          git fast-import --quiet <../history; git config uploadpack.allowFilter true
+         git config uploadpack.allowAnySHA1InWant true
          printf 'create refs/private/branch refs/heads/private\\ndelete refs/heads/private\\n' | git update-ref --stdin
          export GIT_COMMITTER_DATE='1700000000 +0000'; ",
         if case.has("hash") { case.get("hash") } else { "sha1" }

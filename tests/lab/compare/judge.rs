@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::case::Work;
-use super::trial::{Facts, Trial};
+use super::trial::{Facts, NEW_TO_HOOKS, Trial};
 use crate::support::Outcome;
 
 pub struct Difference {
@@ -14,6 +14,14 @@ pub struct Difference {
 
 pub fn differences(trial: &Trial) -> Vec<Difference> {
     let mut found = between(&trial.stock.facts, &trial.ours.facts);
+    // What a hook missed and what it saw too often have different causes.
+    let is_two_sided = |one: &&mut Difference| {
+        one.aspect == NEW_TO_HOOKS && !one.only_stock.is_empty() && !one.only_ours.is_empty()
+    };
+    if let Some(both) = found.iter_mut().find(is_two_sided) {
+        let only_ours = std::mem::take(&mut both.only_ours);
+        found.push(Difference { aspect: NEW_TO_HOOKS, only_stock: Vec::new(), only_ours });
+    }
     let complaints = [
         ("the truth of the report", trial.untruths.clone()),
         ("objects that were not to be pushed", trial.leaks.clone()),

@@ -18,10 +18,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use allowed::{ALLOWED, KNOWN};
 pub use case::{Case, Work};
-use trial::Trial;
+use trial::{Side, Trial};
 
 /// More than this many failing cases are printed as they are, since shrinking takes many runs.
 const MOST_SHRUNK: usize = 3;
+const MOST_LINES_SHOWN: usize = 30;
 
 #[derive(Default)]
 pub struct Verdict {
@@ -54,11 +55,16 @@ pub fn check(case: &Case) -> Verdict {
         }
     }
     if !verdict.aspects.is_empty() {
-        writeln!(verdict.details, "  ours met {:?}, and said:", trial.link.hits).unwrap();
-        let lines = trial.ours.outcomes.iter().flat_map(|outcome| outcome.stderr.lines().take(40));
-        lines.for_each(|line| writeln!(verdict.details, "    {line}").unwrap());
+        let (stock, ours) = (last_words(&trial.stock), last_words(&trial.ours));
+        write!(verdict.details, "  stock said:\n{stock}  ours met {:?}, and said:\n{ours}", trial.link.hits)
+            .unwrap();
     }
     verdict
+}
+
+fn last_words(side: &Side) -> String {
+    let lines: Vec<&str> = side.output.lines().filter(|line| !line.starts_with("Pushing part")).collect();
+    lines[lines.len().saturating_sub(MOST_LINES_SHOWN)..].iter().map(|line| format!("    {line}\n")).collect()
 }
 
 /// Leaves out one choice after another, as long as one of the same differences remains.

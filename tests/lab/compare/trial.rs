@@ -15,6 +15,9 @@ const HANG_LIMIT: Duration = Duration::from_secs(120);
 /// Bounds each watch of the refs. A slow hook takes a tenth of it.
 const LONGEST_WAIT_SECONDS: u32 = 3;
 
+/// The commits and other objects that the pre-receive hook found to be new. Its refs are under "hooks".
+pub const NEW_TO_HOOKS: &str = "what was new to the hooks";
+
 /// What can be seen, by its name. Each line is one fact, and their order means nothing.
 pub type Facts = BTreeMap<&'static str, Vec<String>>;
 
@@ -22,6 +25,8 @@ pub struct Side {
     pub facts: Facts,
     /// Of each run that was not killed.
     pub outcomes: Vec<Outcome>,
+    /// What all runs printed.
+    pub output: String,
     pub traffic: Traffic,
 }
 
@@ -72,12 +77,15 @@ impl Trial {
         let arguments = world::build(&sandbox, case, &url);
         sandbox.shell("mkdir start; cp -a srv $(ls -d work 2>/dev/null) start");
         let bench = Bench { case, sandbox, server, arguments };
-        let before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
+        let mut before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
 
         let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
         let mut stock = bench.run_stock(runs);
         let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
+        // The colleague's push is no work of ours.
+        let by_colleague = bench.sandbox.read("srv/repo.git/colleague");
+        before.entry("the server's refs").or_default().extend(by_colleague.lines().map(str::to_owned));
         let record = link.record();
         let has_failed =
             ours.outcomes.iter().zip(&stock.outcomes).any(|(ours, stock)| ours.code != stock.code);
@@ -86,7 +94,7 @@ impl Trial {
             if case.work == Work::Clone {
                 bench.sandbox.remove("work");
             }
-            bench.observe(&Vec::from_iter(bench.run_once(&link)))
+            bench.observe(&Vec::from_iter(bench.run_once(&link).ok()))
         });
         if had_reached_hooks {
             // The server has answered the run that was killed, so stock's runs are one more too.
@@ -125,21 +133,27 @@ impl Bench<'_> {
         self.start_over();
         let link = Link::faulty(self.case, &self.server, reply_size);
         let (mut outcomes, mut untruths, mut had_reached_hooks) = (Vec::new(), Vec::new(), false);
+        let mut before_kill = String::new();
         while outcomes.len() < runs {
             match self.run_once(&link) {
-                Some(outcome) => {
+                Ok(outcome) => {
                     untruths.extend(self.untruth(&outcome));
                     outcomes.push(outcome);
                 }
-                None => had_reached_hooks = self.sandbox.read("srv/repo.git/log").contains("pre-receive"),
+                Err(stderr) => {
+                    before_kill = stderr;
+                    had_reached_hooks = self.sandbox.read("srv/repo.git/log").contains("pre-receive");
+                }
             }
             link.call_off_kill();
         }
-        (self.side(outcomes), link, untruths, had_reached_hooks)
+        let mut side = self.side(outcomes);
+        side.output.insert_str(0, &before_kill);
+        (side, link, untruths, had_reached_hooks)
     }
 
-    /// `None` if it was killed.
-    fn run_once(&self, link: &Link) -> Option<Outcome> {
+    /// A run that was killed leaves only what it had said.
+    fn run_once(&self, link: &Link) -> Result<Outcome, String> {
         let mut run = self.sandbox.ours(&self.arguments).config("http.retryAfter", 0);
         run = run.config("http.maxRetryTime", LONGEST_WAIT_SECONDS);
         for (name, value) in self.case.starting_with("http.") {
@@ -166,7 +180,7 @@ impl Bench<'_> {
                 _ => "find work '(' -name 'tmp_pack_*' -o -name 'shallow*.lock' -o -name 'shallow_*' ')' -delete",
             });
         }
-        (!is_killed).then_some(outcome)
+        if is_killed { Err(outcome.stderr) } else { Ok(outcome) }
     }
 
     fn side(&self, outcomes: Vec<Outcome>) -> Side {
@@ -186,7 +200,8 @@ impl Bench<'_> {
                 .filter(|count| *count > 0)
                 .collect(),
         };
-        Side { facts: self.observe(&outcomes), outcomes, traffic }
+        let output = outcomes.iter().flat_map(|outcome| [&*outcome.stdout, &outcome.stderr]).collect();
+        Side { facts: self.observe(&outcomes), outcomes, output, traffic }
     }
 
     fn observe(&self, outcomes: &[Outcome]) -> Facts {
@@ -239,6 +254,10 @@ impl Bench<'_> {
         if let Some(refs) = facts.get_mut("the server's refs") {
             let temporary = refs.extract_if(.., |line| is_temporary(line)).collect();
             facts.insert("temporary refs", temporary);
+        }
+        if let Some(log) = facts.get_mut("hooks") {
+            let new = log.extract_if(.., |line| line.starts_with("new-")).collect();
+            facts.insert(NEW_TO_HOOKS, new);
         }
         facts.extend(statuses(self.case, outcomes));
         facts

@@ -93,7 +93,9 @@ fn install_rules(sandbox: &Sandbox, case: &Case) {
         &format!(
             r#"all=$(cat); own=$(echo "$all" | grep -Ev ' {TEMPORARY}')
             new() {{ names=$1; shift
-              echo "$own" | awk -v names=$names '$2 !~ /^0+$/ && $3 ~ names {{ print $2 }}' | git rev-list "$@" --stdin --not --all; }}
+              tips=$(echo "$own" | awk -v names=$names '$2 !~ /^0+$/ && $3 ~ names {{ print $2 }}')
+              # Below a refused shallow commit the walk fails, at a place that depends on the server's refs.
+              found=$(echo "$tips" | git rev-list "$@" --stdin --not --all) && echo "$found" | grep .; }}
             echo $GIT_PUSH_CERT >>certificates
             if [ "$own" ]; then {{
               echo "$own" | sed "s/^/pre-receive /; s/$/ $GIT_PUSH_OPTION_0 ${{GIT_PUSH_CERT:+signed}} $GIT_PUSH_CERT_NONCE_STATUS/"
@@ -176,7 +178,8 @@ fn prepare_push(sandbox: &Sandbox, case: &Case, url: &str) -> String {
 
 fn colleague_pushes(sandbox: &Sandbox, branch: &str) -> String {
     format!(
-        "export GIT_DIR={}; git update-ref refs/heads/{branch} $(git commit-tree -m colleague -p {branch} {branch}^{{tree}})",
+        "export GIT_DIR={}; git update-ref refs/heads/{branch} $(git commit-tree -m colleague -p {branch} {branch}^{{tree}})
+         git for-each-ref --format='%(refname) %(objectname)' refs/heads/{branch} >$GIT_DIR/colleague",
         sandbox.path("srv/repo.git")
     )
 }
