@@ -141,7 +141,7 @@ pub const ALLOWED: &[Excuse] = &[
 pub const KNOWN: &[Excuse] = &[];
 
 fn says(trial: &Trial, text: &str) -> bool {
-    trial.ours.output.contains(text)
+    trial.ours.output().contains(text)
 }
 
 fn has_refused_part(trial: &Trial) -> bool {

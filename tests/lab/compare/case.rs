@@ -38,6 +38,7 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     // The history.
     ("hash", ALL, 20, "sha256"),
     ("commits", ALL, 40, "40 40 90"),
+    ("messages", ALL, 20, "long"),
     ("merges", ALL, 50, "yes"),
     ("dates", ALL, 30, "skewed backwards"),
     ("tags", ALL, 55, "annotated nested long"),
@@ -130,7 +131,7 @@ impl Case {
             // Git itself then starts one lazy fetch inside another, without end.
             (
                 self.get("store") == "shallow" && (self.has("filter") || self.get("start") == "partial"),
-                &["odd-tags"],
+                &["odd-tags", "filters"],
             ),
         ];
         for name in unfair.into_iter().filter(|(is_unfair, _)| *is_unfair).flat_map(|(_, names)| names) {

@@ -109,7 +109,9 @@ impl Stream<'_> {
     fn commit(&mut self, branch: &str, mark: usize, parents: &[usize], message: &str) {
         let who = self.who(mark);
         writeln!(self.bytes, "commit refs/heads/{branch}\nmark :{mark}\ncommitter {who}").unwrap();
-        self.data(format!("{message} {mark}\n").as_bytes());
+        // With these, a cut can fall among the commits after git has had the pack's header.
+        let body = self.text(if self.case.has("messages") { 50 } else { 0 });
+        self.data(format!("{message} {mark}\n\n{body}").as_bytes());
         for (word, parent) in ["from", "merge"].into_iter().zip(parents) {
             writeln!(self.bytes, "{word} :{parent}").unwrap();
         }

@@ -12,6 +12,8 @@ use crate::support::{Act, End, Kind, Seen, Server, packet};
 
 /// Over this many refs, the host of `most-refs` fails.
 pub const MOST_REFS: usize = 20;
+/// Git can start one lazy fetch inside another without end, which would use up the machine's processes.
+const MOST_FETCHES: usize = 150;
 
 #[derive(Clone, Default)]
 pub struct Record {
@@ -32,6 +34,7 @@ struct State {
     schedule: Vec<(String, String)>,
     kill: Option<String>,
     counts: [usize; 2],
+    fetches: usize,
     ntlm: NtlmGuard,
     record: Record,
 }
@@ -55,6 +58,7 @@ impl Link {
             is_sound: false,
             reply_size,
             counts: [0, 0],
+            fetches: 0,
             ntlm: NtlmGuard::default(),
             record: Record::default(),
         })));
@@ -104,6 +108,10 @@ impl State {
     fn after_body(&mut self, request: &Seen) -> Act {
         if self.case.has("ntlm") && request.method == "POST" && request.target.ends_with("receive-pack") {
             return self.ntlm.decide(request);
+        }
+        self.fetches += usize::from(request.kind() == Kind::Fetch);
+        if self.fetches > MOST_FETCHES {
+            return self.hit("endless fetches", Act::status(403, &[]));
         }
         let act = if self.is_sound { Act::Pass } else { self.scheduled(request) };
         let act = if matches!(act, Act::Pass) && !self.is_sound { self.limited(request) } else { act };

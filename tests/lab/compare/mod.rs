@@ -63,7 +63,8 @@ pub fn check(case: &Case) -> Verdict {
 }
 
 fn last_words(side: &Side) -> String {
-    let lines: Vec<&str> = side.output.lines().filter(|line| !line.starts_with("Pushing part")).collect();
+    let output = side.output();
+    let lines: Vec<&str> = output.lines().filter(|line| !line.starts_with("Pushing part")).collect();
     lines[lines.len().saturating_sub(MOST_LINES_SHOWN)..].iter().map(|line| format!("    {line}\n")).collect()
 }
 

@@ -25,9 +25,14 @@ pub struct Side {
     pub facts: Facts,
     /// Of each run that was not killed.
     pub outcomes: Vec<Outcome>,
-    /// What all runs printed.
-    pub output: String,
     pub traffic: Traffic,
+}
+
+impl Side {
+    /// What all runs printed.
+    pub fn output(&self) -> String {
+        self.outcomes.iter().flat_map(|outcome| [&*outcome.stdout, &outcome.stderr]).collect()
+    }
 }
 
 #[derive(Default)]
@@ -136,7 +141,9 @@ impl Bench<'_> {
         let mut before_kill = String::new();
         while outcomes.len() < runs {
             match self.run_once(&link) {
-                Ok(outcome) => {
+                Ok(mut outcome) => {
+                    // A fetch prunes, and says so, before it asks for a pack.
+                    outcome.stderr.insert_str(0, &std::mem::take(&mut before_kill));
                     untruths.extend(self.untruth(&outcome));
                     outcomes.push(outcome);
                 }
@@ -147,9 +154,7 @@ impl Bench<'_> {
             }
             link.call_off_kill();
         }
-        let mut side = self.side(outcomes);
-        side.output.insert_str(0, &before_kill);
-        (side, link, untruths, had_reached_hooks)
+        (self.side(outcomes), link, untruths, had_reached_hooks)
     }
 
     /// A run that was killed leaves only what it had said.
@@ -200,8 +205,7 @@ impl Bench<'_> {
                 .filter(|count| *count > 0)
                 .collect(),
         };
-        let output = outcomes.iter().flat_map(|outcome| [&*outcome.stdout, &outcome.stderr]).collect();
-        Side { facts: self.observe(&outcomes), outcomes, output, traffic }
+        Side { facts: self.observe(&outcomes), outcomes, traffic }
     }
 
     fn observe(&self, outcomes: &[Outcome]) -> Facts {
