@@ -13,7 +13,7 @@ use crate::base::error::{Context, Result};
 use crate::base::limits::{LINKING_OBJECT, LOOSE_BLOB};
 use crate::base::spool::Spool;
 use crate::git::object::{Kind, ObjectId};
-use crate::git::pack_index::HashingReader;
+use crate::pack::index_file::HashingReader;
 
 const LONGEST_HEADER: u64 = 32;
 

@@ -9,9 +9,9 @@ use super::loose::share_like;
 use super::store::{RemotePack, failure, lacks_checksum};
 use crate::base::error::{Context, Error, Result};
 use crate::base::spool::Spool;
-use crate::git::pack_index::PackIndex;
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::pack::index_file::PackIndex;
 
 /// Returns the index that git made of the pack, which unlike the server's can be trusted.
 pub async fn fetch(

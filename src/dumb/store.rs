@@ -13,9 +13,9 @@ use crate::base::spool::Spool;
 use crate::base::url::{Url, anonymize};
 use crate::fault::{Cause, Fault, HttpResult, Reply};
 use crate::git::object::{HashKind, ObjectId};
-use crate::git::pack_index::{HashingReader, PackIndex};
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::pack::index_file::{HashingReader, PackIndex};
 use crate::settings::Redirects;
 use crate::settings::protocols::NamedBy;
 

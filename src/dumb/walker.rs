@@ -17,9 +17,9 @@ use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::git::object::{Kind, ObjectId, links};
 use crate::git::object_reader::ObjectReader;
-use crate::git::pack_index::PackIndex;
 use crate::git::repository::{Repository, clear_abandoned_scratch};
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::pack::index_file::PackIndex;
 
 /// Each request takes a connection under HTTP/1.1, and only a stream under HTTP/2.
 const PARALLEL_CONNECTIONS: usize = 5;

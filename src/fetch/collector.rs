@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::framing::{Framing, Role};
 use super::intake::{Arrival, Intake};
-use super::pack_writer::PackWriter;
+use super::sideband_writer::SidebandWriter;
 use crate::base::error::Result;
 use crate::base::limits::{REF_LIST_BYTES, REF_LIST_LINES};
 use crate::base::spool::Spool;
@@ -238,7 +238,7 @@ impl<'a> Collector<'a> {
         }
         if has_more_for_git {
             self.reply.begin_passing_on(git)?;
-            intake.pass_on(&mut PackWriter::new(git, true))?;
+            intake.pass_on(&mut SidebandWriter::new(git, true))?;
         }
         Ok(())
     }
@@ -271,10 +271,10 @@ impl Collected {
     pub fn deliver_with<W: Write>(
         &mut self,
         git: &mut W,
-        write: impl FnOnce(&mut PackWriter<&mut W>) -> Result<()>,
+        write: impl FnOnce(&mut SidebandWriter<&mut W>) -> Result<()>,
     ) -> Result<()> {
         self.begin_passing_on(git)?;
-        write(&mut PackWriter::new(git, self.framing.has_sideband()))?;
+        write(&mut SidebandWriter::new(git, self.framing.has_sideband()))?;
         write_to_git(git, if self.framing.has_sideband() { FLUSH } else { b"" })
     }
 

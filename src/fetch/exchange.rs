@@ -16,7 +16,8 @@ use crate::fault::{Attempts, Fault, HttpResult, Link};
 use crate::git::command::git_is_gone;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
-use crate::resume::{FetchRequest, Part};
+use crate::resume::Part;
+use crate::smart::fetch_request::FetchRequest;
 use crate::smart::{Service, rpc_failure};
 
 /// One timeout may be chance, and slices cost the server more than one pack does.

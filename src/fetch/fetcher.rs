@@ -7,11 +7,13 @@ use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::words::{classify, unknown_id};
 use crate::fault::{Fault, Words};
+use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
 use crate::git::repository::object_folder;
 use crate::resume::shelf::Shelf;
-use crate::resume::{FetchRequest, Filter, LocalObjects, Part, ServerAbilities};
+use crate::resume::{Part, ServerAbilities};
+use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Advertisement, Remote};
 
 use bstr::ByteSlice;

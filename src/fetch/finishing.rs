@@ -13,9 +13,10 @@ use crate::base::error::Error;
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
 use crate::fault::{Attempts, Cause, Fault, HttpResult};
-use crate::resume::scanner::Prefix;
-use crate::resume::{CARRY_ON, FetchRequest, Part, Resumption};
+use crate::pack::scanner::Prefix;
+use crate::resume::{CARRY_ON, Part, Resumption};
 use crate::smart::Service;
+use crate::smart::fetch_request::FetchRequest;
 use crate::trace::trace2;
 
 /// One of git's requests that may bring a pack.

@@ -6,9 +6,10 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::progress::Meter;
 use crate::base::spool::READ_BACK;
 use crate::git::command::git_is_gone;
+use crate::git::local_objects::LocalObjects;
 use crate::git::object::HashKind;
-use crate::resume::scanner::{Prefix, Scanner};
-use crate::resume::{LocalObjects, Part};
+use crate::pack::scanner::{Prefix, Scanner};
+use crate::resume::Part;
 
 /// Asking whether the repository has a delta's base starts a git, which a small fetch is spared.
 const WORTH_ASKING: u64 = 128 << 10;

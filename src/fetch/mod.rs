@@ -10,7 +10,7 @@ mod follow_up;
 pub mod framing;
 mod intake;
 mod outage;
-mod pack_writer;
 mod relay;
+mod sideband_writer;
 
 pub use fetcher::Fetcher;

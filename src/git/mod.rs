@@ -3,10 +3,10 @@
 
 pub mod command;
 pub mod credential;
+pub mod hasher;
+pub mod local_objects;
 pub mod object;
 pub mod object_reader;
-pub mod pack_format;
-pub mod pack_index;
 pub mod pktline;
 pub mod repository;
 pub mod stock_helper;

@@ -67,7 +67,7 @@ fn write_copy(delta: &mut Vec<u8>, offset: usize, length: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::git::pack_format::apply_delta;
+    use crate::pack::format::apply_delta;
 
     #[test]
     fn a_delta_makes_its_target_and_holds_little_more_than_what_is_new() {

@@ -7,16 +7,15 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
+use super::format::{EntryHeader, Form, PACK_HEADER_SIZE, Unreadable, apply_delta, parse_pack_header};
 use super::inflate::Inflater;
 use super::writer::deflate;
 use crate::base::error::{Context, Error, Result};
 use crate::base::limits::DELTA_OBJECT;
 use crate::base::spool::{READ_BACK, Spool};
+use crate::git::hasher::QuickHasher;
 use crate::git::object::{HashKind, Kind, ObjectId};
 use crate::git::object_reader::ObjectReader;
-use crate::git::pack_format::{
-    EntryHeader, Form, PACK_HEADER_SIZE, QuickHasher, Unreadable, apply_delta, parse_pack_header,
-};
 
 /// A larger base is read again for each of its deltas, so that few are in memory at once.
 const LARGEST_BASE_HELD: usize = 4 << 20;

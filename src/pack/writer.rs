@@ -5,8 +5,9 @@ use std::io::{self, Read, Write};
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
 
+use super::format::{EntryHeader, Form, pack_header};
+use crate::git::hasher::QuickHasher;
 use crate::git::object::HashKind;
-use crate::git::pack_format::{EntryHeader, Form, QuickHasher, pack_header};
 
 pub struct PackWriter<W> {
     output: W,

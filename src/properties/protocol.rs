@@ -10,15 +10,17 @@ use crate::base::progress::Meter;
 use crate::base::url::Url;
 use crate::dumb::{listings, loose};
 use crate::fetch::framing::Framing;
+use crate::git::local_objects::LocalObjects;
 use crate::git::object::{HashKind, Kind, ObjectId, is_safe_name, links};
 use crate::git::pktline::{Packet, PacketBuffer};
 use crate::helper::command::Command;
 use crate::helper::options::Options;
-use crate::resume::scanner::{Prefix, Scanner};
-use crate::resume::store::Store;
-use crate::resume::{FetchRequest, LocalObjects, Part, shelf};
+use crate::pack::partial_index::PartialIndex;
+use crate::pack::scanner::{Prefix, Scanner};
+use crate::resume::{Part, shelf};
 use crate::smart::Service;
 use crate::smart::advertisement::AdvertisementParser;
+use crate::smart::fetch_request::FetchRequest;
 
 /// No option becomes anything but one flag of ours.
 pub fn commands(input: &[u8]) {
@@ -120,7 +122,7 @@ pub fn part(input: &[u8]) {
     };
     let mut part = Part::new(None);
     part.append(input).unwrap();
-    let mut store = Store::new(HashKind::Sha1, part);
+    let mut store = PartialIndex::new(HashKind::Sha1, part);
     store.local = LocalObjects::none();
     while let Ok(taken) = store.take_pack(start, &mut Meter::new("", false))
         && taken.objects > 0

@@ -9,13 +9,15 @@ use flate2::Compression;
 use flate2::write::ZlibEncoder;
 use foldhash::HashSet;
 
-use super::scanner::Prefix;
-use super::store::{Base, Store};
+use super::part::Part;
 use crate::base::error::{Context, Result, fail};
 use crate::base::spool::READ_BACK;
 use crate::git::command::git_is_gone;
+use crate::git::hasher::QuickHasher;
 use crate::git::object::{Kind, ObjectId};
-use crate::git::pack_format::{EntryHeader, Form, QuickHasher, pack_header};
+use crate::pack::format::{EntryHeader, Form, pack_header};
+use crate::pack::partial_index::{Base, PartialIndex};
+use crate::pack::scanner::Prefix;
 
 const SMALL_BLOB: u64 = 64 << 10;
 
@@ -39,7 +41,7 @@ impl<W: Write> Write for Output<W> {
 }
 
 pub struct Assembly<'a> {
-    pub store: &'a mut Store,
+    pub store: &'a mut PartialIndex<Part>,
     /// The start of the part's first pack, which git has had.
     pub passed: Prefix,
     pub takes_offset_deltas: bool,
@@ -49,7 +51,7 @@ pub struct Assembly<'a> {
 impl Assembly<'_> {
     /// `wanted` is in ascending order.
     pub fn write(mut self, mut wanted: Vec<usize>, git: impl Write) -> Result<()> {
-        let first = self.store.part.start();
+        let first = self.store.bytes.start();
         let entries = &self.store.entries;
         // Where each entry stands in git's pack, once it does.
         let mut offsets: Vec<Option<u64>> = entries
@@ -135,7 +137,7 @@ impl Assembly<'_> {
     }
 
     fn read_part(&self, start: u64, length: u64, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let mut reader = self.store.part.bytes().reader_from(start).take(length);
+        let mut reader = self.store.bytes.bytes().reader_from(start).take(length);
         let mut buffer = vec![0; length.min(128 << 10) as usize];
         while reader.limit() > 0 {
             match reader.read(&mut buffer).context(READ_BACK)? {

@@ -9,12 +9,13 @@ use std::rc::Rc;
 use foldhash::HashSet;
 use foldhash::fast::FixedState;
 
-use super::preamble::Preamble;
-use super::request::{FetchRequest, Filter};
-use super::store::Store;
+use super::part::Part;
 use crate::base::error::{Result, fail};
 use crate::base::progress::Meter;
 use crate::git::object::{Kind, ObjectId, links};
+use crate::pack::partial_index::PartialIndex;
+use crate::smart::fetch_request::{FetchRequest, Filter};
+use crate::smart::preamble::Preamble;
 
 #[derive(Clone, Copy)]
 pub struct Need {
@@ -45,7 +46,7 @@ pub enum Standing {
 }
 
 pub struct Inventory {
-    pub store: Store,
+    pub store: PartialIndex<Part>,
     filter: Filter,
     /// Whether the server was told of anything that the repository has.
     pub builds_on_local: bool,
@@ -66,7 +67,7 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn new(store: Store, fetch: &FetchRequest, shows_progress: bool) -> Self {
+    pub fn new(store: PartialIndex<Part>, fetch: &FetchRequest, shows_progress: bool) -> Self {
         Self {
             store,
             filter: fetch.filter,

@@ -4,22 +4,13 @@
 //! built here but sent by the caller.
 
 mod assemble;
-mod cache;
 mod inventory;
-mod local;
 mod part;
 mod plan;
-mod preamble;
-mod request;
 mod resumption;
-pub mod scanner;
 pub mod shelf;
 mod slices;
-pub mod store;
-mod window;
 
-pub use local::LocalObjects;
 pub use part::{CARRY_ON, Part};
 pub use plan::ServerAbilities;
-pub use request::{FetchRequest, Filter};
 pub use resumption::{Ask, Resumption};

@@ -171,6 +171,12 @@ impl Part {
     }
 }
 
+impl AsRef<Spool> for Part {
+    fn as_ref(&self) -> &Spool {
+        &self.bytes
+    }
+}
+
 /// Beside the objects, where there must be room for a pack in any case.
 fn nameless() -> Spool {
     object_folder().map_or_else(Spool::new, Spool::in_folder)

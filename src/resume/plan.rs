@@ -10,8 +10,9 @@ use std::cmp::Reverse;
 use foldhash::HashSet;
 
 use super::inventory::{Inventory, Need};
-use super::request::{FetchRequest, Filter, Reach, Round};
 use crate::git::object::{Kind, ObjectId};
+use crate::smart::fetch_request::{FetchRequest, Filter};
+use crate::smart::{Scope, Selection};
 
 const FIRST_DEPTH_LIMIT: u32 = 4096;
 /// A pack need not hold commits in order, so a missing one may sit just above history that has
@@ -52,12 +53,12 @@ impl Planner {
         }
     }
 
-    pub fn next_round(
+    pub fn next_selection(
         &mut self,
         inventory: &Inventory,
         fetch: &FetchRequest,
         most_ids: usize,
-    ) -> Option<Round> {
+    ) -> Option<Selection> {
         let first = inventory.missing.iter().map(|need| need.kind).min()?;
         let is_narrow = self.most_wants.is_some();
         let goes_by_kind = self.abilities.filters || is_narrow || fetch.filter == Filter::BlobSize;
@@ -74,25 +75,25 @@ impl Planner {
         self.last_want_count = needs.len();
 
         self.probed_trees.clear();
-        let mut round = Round::default();
+        let mut selection = Selection::default();
         // A blob that is wanted by id passes any filter, so its tree is asked for instead.
         let asks_for_trees = fetch.filter == Filter::BlobSize && first == Some(Kind::Blob);
         for need in needs {
             if asks_for_trees && let Some(tree) = need.parent {
                 if self.probed_trees.insert(tree) {
-                    round.wants.push(tree);
+                    selection.wants.push(tree);
                 }
             } else {
-                round.wants.push(need.id);
+                selection.wants.push(need.id);
             }
         }
-        round.reach = match first {
-            Some(Kind::Blob) if self.probed_trees.is_empty() => return Some(round),
-            Some(Kind::Blob) => Reach::AsAsked,
-            _ if self.abilities.filters => Reach::HistoryOnly,
-            _ => Reach::AsAsked,
+        selection.scope = match first {
+            Some(Kind::Blob) if self.probed_trees.is_empty() => return Some(selection),
+            Some(Kind::Blob) => Scope::AsAsked,
+            _ if self.abilities.filters => Scope::HistoryOnly,
+            _ => Scope::AsAsked,
         };
-        round.deepen = match first {
+        selection.deepen = match first {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
             // Given a depth, a server leaves out the commits at the edge and goes on past them.
@@ -105,21 +106,21 @@ impl Planner {
         };
 
         let mut haves: Vec<&[ObjectId]> = Vec::new();
-        if first < Some(Kind::Tree) || round.reach == Reach::AsAsked {
+        if first < Some(Kind::Tree) || selection.scope == Scope::AsAsked {
             haves.extend([&fetch.haves[..], &inventory.complete]);
         }
-        if round.reach == Reach::AsAsked {
+        if selection.scope == Scope::AsAsked {
             // This also holds back the missing blobs of those trees, which are then asked for by id.
             let names_trees = is_narrow && first < Some(Kind::Blob);
             if names_trees {
                 haves.push(&inventory.leaf_trees);
             }
-            round.forbids_thin = names_trees && !self.risks_thin;
+            selection.forbids_thin = names_trees && !self.risks_thin;
             haves.push(&inventory.blobs);
         }
-        let room = most_ids - round.wants.len();
-        round.haves = haves.into_iter().flatten().copied().take(room).collect();
-        Some(round)
+        let room = most_ids - selection.wants.len();
+        selection.haves = haves.into_iter().flatten().copied().take(room).collect();
+        Some(selection)
     }
 
     /// `None` once slices could overlap by more than asking for all would repeat.

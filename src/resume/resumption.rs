@@ -7,15 +7,15 @@ use super::assemble::Assembly;
 use super::inventory::{Inventory, Standing};
 use super::part::Part;
 use super::plan::{Planner, ServerAbilities};
-use super::preamble::{Preamble, for_each_tag};
-use super::request::{FetchRequest, Filter};
-use super::scanner::Prefix;
 use super::slices::Slicer;
-use super::store::{Store, Taken};
 use crate::base::console;
 use crate::base::error::{Error, Result, fail};
 use crate::base::progress::{Meter, size};
 use crate::git::object::{Kind, ObjectId};
+use crate::pack::partial_index::{PartialIndex, Taken};
+use crate::pack::scanner::Prefix;
+use crate::smart::fetch_request::{FetchRequest, Filter};
+use crate::smart::preamble::{Preamble, for_each_tag};
 
 /// Even with SHA-256, a request of this many stays under git-http-backend's 10 MiB.
 const MOST_IDS: usize = 130_000;
@@ -79,7 +79,7 @@ impl<'a> Resumption<'a> {
         Self {
             fetch,
             preamble: Preamble::default(),
-            inventory: Inventory::new(Store::new(fetch.hash, part), fetch, shows_progress),
+            inventory: Inventory::new(PartialIndex::new(fetch.hash, part), fetch, shows_progress),
             planner: Planner::new(abilities, !fetch.haves.is_empty()),
             slicer: None,
             abilities,
@@ -95,11 +95,11 @@ impl<'a> Resumption<'a> {
     }
 
     pub fn part(&mut self) -> &mut Part {
-        &mut self.inventory.store.part
+        &mut self.inventory.store.bytes
     }
 
     pub fn into_part(self) -> Part {
-        self.inventory.store.part
+        self.inventory.store.bytes
     }
 
     pub fn bytes_received(&self) -> u64 {
@@ -259,7 +259,7 @@ impl<'a> Resumption<'a> {
     fn choose_request(&mut self) -> Result<Option<Ask>> {
         loop {
             let (fetch, blobs) = (self.fetch, &self.inventory.blobs);
-            let round = match self.method() {
+            let selection = match self.method() {
                 _ if self.stage == Stage::Done => {
                     // Blobs that we named as ours were left out, and only the walk can vouch for them.
                     if self.inventory.has_extras() {
@@ -276,16 +276,16 @@ impl<'a> Resumption<'a> {
                 }
                 Method::ById => {
                     self.inventory.explore()?;
-                    self.planner.next_round(&self.inventory, fetch, self.most_ids)
+                    self.planner.next_selection(&self.inventory, fetch, self.most_ids)
                 }
                 Method::Slices => {
                     self.inventory.explore()?;
                     let slicer = self.slicer.as_ref().filter(|_| !self.inventory.missing.is_empty());
-                    slicer.and_then(|slicer| slicer.next_round(&self.inventory, fetch, self.most_ids))
+                    slicer.and_then(|slicer| slicer.next_selection(&self.inventory, fetch, self.most_ids))
                 }
             };
-            if let Some(round) = round {
-                return Ok(Some(Ask::Pack(fetch.follow_up(&self.preamble, &round)?)));
+            if let Some(selection) = selection {
+                return Ok(Some(Ask::Pack(fetch.follow_up(&self.preamble, &selection)?)));
             }
             if fetch.filter == Filter::BlobSize {
                 // All the slices have come, so these are over the size limit.

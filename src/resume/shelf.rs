@@ -13,8 +13,8 @@ use std::time::Duration;
 use bstr::ByteSlice;
 
 use crate::base::folders::is_ours;
+use crate::git::hasher::QuickHasher;
 use crate::git::object::HashKind;
-use crate::git::pack_format::QuickHasher;
 
 pub const MOST_BYTES: u64 = 10 << 30;
 const LONGEST_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);

@@ -6,10 +6,11 @@
 use foldhash::HashSet;
 
 use super::inventory::Inventory;
-use super::preamble::Preamble;
-use super::request::{FetchRequest, Reach, Round};
 use crate::base::error::Result;
 use crate::git::object::ObjectId;
+use crate::smart::fetch_request::FetchRequest;
+use crate::smart::preamble::Preamble;
+use crate::smart::{Scope, Selection};
 
 const FIRST_STEP: u32 = 64;
 const DEEPEST: u32 = 1 << 30;
@@ -56,19 +57,24 @@ impl Slicer {
         self.depth.saturating_add(self.step).min(self.limit.unwrap_or(DEEPEST))
     }
 
-    pub fn next_round(&self, inventory: &Inventory, fetch: &FetchRequest, most_ids: usize) -> Option<Round> {
+    pub fn next_selection(
+        &self,
+        inventory: &Inventory,
+        fetch: &FetchRequest,
+        most_ids: usize,
+    ) -> Option<Selection> {
         let wants = self.pending.get(..self.group).filter(|wants| !wants.is_empty())?.to_vec();
         let mut haves = if self.depth > 0 { wants.clone() } else { Vec::new() };
         // The newest blobs are those of a slice that was cut, which would otherwise all come again.
         let others = fetch.haves.iter().chain(&self.settled).chain(inventory.blobs.iter().rev());
         haves.extend(others.take(most_ids));
         let deepen = Some(self.next_depth());
-        Some(Round {
+        Some(Selection {
             wants,
             haves,
             edge: Some(self.edge.clone()),
             deepen,
-            reach: Reach::AsAsked,
+            scope: Scope::AsAsked,
             forbids_thin: false,
         })
     }

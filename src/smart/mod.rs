@@ -1,8 +1,11 @@
-//! What fetch and push share of git's smart protocol: discovery, and the POST of one request.
+//! What fetch and push share of git's smart protocol: discovery, the text of git's requests, and their POST.
 
 pub mod advertisement;
 mod discovery;
+mod fetch_draft;
+pub mod fetch_request;
 mod messages;
+pub mod preamble;
 mod remote;
 mod rpc;
 mod service;
@@ -10,6 +13,7 @@ mod shortcut;
 
 pub use advertisement::Advertisement;
 pub use discovery::{Discovery, Listing, hint_at_login};
+pub use fetch_draft::{Scope, Selection};
 pub use messages::RemoteMessages;
 pub use remote::Remote;
 pub use rpc::rpc_failure;

@@ -12,9 +12,10 @@ use super::objects::{Made, Objects};
 use super::walk::Placed;
 use crate::base::error::Result;
 use crate::git::command::Child;
+use crate::git::hasher::QuickHasher;
 use crate::git::object::{HashKind, Kind, ObjectId};
-use crate::git::pack_format::{Form, QuickHasher};
 use crate::pack::delta;
+use crate::pack::format::Form;
 
 const NOBODY: &[u8] = b"git-remote-https <git-remote-https@invalid> 1000000000 +0000";
 const MESSAGE: &[u8] = b"Hold the parts of a large push\n";

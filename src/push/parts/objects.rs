@@ -9,8 +9,8 @@ use crate::base::limits::DELTA_OBJECT;
 use crate::base::spool::{READ_BACK, Spool};
 use crate::git::object::{Kind, ObjectId, links};
 use crate::git::object_reader::ObjectReader;
-use crate::git::pack_format::{EntryHeader, Form};
 use crate::git::repository::Repository;
+use crate::pack::format::{EntryHeader, Form};
 use crate::pack::{Entry, IndexedPack, PackWriter};
 use crate::smart::Advertisement;
 

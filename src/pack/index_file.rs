@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::object::{HashKind, ObjectId};
 use crate::base::error::{Context, Result};
+use crate::git::object::{HashKind, ObjectId};
 
 const V2_HEADER: &[u8; 8] = b"\xfftOc\0\0\0\x02";
 const FAN_OUT_SIZE: usize = 256 * 4;

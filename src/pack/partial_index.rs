@@ -1,4 +1,4 @@
-//! The objects in a part, by id.
+//! The objects in packs that may be cut, by id.
 //!
 //! `git index-pack` could work this out, but git is about to index the same objects, and doing that
 //! twice costs more than all else in a resume. The ids here only decide what to ask for and what to
@@ -10,38 +10,39 @@ use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::cache::Cache;
-use super::local::LocalObjects;
-use super::part::Part;
+use super::delta_base_cache::DeltaBaseCache;
+use super::format::{
+    EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, apply_delta, parse_pack_header,
+};
+use super::inflate::Inflater;
 use super::window::Window;
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::limits::{DELTA_OBJECT, LINKING_OBJECT};
 use crate::base::progress::Meter;
-use crate::base::spool::READ_BACK;
+use crate::base::spool::{READ_BACK, Spool};
+use crate::git::hasher::QuickHasher;
+use crate::git::local_objects::LocalObjects;
 use crate::git::object::{HashKind, Kind, ObjectId};
-use crate::git::pack_format::{
-    EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, QuickHasher, apply_delta, parse_pack_header,
-};
-use crate::pack::Inflater;
 
 /// A larger blob is hashed as it goes by, and read again only if a delta needs it.
 const LARGEST_CACHED_BLOB: u64 = 1 << 20;
 
-pub struct Store {
+/// `B` holds one pack after another, each of which may be cut.
+pub struct PartialIndex<B> {
     pub hash: HashKind,
-    pub part: Part,
+    pub bytes: B,
     pub local: LocalObjects,
     /// Each id once, and a delta after its base.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<PartialEntry>,
     /// The repository's own objects on which deltas here depend.
     pub local_bases: HashSet<ObjectId>,
     by_id: HashMap<ObjectId, usize>,
-    cache: Cache,
+    cache: DeltaBaseCache,
     inflater: Inflater,
 }
 
 #[derive(Clone)]
-pub struct Entry {
+pub struct PartialEntry {
     pub id: ObjectId,
     pub kind: Kind,
     pub base: Option<Base>,
@@ -54,7 +55,7 @@ pub enum Base {
     Local(Box<ObjectId>),
 }
 
-/// Where an entry is in the part.
+/// Where an entry is in the bytes.
 #[derive(Clone)]
 pub struct Location {
     pub start: u64,
@@ -63,12 +64,12 @@ pub struct Location {
     pub size: u64,
 }
 
-/// What one pack in the part came to.
+/// What one pack came to.
 #[derive(Default)]
 pub struct Taken {
     /// The count in its header, if that arrived.
     pub promised: Option<u32>,
-    /// Its whole entries, and where in the part they end.
+    /// Its whole entries, and where they end.
     pub objects: u32,
     pub end: u64,
     /// The entries that its objects are, new or not. Deltas without a base are left out.
@@ -89,16 +90,16 @@ struct Resolving {
     resolved: Vec<usize>,
 }
 
-impl Store {
-    pub fn new(hash: HashKind, part: Part) -> Self {
+impl<B: AsRef<Spool>> PartialIndex<B> {
+    pub fn new(hash: HashKind, bytes: B) -> Self {
         Self {
             hash,
-            part,
+            bytes,
             local: LocalObjects::new(hash),
             entries: Vec::new(),
             local_bases: HashSet::default(),
             by_id: HashMap::default(),
-            cache: Cache::default(),
+            cache: DeltaBaseCache::default(),
             inflater: Inflater::new(),
         }
     }
@@ -111,7 +112,8 @@ impl Store {
     pub fn take_pack(&mut self, start: u64, meter: &mut Meter) -> Result<Taken> {
         let mut window = Window::at(start);
         let mut taken = Taken { end: start, ..Taken::default() };
-        let Ok(promised) = parse_pack_header(window.peek(&self.part, PACK_HEADER_SIZE).context(READ_BACK)?)
+        let Ok(promised) =
+            parse_pack_header(window.peek(self.bytes.as_ref(), PACK_HEADER_SIZE).context(READ_BACK)?)
         else {
             return Ok(taken);
         };
@@ -147,7 +149,7 @@ impl Store {
     /// Says whether there was a whole entry.
     fn take_entry(&mut self, window: &mut Window, resolving: &mut Resolving) -> Result<bool> {
         let start = window.position();
-        let header_bytes = window.peek(&self.part, LONGEST_ENTRY_HEADER).context(READ_BACK)?;
+        let header_bytes = window.peek(self.bytes.as_ref(), LONGEST_ENTRY_HEADER).context(READ_BACK)?;
         let Ok((EntryHeader { form, size }, length)) = EntryHeader::parse(header_bytes, self.hash) else {
             return Ok(false);
         };
@@ -161,7 +163,7 @@ impl Store {
             if form == Form::Whole(Kind::Blob) { LARGEST_CACHED_BLOB } else { LINKING_OBJECT.most };
         let mut held = (size <= largest_held).then(Vec::new);
         let stream_start = window.position();
-        let inflated = self.inflater.inflate(&mut window.reader(&self.part), size, |piece| {
+        let inflated = self.inflater.inflate(&mut window.reader(self.bytes.as_ref()), size, |piece| {
             if let Some(hasher) = &mut hasher {
                 hasher.update(piece);
             }
@@ -176,7 +178,7 @@ impl Store {
         let location = Location { start, stream: stream_start..window.position(), size };
         let (name, base) = match (form, hasher) {
             (Form::Whole(kind), Some(hasher)) => {
-                let index = self.add(Entry { id: hasher.finish(), kind, base: None, location }, held);
+                let index = self.add(PartialEntry { id: hasher.finish(), kind, base: None, location }, held);
                 self.settle(start, Some(index), resolving)?;
                 return Ok(true);
             }
@@ -232,10 +234,10 @@ impl Store {
         let content = apply_delta(base_content, delta, DELTA_OBJECT.most)?;
         let mut hasher = QuickHasher::for_object(self.hash, kind, content.len() as u64);
         hasher.update(&content);
-        Some(self.add(Entry { id: hasher.finish(), kind, base: Some(base), location }, Some(content)))
+        Some(self.add(PartialEntry { id: hasher.finish(), kind, base: Some(base), location }, Some(content)))
     }
 
-    fn add(&mut self, entry: Entry, content: Option<Vec<u8>>) -> usize {
+    fn add(&mut self, entry: PartialEntry, content: Option<Vec<u8>>) -> usize {
         let index = *self.by_id.entry(entry.id).or_insert(self.entries.len());
         if index == self.entries.len() {
             self.entries.push(entry);
@@ -253,7 +255,7 @@ impl Store {
             if let Some(content) = self.cache.get(at) {
                 break content;
             }
-            let Entry { base, location, .. } = self.entries[at].clone();
+            let PartialEntry { base, location, .. } = self.entries[at].clone();
             let Some(base) = base else {
                 let content = Rc::new(self.inflate(&location)?);
                 self.cache.insert(at, content.clone());
@@ -279,7 +281,7 @@ impl Store {
     fn inflate(&mut self, location: &Location) -> Result<Vec<u8>> {
         DELTA_OBJECT.check(location.size)?;
         let length = location.stream.end - location.stream.start;
-        let stream = self.part.bytes().reader_from(location.stream.start).take(length);
+        let stream = self.bytes.as_ref().reader_from(location.stream.start).take(length);
         let mut input = BufReader::with_capacity(length.min(128 << 10) as usize, stream);
         let mut content = Vec::with_capacity(location.size as usize);
         let inflated =

@@ -6,12 +6,12 @@ use std::io::BufReader;
 use bstr::ByteSlice;
 use bstr::io::BufReadExt;
 
+use super::command::Child;
+use super::object::{HashKind, Kind, ObjectId, parse_id};
+use super::object_reader::ObjectReader;
+use super::repository::Repository;
 use crate::base::error::{Context, Result};
 use crate::base::limits::DELTA_OBJECT;
-use crate::git::command::Child;
-use crate::git::object::{HashKind, Kind, ObjectId, parse_id};
-use crate::git::object_reader::ObjectReader;
-use crate::git::repository::Repository;
 
 pub struct LocalObjects {
     /// `None` stands for a repository with no objects.

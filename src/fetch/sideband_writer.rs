@@ -8,13 +8,13 @@ use crate::git::pktline::{self, MAX_PACKET_SIZE, band};
 const MOST_DATA: usize = MAX_PACKET_SIZE - PREFIX_SIZE;
 
 /// Gathers small writes into packets. Nothing may be left unflushed.
-pub struct PackWriter<W> {
+pub struct SidebandWriter<W> {
     git: W,
     has_sideband: bool,
     gathered: Vec<u8>,
 }
 
-impl<W: Write> PackWriter<W> {
+impl<W: Write> SidebandWriter<W> {
     pub fn new(git: W, has_sideband: bool) -> Self {
         Self { git, has_sideband, gathered: Vec::new() }
     }
@@ -30,7 +30,7 @@ impl<W: Write> PackWriter<W> {
     }
 }
 
-impl<W: Write> Write for PackWriter<W> {
+impl<W: Write> Write for SidebandWriter<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.gathered.len() == MOST_DATA {
             self.write_gathered()?;

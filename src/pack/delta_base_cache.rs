@@ -10,13 +10,13 @@ const OVERHEAD: usize = 96;
 
 /// When the young generation is full it becomes the old one, and what was old is dropped.
 #[derive(Default)]
-pub struct Cache {
+pub struct DeltaBaseCache {
     young: HashMap<usize, Rc<Vec<u8>>>,
     old: HashMap<usize, Rc<Vec<u8>>>,
     young_bytes: usize,
 }
 
-impl Cache {
+impl DeltaBaseCache {
     pub fn get(&mut self, index: usize) -> Option<Rc<Vec<u8>>> {
         if let Some(content) = self.young.get(&index) {
             return Some(content.clone());

@@ -1,8 +1,6 @@
 //! The parts of a pack, as gitformat-pack(5) has them. The parsers work on slices.
 
-use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
-
-use super::object::{HashKind, Kind, ObjectId};
+use crate::git::object::{HashKind, Kind, ObjectId};
 
 pub const PACK_HEADER_SIZE: usize = 12;
 /// A type and size, and then a base's id.
@@ -155,36 +153,6 @@ pub fn apply_delta(base: &[u8], mut delta: &[u8], most: u64) -> Option<Vec<u8>> 
         result.extend_from_slice(piece);
     }
     (result.len() as u64 == size).then_some(result)
-}
-
-/// Hashes without looking for SHA-1 collisions, and so several times faster. That is safe only for
-/// what git will hash again itself.
-pub struct QuickHasher(Context, HashKind);
-
-impl QuickHasher {
-    pub fn new(hash: HashKind) -> Self {
-        Self(Context::new(if hash == HashKind::Sha256 { &SHA256 } else { &SHA1_FOR_LEGACY_USE_ONLY }), hash)
-    }
-
-    pub fn for_object(hash: HashKind, kind: Kind, size: u64) -> Self {
-        let mut hasher = Self::new(hash);
-        hasher.update(format!("{} {size}\0", kind.name()).as_bytes());
-        hasher
-    }
-
-    pub fn id_of(hash: HashKind, kind: Kind, content: &[u8]) -> ObjectId {
-        let mut hasher = Self::for_object(hash, kind, content.len() as u64);
-        hasher.update(content);
-        hasher.finish()
-    }
-
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
-    }
-
-    pub fn finish(self) -> ObjectId {
-        self.0.finish().as_ref().try_into().unwrap_or(self.1.null())
-    }
 }
 
 #[cfg(test)]

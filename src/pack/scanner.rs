@@ -3,10 +3,10 @@
 
 use flate2::{Decompress, FlushDecompress, Status};
 
-use crate::git::object::{HashKind, ObjectId};
-use crate::git::pack_format::{
+use super::format::{
     EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, Unreadable, parse_pack_header,
 };
+use crate::git::object::{HashKind, ObjectId};
 
 /// The start of a pack, up to the end of an object.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

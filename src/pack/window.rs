@@ -1,17 +1,17 @@
-//! Reads on through a part, without borrowing it in between.
+//! Reads on through a spool, without borrowing it in between.
 
 use std::io::{self, BufRead, Read};
 
-use super::part::Part;
+use crate::base::spool::Spool;
 
 pub struct Window {
     bytes: Vec<u8>,
     used: usize,
-    /// Where `bytes` begins in the part.
+    /// Where `bytes` begins in the spool.
     offset: u64,
 }
 
-pub struct WindowReader<'a>(&'a mut Window, &'a Part);
+pub struct WindowReader<'a>(&'a mut Window, &'a Spool);
 
 impl Window {
     pub fn at(offset: u64) -> Self {
@@ -26,19 +26,19 @@ impl Window {
         self.offset + self.used as u64
     }
 
-    /// At least `count` bytes, unless the part ends first.
-    pub fn peek(&mut self, part: &Part, count: usize) -> io::Result<&[u8]> {
+    /// At least `count` bytes, unless the spool ends first.
+    pub fn peek(&mut self, spool: &Spool, count: usize) -> io::Result<&[u8]> {
         if self.bytes.len() - self.used < count {
             self.offset = self.position();
             self.used = 0;
             self.bytes.clear();
-            part.bytes().reader_from(self.offset).take(128 << 10).read_to_end(&mut self.bytes)?;
+            spool.reader_from(self.offset).take(128 << 10).read_to_end(&mut self.bytes)?;
         }
         Ok(&self.bytes[self.used..])
     }
 
-    pub fn reader<'a>(&'a mut self, part: &'a Part) -> WindowReader<'a> {
-        WindowReader(self, part)
+    pub fn reader<'a>(&'a mut self, spool: &'a Spool) -> WindowReader<'a> {
+        WindowReader(self, spool)
     }
 }
 

@@ -1,0 +1,168 @@
+//! What git asks for in one request for a pack, under any version of the protocol.
+
+use std::io::Read;
+
+use bstr::ByteSlice;
+
+use crate::base::error::Result;
+use crate::git::command::{Child, git};
+use crate::git::object::{HashKind, ObjectId, hash_name, parse_id};
+use crate::git::pktline::PacketReader;
+
+/// What a partial clone leaves out, as far as we can tell that from the objects.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Filter {
+    None,
+    NoBlobs,
+    NoTrees,
+    /// Only the server knows which blobs are small enough.
+    BlobSize,
+    /// Only the server can apply it at all.
+    Opaque,
+}
+
+pub struct FetchRequest {
+    pub hash: HashKind,
+    pub wants: Vec<ObjectId>,
+    pub haves: Vec<ObjectId>,
+    pub shallows: Vec<ObjectId>,
+    pub filter: Filter,
+    pub includes_tags: bool,
+    pub takes_offset_deltas: bool,
+    /// Whether the server may leave a part of the pack to other URLs.
+    pub takes_uris: bool,
+    /// Under v0 and v1 the capabilities ride on the first want, and a flush comes before the haves.
+    pub(super) is_v0: bool,
+    pub is_done: bool,
+    pub(super) capabilities: Vec<Vec<u8>>,
+    /// Words that shape a pack without choosing its objects.
+    pub(super) manner: Vec<Vec<u8>>,
+    /// Words that shape only what comes before the pack.
+    pub(super) framing: Vec<Vec<u8>>,
+    pub(super) depth_limits: Vec<Vec<u8>>,
+    pub(super) filter_line: Option<Vec<u8>>,
+}
+
+impl FetchRequest {
+    /// `None` for a request that can bring no pack, or that has a word whose meaning we do not know.
+    pub fn parse(body: impl Read, hash: HashKind, version: u8) -> Result<Option<Self>> {
+        let mut fetch = Self {
+            hash,
+            wants: Vec::new(),
+            haves: Vec::new(),
+            shallows: Vec::new(),
+            filter: Filter::None,
+            includes_tags: false,
+            takes_offset_deltas: false,
+            takes_uris: false,
+            is_v0: version < 2,
+            is_done: false,
+            capabilities: Vec::new(),
+            manner: Vec::new(),
+            framing: Vec::new(),
+            depth_limits: Vec::new(),
+            filter_line: None,
+        };
+        let mut packets = PacketReader::new(body);
+        if !fetch.is_v0 {
+            if packets.next()?.and_then(|(packet, _)| packet.line()) != Some(b"command=fetch") {
+                return Ok(None);
+            }
+            while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {
+                fetch.capabilities.push(line.to_vec());
+            }
+        }
+        while let Some((packet, _)) = packets.next()? {
+            if packet.line().is_some_and(|line| !fetch.take_line(line)) {
+                return Ok(None);
+            }
+        }
+        Ok(fetch.may_bring_pack().then_some(fetch))
+    }
+
+    /// Says whether the line is understood.
+    fn take_line(&mut self, line: &[u8]) -> bool {
+        let (name, value) = line.split_once_str(" ").unwrap_or((line, b""));
+        match name {
+            b"want" => {
+                let mut words = value.split_str(" ");
+                self.wants.extend(words.next().and_then(|id| parse_id(id, self.hash)));
+                for capability in words {
+                    if capability != b"filter" && !self.take_line(capability) {
+                        self.capabilities.push(capability.to_vec());
+                    }
+                }
+            }
+            b"have" => self.haves.extend(parse_id(value, self.hash)),
+            b"shallow" if !value.is_empty() => self.shallows.extend(parse_id(value, self.hash)),
+            b"filter" => {
+                self.filter = Filter::parse(value);
+                self.filter_line = Some(line.to_vec());
+            }
+            b"deepen" | b"deepen-since" | b"deepen-not" if !value.is_empty() => {
+                self.depth_limits.push(line.to_vec())
+            }
+            b"deepen-relative" | b"want-ref" | b"sideband-all" | b"no-done" | b"wait-for-done" => {
+                self.framing.push(line.to_vec())
+            }
+            b"thin-pack" | b"no-progress" | b"ofs-delta" => self.manner.push(line.to_vec()),
+            b"include-tag" => self.includes_tags = true,
+            b"packfile-uris" => self.takes_uris = true,
+            b"done" => self.is_done = true,
+            // With these, a server would answer each of our many haves.
+            b"multi_ack" | b"multi_ack_detailed" => {}
+            _ => return false,
+        }
+        self.takes_offset_deltas |= name == b"ofs-delta";
+        true
+    }
+
+    pub(super) fn has(&self, word: &str) -> bool {
+        self.framing.iter().any(|line| line.starts_with_str(word))
+    }
+
+    fn may_bring_pack(&self) -> bool {
+        if !self.is_v0 {
+            return self.is_done || !self.has("wait-for-done");
+        }
+        let has_sideband = self.capabilities.iter().any(|word| word.starts_with(b"side-band"));
+        has_sideband && (self.is_done || (self.has("no-done") && !self.haves.is_empty()))
+    }
+
+    /// The depth of a request that has no other limit on history: `Some(None)` if it has none at all.
+    pub fn plain_depth(&self) -> Option<Option<u32>> {
+        match &self.depth_limits[..] {
+            _ if !self.shallows.is_empty() || self.has("deepen-relative") => None,
+            [] => Some(None),
+            [line] => Some(Some(line.strip_prefix(b"deepen ")?.to_str().ok()?.parse().ok()?)),
+            _ => None,
+        }
+    }
+
+    /// Names the repository's tips too, in place of the rounds of negotiation that git has yet to do.
+    pub fn cut_negotiation_short(&mut self) -> Result<()> {
+        if !self.is_done {
+            let list = ["for-each-ref", "--sort=-creatordate", "--count=2000", "--format=%(objectname)"];
+            let tips = Child::start(&mut git(list))?.output()?;
+            self.haves.extend(tips.lines().filter_map(|id| parse_id(id, self.hash)));
+        }
+        Ok(())
+    }
+
+    /// What sets this kind of fetch apart from others, whichever tips it is for.
+    pub fn kind(&self) -> Vec<u8> {
+        let hash = hash_name(self.hash).as_bytes().to_vec();
+        bstr::join("\n", [&hash].into_iter().chain(&self.filter_line).chain(&self.depth_limits))
+    }
+}
+
+impl Filter {
+    fn parse(spec: &[u8]) -> Self {
+        match spec {
+            b"blob:none" | b"blob:limit=0" => Self::NoBlobs,
+            b"tree:0" => Self::NoTrees,
+            _ if spec.starts_with(b"blob:limit=") => Self::BlobSize,
+            _ => Self::Opaque,
+        }
+    }
+}
