@@ -13,7 +13,6 @@ mod fetch;
 mod git;
 mod helper;
 mod http;
-mod keeper;
 mod pack;
 mod persist;
 mod push;
@@ -22,6 +21,7 @@ mod settings;
 mod smart;
 mod tls;
 mod trace;
+mod transport;
 
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

@@ -6,8 +6,8 @@ use tokio::time::timeout;
 
 use crate::base::block_on;
 use crate::base::error::Result;
-use crate::persist::wire::{self, Ask, Frame, Tell};
-use crate::persist::{PATIENCE, place};
+use crate::persist::place;
+use crate::persist::wire::{self, Ask, Frame, PATIENCE, Tell};
 
 pub fn describe() -> Result<Vec<String>> {
     block_on(async {

@@ -2,7 +2,6 @@
 //! falls short: it hides a CONNECT's challenge and has one TLS config for proxy and origin.
 
 mod address_book;
-mod bridge;
 mod dialer;
 mod network;
 mod proxy_link;
@@ -11,7 +10,6 @@ mod socks;
 mod tunnel;
 
 pub use address_book::AddressBook;
-pub use bridge::Bridge;
 pub use dialer::Dialer;
 pub use network::{Family, Network, Stream};
 pub use proxy_link::ProxyLink;

@@ -158,7 +158,7 @@ impl Fetcher<'_> {
     /// Losing the keeper must not fail a command, even one that has retries off.
     fn may_resume(&self) -> bool {
         let client = &self.remote.client;
-        client.settings.retry.resumes() || client.engines.keeper().is_some() || self.server.is_remembered
+        client.settings.retry.resumes() || client.connections.keeper().is_some() || self.server.is_remembered
     }
 
     /// Whether `fault` may come of a skipped discovery, which is then to be made before anything else.

@@ -62,7 +62,7 @@ async fn answers(remote: &Remote) -> bool {
         }
         Ok(Err(fault)) => !may_be_outage(fault.cause),
         Err(_) => {
-            remote.client.engines.hang_up();
+            remote.client.connections.hang_up();
             false
         }
     }

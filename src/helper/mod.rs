@@ -19,7 +19,7 @@ use crate::base::url::Url;
 use crate::base::{VERSION, block_on, console, ending};
 use crate::git::credential::Prompt;
 use crate::http::Client;
-use crate::keeper;
+use crate::persist::keeper;
 use crate::persist::place::KEEPER_FLAG;
 use crate::settings::config::{PendingConfig, remote_url};
 use crate::settings::{HandOver, Settings};

@@ -52,7 +52,7 @@ impl<'a> Session<'a> {
         while let Some(line) = self.git.next_command()? {
             self.remote.verbosity = self.git.options.verbosity;
             self.remote.shows_progress = self.git.options.is_on("progress");
-            self.remote.client.engines.restrict_family(self.git.options.family);
+            self.remote.client.connections.restrict_family(self.git.options.family);
             match Command::parse(&line) {
                 Command::Blank => {
                     Box::pin(self.tidy_without_push()).await;

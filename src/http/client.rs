@@ -8,8 +8,8 @@ use std::time::Duration;
 use http::HeaderValue;
 use tokio::time::Instant;
 
+use super::connections::Connections;
 use super::cookies::CookieJar;
-use super::engines::Engines;
 use super::headers::{self, Hop};
 use super::logins::Logins;
 use super::redirect;
@@ -36,7 +36,7 @@ const STALE_SHOWS_WITHIN: Duration = Duration::from_secs(1);
 
 pub struct Client {
     pub settings: Rc<Settings>,
-    pub engines: Engines,
+    pub connections: Connections,
     pub logins: Logins,
     /// The origin that the user named.
     home: Origin,
@@ -68,7 +68,7 @@ impl Client {
         logins.offer(url, login);
         let jar = settings.cookies.as_ref().map(|cookies| CookieJar::open(cookies, &home.endpoint.host));
         Ok(Self {
-            engines: Engines::new(settings.clone(), home.clone(), prompt),
+            connections: Connections::new(settings.clone(), home.clone(), prompt),
             logins,
             settings,
             last_origin: RefCell::new(home.clone()),
@@ -151,13 +151,13 @@ impl Client {
             return Ok(());
         }
         if fault.is(Http2::Refused) && self.settings.network.version.is_none() {
-            self.engines.leave_http2();
+            self.connections.leave_http2();
         }
         let is_rate_limit = fault.is_rate_limit();
         let wait = attempts.spend(&self.settings.retry, fault)?;
         let until = Instant::now() + wait;
         self.note_prolonged();
-        if let Some(keeper) = self.engines.keeper().filter(|_| is_rate_limit) {
+        if let Some(keeper) = self.connections.keeper().filter(|_| is_rate_limit) {
             let origin = self.last_origin.borrow().clone();
             keeper.hold_back(origin, wait).await;
         }
@@ -179,12 +179,12 @@ impl Client {
         let blames_http2 = matches!(fault.cause, Cause::Link(Link::Http2(_)));
         // A silent HTTP/2 connection stays in the pool, where it would swallow every retry.
         if blames_http2 || fault.is(Link::Stall) {
-            self.engines.hang_up();
+            self.connections.hang_up();
         }
         let is_ours_to_choose = self.settings.network.version.is_none();
         if fault.is(Http2::Http1Required) || (blames_http2 && is_ours_to_choose && !fault.is(Http2::Refused))
         {
-            self.engines.leave_http2();
+            self.connections.leave_http2();
         }
     }
 
@@ -261,14 +261,14 @@ impl Client {
                     && !refusal.is_passing()
                     && server.0.renew(server.1, &base)? => {}
                 // Only a handshake of our own shows whether the certificate was asked for.
-                403 if let Some(keeper) = self.engines.keeper()
-                    && self.engines.tls_in_use().is_some_and(|tls| tls.has_certificate())
+                403 if let Some(keeper) = self.connections.keeper()
+                    && self.connections.tls_in_use().is_some_and(|tls| tls.has_certificate())
                     && !server.0.is_on_trial() =>
                 {
                     keeper.leave("the server answered 403 to a client certificate");
                 }
                 // A 403 in answer to a new login is about the login.
-                403 if let Some(tls) = self.engines.tls_in_use()
+                403 if let Some(tls) = self.connections.tls_in_use()
                     && !server.0.is_on_trial() =>
                 {
                     return Err(tls.hint_at_403(refusal));
@@ -308,7 +308,7 @@ impl Client {
         let is_own_origin = origin == self.home;
         let guards_early_reply = request.purpose == Purpose::Write && attempts.free_tries() > 0;
         self.last_origin.replace(origin.clone());
-        let engine = self.engines.choose(origin, guards_early_reply)?;
+        let channel = self.connections.to(origin, guards_early_reply)?;
 
         let method = request.method();
         let server = self.logins.at(url);
@@ -316,8 +316,9 @@ impl Client {
             server.answer(method.as_str(), url.path_and_query(), Some(base))?;
         let mut proxy_authorization = None;
         let mut proxy = None;
-        if let Some(link) = engine.forwarding_proxy() {
-            let (answer, round) = link.auth.answer(method.as_str(), engine.request_target(url), None)?;
+        if let Some(link) = channel.pool.forwarding_proxy() {
+            let (answer, round) =
+                link.auth.answer(method.as_str(), channel.pool.request_target(url), None)?;
             proxy_authorization = answer;
             proxy = Some((link.clone(), round));
         }
@@ -329,8 +330,8 @@ impl Client {
         let Settings { network, retry, .. } = &*self.settings;
         let patience = Patience::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
         let mut watchdog = Watchdog::new(patience, request.upload().cloned());
-        let reply = engine.exchange(request, url, headers, &mut watchdog).await?;
-        let response = Response::new(reply, url.clone(), watchdog);
+        let (head, body) = channel.exchange(request, url, headers, &mut watchdog).await?;
+        let response = Response::new(head, body, url.clone(), watchdog);
         if let Some(jar) = jar {
             jar.borrow_mut().accept(url, &response.headers);
         }
@@ -339,7 +340,7 @@ impl Client {
 
     /// The name under which the keeper files what is learnt of `url`, by a command that is like this one.
     pub fn note_key(&self, url: &Url) -> Result<Option<String>> {
-        let engine = self.engines.choose(url.origin(), false)?;
+        let channel = self.connections.to(url.origin(), false)?;
         let Settings { extra_headers, user_agent, cookies, .. } = &*self.settings;
         let headers: Vec<_> = extra_headers
             .iter()
@@ -348,7 +349,7 @@ impl Client {
         let cookies = cookies.as_ref().map(|cookies| &cookies.file);
         let key =
             |route: &String| digest(&(route, url.as_written(), headers, user_agent.as_bytes(), cookies)).ok();
-        Ok(engine.shared.as_ref().map(|shared| &shared.key).and_then(key))
+        Ok(channel.shared.as_ref().map(|shared| &shared.key).and_then(key))
     }
 
     pub fn save_cookies(&self) -> Result<()> {

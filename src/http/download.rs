@@ -89,7 +89,7 @@ impl Client {
             let received = receive(&mut response, content, total, limit, &mut on_bytes).await;
             let error = match (received, continuation) {
                 (Err(error), _) => error,
-                (_, Continuation::Verified(is_cut)) if response.body.ends_by_close && is_cut(content) => {
+                (_, Continuation::Verified(is_cut)) if response.ends_by_close && is_cut(content) => {
                     cut_short()
                 }
                 _ => return Ok(()),

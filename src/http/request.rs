@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::upload::Upload;
 use crate::base::url::Url;
+use crate::transport::Upload;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {

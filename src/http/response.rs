@@ -6,8 +6,8 @@ use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use http::{HeaderMap, header};
 
+use super::channel::RawBody;
 use super::decode::Decoder;
-use super::engine::{RawBody, RawReply};
 use super::watchdog::Watchdog;
 use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
@@ -17,6 +17,7 @@ use crate::fault::wait;
 use crate::fault::{Fault, HttpResult, Reply};
 use crate::settings::RetryOn;
 use crate::trace::curl::{self, Direction};
+use crate::transport::Head;
 
 /// How long to wait for a part of a body that we can do without.
 const LEFTOVER_PATIENCE: Duration = Duration::from_secs(3);
@@ -27,17 +28,19 @@ pub struct Response {
     /// Where the reply came from, after any redirects.
     pub url: Url,
     pub(super) headers: HeaderMap,
-    pub(super) body: RawBody,
+    /// Whether HTTP gives the body no length, so that a cut looks like its end.
+    pub(super) ends_by_close: bool,
+    body: RawBody,
     watchdog: Watchdog,
     /// Made with the first piece, since a body that nobody reads needs none.
     decoder: Option<Decoder>,
 }
 
 impl Response {
-    pub(super) fn new(reply: RawReply, url: Url, watchdog: Watchdog) -> Self {
-        let version = reply.version();
-        let RawReply { status, headers, body, .. } = reply;
-        Self { status, version, url, headers, body, watchdog, decoder: None }
+    pub(super) fn new(head: Head, body: RawBody, url: Url, watchdog: Watchdog) -> Self {
+        let version = head.version();
+        let Head { status, headers, ends_by_close, .. } = head;
+        Self { status, version, url, headers, ends_by_close, body, watchdog, decoder: None }
     }
 
     /// The next piece of the body. A body that merely stops, where HTTP gave it no length, ends

@@ -9,9 +9,9 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::request::Purpose;
-use super::upload::Upload;
 use crate::fault::{Fault, HttpResult, Link};
 use crate::settings::network::LowSpeed;
+use crate::transport::Upload;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
 /// A loaded cache may think for minutes before its first byte, and asking again joins the queue

@@ -1,10 +1,12 @@
-//! `http.persist`: what a command and the background process that keeps its connections, the keeper,
-//! have in common, and a command's way to that process.
+//! `http.persist`: both ends of the background process, the *keeper*, whose connections outlive commands.
+//!
+//! `client` is a command's end and `keeper` the other. The rest is what they must agree on.
 
-mod link;
+mod client;
+pub mod keeper;
 pub mod place;
 mod spec;
 pub mod wire;
 
-pub use link::{KeeperLink, PATIENCE};
+pub use client::{KeeperLink, SharedExchange, SharedRoute};
 pub use spec::{ProxySpec, Spec, digest};

@@ -18,6 +18,9 @@ use crate::base::secret::is_secret_header;
 use crate::base::url::Origin;
 use crate::fault::Fault;
 
+/// A keeper that lives says something several times within this.
+pub const PATIENCE: Duration = Duration::from_secs(3);
+
 const MESSAGE: u8 = b'M';
 const DATA: u8 = b'D';
 const END: u8 = b'E';

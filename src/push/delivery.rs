@@ -17,9 +17,10 @@ use crate::base::spool::Spool;
 use crate::fault::policy::{Server, Step};
 use crate::fault::{Attempts, Cause, Fault, HttpResult, Reply};
 use crate::git::pktline::FLUSH;
-use crate::http::{Purpose, Request, Upload};
+use crate::http::{Purpose, Request};
 use crate::smart::{Remote, Service};
 use crate::trace::trace2;
+use crate::transport::Upload;
 
 /// With no retry to follow, a longer `Retry-After` is not waited out just to look at the refs.
 const LONGEST_WAIT_TO_LOOK: Duration = Duration::from_secs(10);
@@ -92,7 +93,7 @@ impl<'a> Delivery<'a> {
         }
         // A kept connection that has gone stale would leave this push in doubt for good.
         if self.commands.risk_of_repeating().is_some() {
-            client.engines.hang_up();
+            client.connections.hang_up();
         }
         Ok(self.remote.post(Service::ReceivePack, self.version, Purpose::Write, self.upload.clone())?)
     }

@@ -15,9 +15,10 @@ use crate::fault::words::{classify, names_internal_error};
 use crate::fault::{Fault, HttpResult, Link, Reach, Reply, Words};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{self, FLUSH, MAX_PACKET_SIZE, Packet, PacketBuffer, PacketReader, band};
-use crate::http::{Response, Upload};
+use crate::http::Response;
 use crate::settings::RetryOn;
 use crate::smart::{RemoteMessages, hint_at_login};
+use crate::transport::Upload;
 
 /// How long to wait for the rest of a reply from a server that has given up in mid-upload.
 const LAST_WORDS_PATIENCE: Duration = Duration::from_secs(3);

@@ -17,9 +17,9 @@ use crate::fault::HttpResult;
 use crate::git::command::{Child, git, write_to_git};
 use crate::git::credential::lend_login;
 use crate::git::pktline::FLUSH;
-use crate::http::{Source, Upload};
 use crate::settings::push_parts::PartSize;
 use crate::smart::{Advertisement, Remote, Service};
+use crate::transport::{Source, Upload};
 
 const ARGUMENTS: [&str; 4] = ["send-pack", "--stateless-rpc", "--helper-status", "--stdin"];
 /// How much of a push that may have to go in parts is held in memory, when no disk takes it.

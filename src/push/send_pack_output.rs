@@ -17,7 +17,7 @@ use crate::base::error::{Context as _, Error, Result};
 use crate::base::lock;
 use crate::git::command::enlarge_pipe;
 use crate::git::pktline::{Decoded, HEADER_SIZE, Packet, decode};
-use crate::http::Source;
+use crate::transport::Source;
 
 const FAILED: &str = "cannot read from git send-pack";
 const READ_SIZE: usize = 256 << 10;

@@ -12,7 +12,8 @@ use crate::base::console;
 use crate::base::error::{Context, Error, Result};
 use crate::base::spool::{READ_BACK, Spool};
 use crate::fault::{Cause, Fault, Reply};
-use crate::http::{Purpose, Request, Upload};
+use crate::http::{Purpose, Request};
+use crate::transport::Upload;
 
 const WORTH_COMPRESSING: u64 = 1024;
 

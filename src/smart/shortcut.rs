@@ -17,7 +17,7 @@ const LARGEST_NOTE: u64 = 4096;
 impl Remote {
     /// The name of the note on this discovery, if there is a keeper to hold one.
     pub(super) fn note_key(&self, service: Service, version: u8) -> Result<Option<String>> {
-        if self.client.engines.keeper().is_none() {
+        if self.client.connections.keeper().is_none() {
             return Ok(None);
         }
         let request = self.discovery_request(service, version)?;
@@ -28,7 +28,7 @@ impl Remote {
 
     /// Gets a login ready if one was needed last time, and returns the capabilities if they are fresh.
     pub(super) async fn recall(&self, key: &str, service: Service) -> Option<Advertisement> {
-        let note = self.client.engines.keeper()?.recall(key.to_owned()).await;
+        let note = self.client.connections.keeper()?.recall(key.to_owned()).await;
         if !note.challenges.is_empty() {
             let challenges = Challenges::parse(note.challenges.iter().map(Vec::as_slice));
             if !self.client.logins.at(&self.url).anticipate(&challenges, note.was_user_enough, &self.url) {
@@ -69,7 +69,7 @@ impl Remote {
     }
 
     pub(super) async fn replace_note(&self, key: String, note: Note) {
-        if let Some(keeper) = self.client.engines.keeper() {
+        if let Some(keeper) = self.client.connections.keeper() {
             keeper.remember(key, note).await;
         }
     }

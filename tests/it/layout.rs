@@ -7,11 +7,12 @@ use std::path::Path;
 const ROWS: &[&[&str]] = &[
     &["bin", "lib", "properties"],
     &["helper", "cli"],
-    &["fetch", "push", "dumb", "keeper"],
+    &["fetch", "push", "dumb"],
     &["resume"],
     &["smart", "pack"],
     &["http"],
     &["persist"],
+    &["transport"],
     &["dial"],
     &["tls", "auth"],
     &["fault"],

@@ -81,8 +81,8 @@ fn open_client(report: &mut Report, remote: Option<&OsString>) -> Result<(Client
 /// A stream that reaches the server, or the proxy that will be handed whole requests.
 async fn connect(report: &mut Report, client: &Client, url: &Url) -> Option<Box<dyn Stream>> {
     let origin = url.origin();
-    let network = client.engines.network();
-    let link = report.check(Step::Proxy, client.engines.proxy_for(&origin))?;
+    let network = client.connections.network();
+    let link = report.check(Step::Proxy, client.connections.proxy_for(&origin))?;
     report.pass(Step::Proxy, link.as_ref().map_or("none".into(), |link| link.proxy.to_string()));
 
     let first_hop = link.as_ref().map_or(&origin.endpoint, |link| &link.proxy.endpoint);
@@ -114,9 +114,9 @@ async fn check_tls(report: &mut Report, client: &Client, url: &Url, stream: Box<
         report.pass(Step::Tls, "none: the URL is http");
         return Some(());
     }
-    let tls = report.check(Step::Tls, client.engines.tls())?;
-    let proxy = report.check(Step::Proxy, client.engines.proxy_for(&origin))?;
-    let dialer = Dialer { network: client.engines.network(), target: origin.endpoint, proxy };
+    let tls = report.check(Step::Tls, client.connections.tls())?;
+    let proxy = report.check(Step::Proxy, client.connections.proxy_for(&origin))?;
+    let dialer = Dialer { network: client.connections.network(), target: origin.endpoint, proxy };
     let stream =
         report.check(Step::Tls, in_time(tls.connect(stream, dialer.open(), &dialer.target, true)).await)?;
     let (_, session) = stream.get_ref();

@@ -11,11 +11,11 @@ use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::{Attempts, Fault};
 use crate::git::object::Kind;
-use crate::http::Upload;
 use crate::pack::format::PACK_HEADER_SIZE;
 use crate::push::commands::Commands;
 use crate::push::delivery::Delivery;
 use crate::push::outcome::Outcome;
+use crate::transport::Upload;
 
 /// What a tag takes as a delta on its stand-in, at most. One of less than twice this gets none.
 const LIGHT_TAG: u64 = 160;

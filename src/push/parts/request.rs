@@ -4,11 +4,11 @@ use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::Attempts;
 use crate::git::object::hash_name;
-use crate::http::Upload;
 use crate::push::commands::{Commands, Update};
 use crate::push::delivery::Delivery;
 use crate::push::outcome::Outcome;
 use crate::smart::{Advertisement, Remote};
+use crate::transport::Upload;
 
 /// It has no push option, since an option may set something off, and no signature.
 pub struct OwnPush {

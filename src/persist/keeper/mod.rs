@@ -3,7 +3,7 @@
 
 mod exchange;
 mod memory;
-mod pool;
+mod pools;
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -20,15 +20,15 @@ use tokio::time::{Instant, interval, sleep, timeout};
 
 use crate::base::block_on;
 use crate::base::error::Context;
-use crate::persist::wire::{self, Ask, Frame, Tell};
-use crate::persist::{PATIENCE, place};
+use crate::persist::place;
+use crate::persist::wire::{self, Ask, Frame, PATIENCE, Tell};
 use memory::Memory;
-use pool::Pool;
+use pools::Pools;
 
 const TIDY_EVERY: Duration = Duration::from_millis(250);
 
 struct Keeper {
-    pool: Pool,
+    pools: Pools,
     memory: RefCell<Memory>,
     /// When to end, unless there is work then. The first exchange says how long to stay.
     ends_at: Cell<Option<Instant>>,
@@ -60,7 +60,7 @@ async fn listen(socket: &Path) -> io::Result<()> {
     };
     let (ours, unused_until) = (inode(), Instant::now() + PATIENCE);
     let keeper =
-        Rc::new(Keeper { pool: Pool::default(), memory: RefCell::default(), ends_at: Cell::default() });
+        Rc::new(Keeper { pools: Pools::default(), memory: RefCell::default(), ends_at: Cell::default() });
     let mut tidying = interval(TIDY_EVERY);
     loop {
         tokio::select! {
@@ -70,7 +70,7 @@ async fn listen(socket: &Path) -> io::Result<()> {
                 Err(_) => sleep(TIDY_EVERY).await,
             },
             _ = tidying.tick() => {
-                keeper.pool.tidy();
+                keeper.pools.tidy();
                 let is_idle = Rc::strong_count(&keeper) == 1;
                 if is_idle && inode() != ours {
                     return Ok(());
@@ -92,7 +92,7 @@ impl Keeper {
         match ask {
             Ask::Exchange(request) => {
                 let persist = request.persist;
-                let outcome = exchange::carry(&self.pool, &self.memory, *request, reader, writer).await;
+                let outcome = exchange::carry(&self.pools, &self.memory, *request, reader, writer).await;
                 self.ends_at.update(|at| at.max(Some(Instant::now() + persist)));
                 return outcome;
             }
@@ -104,7 +104,7 @@ impl Keeper {
             Ask::HoldBack { origin, time } => self.memory.borrow_mut().hold_back(origin, time),
             Ask::Describe => {
                 let time_left = self.ends_at.get().map(|at| at - Instant::now()).unwrap_or_default();
-                writer.message(&Tell::State { origins: self.pool.origins(), time_left }).await?
+                writer.message(&Tell::State { origins: self.pools.origins(), time_left }).await?
             }
         }
         writer.end().await

@@ -1,5 +1,5 @@
 //! The connections to one address, as one reqwest client with its redirects, retries, proxies and
-//! timeouts turned off. reqwest cannot be handed a socket, so addresses race as lanes.
+//! timeouts turned off. reqwest cannot be handed a socket, so each address has one, and these race.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -12,10 +12,11 @@ use futures_util::future::{BoxFuture, ready};
 use hyper_util::client::legacy::connect::{Connection, HttpInfo};
 use tower::BoxError;
 
+use super::bridge::Bridge;
 use crate::base::error::{Context as _, Result};
 use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
 use crate::base::lock;
-use crate::dial::{Bridge, ProxyLink};
+use crate::dial::ProxyLink;
 use crate::fault::{Dial, Fault};
 use crate::settings::network::{HTTP2_WINDOW, NetworkSettings};
 use crate::tls::{Hello, Tls};
@@ -29,13 +30,14 @@ pub enum Destination {
     Bridge(Arc<Bridge>),
 }
 
-pub struct Lane {
+pub struct AddressClient {
     client: reqwest::Client,
-    connections: Arc<Mutex<Connections>>,
+    stats: Arc<Mutex<Stats>>,
 }
 
+/// Of the connections that one client has made.
 #[derive(Clone, Copy, Default)]
-pub struct Connections {
+pub struct Stats {
     pub made: u64,
     pub speak_http2: bool,
     /// Whether the latest has begun its TLS handshake.
@@ -46,7 +48,7 @@ pub struct Connections {
 
 pub type PendingReply = BoxFuture<'static, reqwest::Result<reqwest::Response>>;
 
-impl Lane {
+impl AddressClient {
     pub fn new(
         destination: Destination,
         settings: &NetworkSettings,
@@ -84,8 +86,8 @@ impl Lane {
             Destination::Bridge(bridge) => (builder.unix_socket(bridge.address()), Some(bridge)),
         };
 
-        let connections: Arc<Mutex<Connections>> = Arc::default();
-        let (for_tls, for_connector) = (connections.clone(), connections.clone());
+        let stats: Arc<Mutex<Stats>> = Arc::default();
+        let (for_tls, for_connector) = (stats.clone(), stats.clone());
         let config = match tls {
             Some((tls, hello)) => {
                 tls.watched_config(hello, offers_http2, move || lock(&for_tls).is_past_tcp = true)
@@ -97,15 +99,15 @@ impl Lane {
             .connector_layer(tower::layer::layer_fn(move |inner| Connector {
                 inner,
                 bridge: bridge.clone(),
-                connections: for_connector.clone(),
+                stats: for_connector.clone(),
             }))
             .build()
             .context("cannot set up the HTTP client")?;
-        Ok(Self { client, connections })
+        Ok(Self { client, stats })
     }
 
-    pub fn connections(&self) -> Connections {
-        *lock(&self.connections)
+    pub fn stats(&self) -> Stats {
+        *lock(&self.stats)
     }
 
     /// Returns once `request` has a connection. Until then, dropping this sends nothing.
@@ -113,10 +115,10 @@ impl Lane {
         let mut reply = self.client.execute(request).boxed();
         // A request drives its own connector, until that is done or the pool has a connection for it.
         let early = poll_fn(|context| {
-            lock(&self.connections).is_pending = false;
+            lock(&self.stats).is_pending = false;
             match reply.poll_unpin(context) {
                 Poll::Ready(outcome) => Poll::Ready(Some(outcome)),
-                Poll::Pending if self.connections().is_pending => Poll::Pending,
+                Poll::Pending if self.stats().is_pending => Poll::Pending,
                 Poll::Pending => Poll::Ready(None),
             }
         });
@@ -141,7 +143,7 @@ impl reqwest::dns::Resolve for Fixed {
 struct Connector<S> {
     inner: S,
     bridge: Option<Arc<Bridge>>,
-    connections: Arc<Mutex<Connections>>,
+    stats: Arc<Mutex<Stats>>,
 }
 
 impl<S, R> tower::Service<R> for Connector<S>
@@ -158,8 +160,8 @@ where
     }
 
     fn call(&mut self, destination: R) -> Self::Future {
-        let Self { inner, bridge, connections } = self.clone();
-        lock(&connections).is_past_tcp = false;
+        let Self { inner, bridge, stats } = self.clone();
+        lock(&stats).is_past_tcp = false;
         let connect = async move {
             if let Some(bridge) = bridge {
                 bridge.dial().await?;
@@ -171,16 +173,16 @@ where
             if let Some(info) = extras.get::<HttpInfo>() {
                 curl::info(format_args!("Connected to {}", info.remote_addr()));
             }
-            let mut state = lock(&connections);
+            let mut state = lock(&stats);
             state.made += 1;
             state.speak_http2 = details.is_negotiated_h2();
             Ok(connection)
         };
         let mut connect = Box::pin(tokio::time::timeout(CONNECT_TIMEOUT, connect));
-        let connections = self.connections.clone();
+        let stats = self.stats.clone();
         Box::pin(poll_fn(move |context| match connect.poll_unpin(context) {
             Poll::Pending => {
-                lock(&connections).is_pending = true;
+                lock(&stats).is_pending = true;
                 Poll::Pending
             }
             Poll::Ready(Ok(outcome)) => Poll::Ready(outcome),

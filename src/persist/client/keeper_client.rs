@@ -1,4 +1,4 @@
-//! A command's way to the keeper. After any trouble with it, the command does without.
+//! Reaches the keeper, asks it single questions, and notices when it is lost.
 
 use std::cell::{Cell, OnceCell};
 use std::fmt::Display;
@@ -9,15 +9,12 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::timeout;
 
-use super::place;
-use super::wire::{self, Ask, Frame, Note, Reader, Tell, Writer};
 use crate::base::console;
 use crate::base::error::describe;
 use crate::base::url::Origin;
+use crate::persist::place;
+use crate::persist::wire::{self, Ask, Frame, Note, PATIENCE, Reader, Tell, Writer};
 use crate::trace::{curl, trace2};
-
-/// A keeper that lives says something several times within this.
-pub const PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct KeeperLink {
     pub persist: Duration,

@@ -1,4 +1,4 @@
-//! The keeper's connections, in one group for each spec that a command has come with.
+//! The keeper's connections, in one pool for each spec that a command has come with.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -11,14 +11,14 @@ use http::HeaderValue;
 use crate::auth::Authenticator;
 use crate::base::error::{Context, Result};
 use crate::base::secret::{Login, Secret};
-use crate::base::url::UserInfo;
+use crate::base::url::{Origin, UserInfo};
 use crate::dial::{Network, ProxyLink};
 use crate::git::credential::Prompt;
-use crate::http::{Engine, Route};
-use crate::persist::{ProxySpec, Spec};
+use crate::persist::spec::{ProxySpec, Spec};
 use crate::settings::network::NetworkSettings;
 use crate::settings::tls::TlsSettings;
 use crate::tls::Tls;
+use crate::transport::{Pool, Route};
 
 /// After this a name is looked up, and a chain checked, afresh.
 const LONGEST_USE: Duration = Duration::from_secs(3600);
@@ -26,14 +26,13 @@ const LONGEST_USE: Duration = Duration::from_secs(3600);
 const STREAM_WINDOW: u32 = 32 << 20;
 
 #[derive(Default)]
-pub struct Pool(RefCell<HashMap<String, Rc<Group>>>);
+pub struct Pools(RefCell<HashMap<String, Rc<KeptPool>>>);
 
-pub struct Group {
-    route: Route,
-    network: Network,
+pub struct KeptPool {
+    pub connections: Pool,
+    origin: Origin,
     tls: Option<Arc<Tls>>,
     proxy: Option<Arc<ProxyLink>>,
-    engines: RefCell<Vec<Rc<Engine>>>,
     /// How many requests may be dialing with the proxy's login.
     dialing: Cell<usize>,
     made_at: SystemTime,
@@ -41,30 +40,30 @@ pub struct Group {
 }
 
 /// The proxy's password is forgotten when the last of these goes.
-pub struct ProxyLoan<'a>(&'a Group);
+pub struct ProxyLoan<'a>(&'a KeptPool);
 
-impl Pool {
-    pub fn group(&self, key: &str, spec: &Spec, is_distrusted: bool) -> Result<Rc<Group>> {
+impl Pools {
+    pub fn for_spec(&self, key: &str, spec: &Spec, is_distrusted: bool) -> Result<Rc<KeptPool>> {
         self.tidy();
-        let mut groups = self.0.borrow_mut();
-        if let Some(group) = groups.get(key).filter(|_| !is_distrusted) {
-            return Ok(group.clone());
+        let mut pools = self.0.borrow_mut();
+        if let Some(pool) = pools.get(key).filter(|_| !is_distrusted) {
+            return Ok(pool.clone());
         }
-        let group = Rc::new(Group::new(spec)?);
-        groups.insert(key.to_owned(), group.clone());
-        Ok(group)
+        let pool = Rc::new(KeptPool::new(spec)?);
+        pools.insert(key.to_owned(), pool.clone());
+        Ok(pool)
     }
 
-    /// A group that is dropped here lives on until its last exchange ends.
+    /// A pool that is dropped here lives on until its last exchange ends.
     pub fn tidy(&self) {
-        self.0.borrow_mut().retain(|_, group| {
-            group.is_sound() && (Rc::strong_count(group) > 1 || group.wanted_until.get() > SystemTime::now())
+        self.0.borrow_mut().retain(|_, pool| {
+            pool.is_sound() && (Rc::strong_count(pool) > 1 || pool.wanted_until.get() > SystemTime::now())
         });
     }
 
     pub fn origins(&self) -> Vec<String> {
         let mut origins: Vec<String> =
-            self.0.borrow().values().map(|group| group.route.origin.endpoint.to_string()).collect();
+            self.0.borrow().values().map(|pool| pool.origin.endpoint.to_string()).collect();
         origins.sort_unstable();
         origins.dedup();
         origins
@@ -75,7 +74,7 @@ fn load(settings: Option<&TlsSettings>) -> Result<Option<Arc<Tls>>> {
     settings.map(|settings| Tls::new(settings, Prompt::Never).map(Arc::new)).transpose()
 }
 
-impl Group {
+impl KeptPool {
     fn new(spec: &Spec) -> Result<Self> {
         let link = |spec: &ProxySpec| -> Result<Arc<ProxyLink>> {
             let mut proxy = spec.proxy.clone();
@@ -89,16 +88,15 @@ impl Group {
         };
         let mut settings: NetworkSettings = spec.network.clone();
         settings.stream_window = STREAM_WINDOW;
+        let route =
+            Route { origin: spec.origin.clone(), offers_http2: spec.offers_http2, guards_early_reply: false };
+        let network = Network { settings, family: spec.family, book: Arc::default() };
+        let (tls, proxy) = (load(spec.tls.as_ref())?, spec.proxy.as_ref().map(link).transpose()?);
         Ok(Self {
-            route: Route {
-                origin: spec.origin.clone(),
-                offers_http2: spec.offers_http2,
-                guards_early_reply: false,
-            },
-            network: Network { settings, family: spec.family, book: Arc::default() },
-            tls: load(spec.tls.as_ref())?,
-            proxy: spec.proxy.as_ref().map(link).transpose()?,
-            engines: RefCell::default(),
+            connections: Pool::new(&route, network, tls.clone(), proxy.clone())?,
+            origin: route.origin,
+            tls,
+            proxy,
             dialing: Cell::new(0),
             made_at: SystemTime::now(),
             wanted_until: Cell::new(SystemTime::now()),
@@ -113,19 +111,6 @@ impl Group {
 
     pub fn keep_for(&self, time: Duration) {
         self.wanted_until.update(|until| until.max(SystemTime::now() + time));
-    }
-
-    /// As in a command, each of several HTTP/1 requests gets an engine of its own.
-    pub fn engine(&self) -> Result<Rc<Engine>> {
-        let mut engines = self.engines.borrow_mut();
-        if let Some(engine) = engines.iter().find(|engine| engine.has_room()) {
-            return Ok(engine.clone());
-        }
-        let route =
-            Route { offers_http2: self.route.offers_http2 && engines.is_empty(), ..self.route.clone() };
-        let engine = Rc::new(Engine::new(&route, &self.network, self.tls.clone(), self.proxy.clone())?);
-        engines.push(engine.clone());
-        Ok(engine)
     }
 
     pub fn borrow_login(&self, spec: Option<ProxySpec>) -> ProxyLoan<'_> {

@@ -1,29 +1,29 @@
-//! The engines of one run, and the TLS setup and proxies that they share.
+//! The connections of one run, and the TLS setup and proxies that they share.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use super::engine::{Engine, Route};
-use super::shared::SharedRoute;
+use super::channel::Channel;
 use crate::auth::Authenticator;
 use crate::base::console;
-use crate::base::error::{Result, fail};
+use crate::base::error::{Error, Result, fail};
 use crate::base::url::{Origin, UserInfo};
 use crate::dial::{AddressBook, Family, Network, ProxyLink};
 use crate::git::credential::Prompt;
-use crate::persist::{KeeperLink, ProxySpec, Spec};
+use crate::persist::{KeeperLink, ProxySpec, SharedRoute, Spec};
 use crate::settings::Settings;
 use crate::settings::network::HttpVersion;
 use crate::tls::Tls;
 use crate::trace::curl;
+use crate::transport::{Pool, Route};
 
 /// These change how this process finds, reaches or logs a connection, as `torsocks` does by the first.
 const OWN_CONNECTION_VARIABLES: [&str; 5] =
     ["LD_PRELOAD", "HOSTALIASES", "LOCALDOMAIN", "RES_OPTIONS", "SSLKEYLOGFILE"];
 
-pub struct Engines {
+pub struct Connections {
     settings: Rc<Settings>,
     /// The origin that the user named.
     home: Origin,
@@ -32,12 +32,12 @@ pub struct Engines {
     book: Arc<Mutex<AddressBook>>,
     offers_http2: Cell<bool>,
     tls: OnceCell<Arc<Tls>>,
-    by_route: RefCell<HashMap<Route, Vec<Rc<Engine>>>>,
+    by_route: RefCell<HashMap<Route, Rc<Channel>>>,
     proxies: RefCell<HashMap<String, Arc<ProxyLink>>>,
     keeper: Option<Rc<KeeperLink>>,
 }
 
-impl Engines {
+impl Connections {
     pub(super) fn new(settings: Rc<Settings>, home: Origin, prompt: Prompt) -> Self {
         // Under HTTP/2, servers refuse a `Host` that differs from the URL's.
         let offers_http2 =
@@ -58,30 +58,25 @@ impl Engines {
         }
     }
 
-    /// Parallel HTTP/1 requests get an engine each. One pool for all would open a connection for
-    /// every request that finds none idle, even while others are on their way.
-    pub(super) fn choose(&self, origin: Origin, guards_early_reply: bool) -> Result<Rc<Engine>> {
+    /// Connects to nothing yet, but fails if the settings for this origin cannot be used.
+    pub(super) fn to(&self, origin: Origin, guards_early_reply: bool) -> Result<Rc<Channel>> {
         let route = Route { origin, offers_http2: self.offers_http2.get(), guards_early_reply };
-        let known = self.by_route.borrow().get(&route).cloned().unwrap_or_default();
-        if let Some(engine) = known.iter().find(|engine| engine.has_room()) {
-            return Ok(engine.clone());
+        if let Some(channel) = self.by_route.borrow().get(&route) {
+            return Ok(channel.clone());
         }
         let tls = if route.origin.is_https { Some(self.tls()?) } else { None };
-        // An engine that has no room has found that the server speaks HTTP/1.
-        let own_route = Route { offers_http2: route.offers_http2 && known.is_empty(), ..route.clone() };
-        let mut engine = Engine::new(&own_route, &self.network(), tls, self.proxy_for(&route.origin)?)?;
-        if let Some(keeper) = self.keeper().filter(|_| !guards_early_reply) {
+        let pool = Pool::new(&route, self.network(), tls, self.proxy_for(&route.origin)?)?;
+        let shared = self.keeper().filter(|_| !guards_early_reply).and_then(|keeper| {
             let shared = self.spec(&route).and_then(|spec| SharedRoute::new(keeper.clone(), spec));
-            engine.shared = shared
-                .inspect_err(|why| {
-                    console::warning(format_args!("ignoring http.persist: {why}"));
-                    keeper.leave(why);
-                })
-                .ok();
-        }
-        let engine = Rc::new(engine);
-        self.by_route.borrow_mut().entry(route).or_default().push(engine.clone());
-        Ok(engine)
+            let give_up = |why: &Error| {
+                console::warning(format_args!("ignoring http.persist: {why}"));
+                keeper.leave(why);
+            };
+            shared.inspect_err(give_up).ok()
+        });
+        let channel = Rc::new(Channel { pool, shared });
+        self.by_route.borrow_mut().insert(route, channel.clone());
+        Ok(channel)
     }
 
     /// The way to the background process, while this run uses one.

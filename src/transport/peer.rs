@@ -1,4 +1,5 @@
-//! The party at the other end of an engine's connections: how to reach it, and how its failures read.
+//! One HTTP/2 connection, or one HTTP/1 connection at a time, to whichever of a host's addresses answers first;
+//! and how its failures read.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -9,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use tokio::io::AsyncReadExt;
 
-use super::lane::{Destination, Lane, PendingReply};
+use super::address_client::{AddressClient, Destination, PendingReply};
+use super::bridge::Bridge;
 use crate::base::error::Result;
 use crate::base::lock;
-use crate::dial::{Bridge, Dialer, ProxyLink, race};
+use crate::dial::{Dialer, ProxyLink, race};
 use crate::fault::explain::{Phase, find};
 use crate::fault::{Dial, Fault, HttpResult, Link};
 use crate::tls::{self, Hello, Tls};
@@ -21,70 +23,86 @@ const ALERT_PATIENCE: Duration = Duration::from_secs(3);
 /// How long a name's addresses are believed, as in curl.
 const ADDRESSES_LAST: Duration = Duration::from_secs(60);
 
-pub struct Peer {
+/// How to reach the other end.
+#[derive(Clone)]
+pub struct PeerSetup {
     pub dialer: Dialer,
     pub tls: Option<Arc<Tls>>,
     pub offers_http2: bool,
     /// The proxy that is handed whole requests, as it is for an http:// origin.
     pub forwarding_proxy: Option<Arc<ProxyLink>>,
     pub needs_bridge: bool,
-    pub lanes: Lanes,
 }
 
 /// The bridge has no address.
-type LaneKey = (Option<SocketAddr>, Hello);
+type ClientKey = (Option<SocketAddr>, Hello);
 
-#[derive(Default)]
-pub struct Lanes {
-    by_address: RefCell<HashMap<LaneKey, Rc<Lane>>>,
+pub struct Peer {
+    setup: PeerSetup,
+    clients: RefCell<HashMap<ClientKey, Rc<AddressClient>>>,
     resolved_at: Cell<Option<Instant>>,
+    /// How many are under way.
+    pub exchanges: Cell<usize>,
+    /// Hoped for until the first connection is made.
+    pub speaks_http2: Cell<bool>,
 }
 
 /// A request that has its connection.
 pub struct Started {
     pub reply: PendingReply,
-    pub lane: Rc<Lane>,
-    /// How many connections the lane had made before this request.
+    pub client: Rc<AddressClient>,
+    /// How many connections the client had made before this request.
     pub made_before: u64,
 }
 
 impl Peer {
+    pub fn new(setup: PeerSetup) -> Self {
+        let (clients, resolved_at, exchanges) = Default::default();
+        Self { speaks_http2: Cell::new(setup.offers_http2), setup, clients, resolved_at, exchanges }
+    }
+
+    /// Whether a request can start at once.
+    pub fn has_room(&self) -> bool {
+        self.speaks_http2.get() || self.exchanges.get() == 0
+    }
+
     /// `request` makes a copy for each address that is tried. Only one of them is ever sent.
     pub async fn start(&self, request: impl Fn() -> reqwest::Request) -> HttpResult<Started> {
         let with_hello = async |address: Option<SocketAddr>, hello: Hello| {
-            let lane = self.lane(address, hello)?;
-            let made_before = lane.connections().made;
-            match lane.start(request()).await {
-                Ok(reply) => Ok(Started { reply, lane, made_before }),
+            let client = self.client(address, hello)?;
+            let made_before = client.stats().made;
+            match client.start(request()).await {
+                Ok(reply) => Ok(Started { reply, client, made_before }),
                 Err(error) => Err(self.explain(&error, Phase::Connecting)),
             }
         };
-        let first_hello = self.tls.as_ref().map_or(Hello::Full, |tls| tls.first_hello(&self.dialer.target));
+        let first_hello =
+            self.setup.tls.as_ref().map_or(Hello::Full, |tls| tls.first_hello(&self.setup.dialer.target));
         let is_past_tcp = |address: Option<SocketAddr>| {
-            let lanes = self.lanes.by_address.borrow();
-            lanes.get(&(address, first_hello)).is_some_and(|lane| lane.connections().is_past_tcp)
+            let clients = self.clients.borrow();
+            clients.get(&(address, first_hello)).is_some_and(|client| client.stats().is_past_tcp)
         };
         let attempt = async |address: Option<SocketAddr>| {
             // Boxed, since these are large and nest deeply.
             let first = Box::pin(with_hello(address, first_hello));
-            let Some(tls) = &self.tls else {
+            let Some(tls) = &self.setup.tls else {
                 return first.await;
             };
             let small = Box::pin(with_hello(address, Hello::Small));
-            tls.with_either_hello(&self.dialer.target, first, small, || is_past_tcp(address)).await
+            tls.with_either_hello(&self.setup.dialer.target, first, small, || is_past_tcp(address)).await
         };
-        let Dialer { network, target, .. } = &self.dialer;
-        if self.needs_bridge {
+        let Dialer { network, target, .. } = &self.setup.dialer;
+        if self.setup.needs_bridge {
             return attempt(None).await.map_err(|fault| self.blame_address(fault));
         }
 
         // Looking the name up again would only delay a request that finds a connection open.
-        let resolved_at = self.lanes.resolved_at.take().filter(|at| at.elapsed() < ADDRESSES_LAST);
+        let resolved_at = self.resolved_at.take().filter(|at| at.elapsed() < ADDRESSES_LAST);
         let addresses = match resolved_at {
             Some(_) => lock(&network.book).best_first(target),
             None => network.resolve(target).await?,
         };
-        self.lanes.resolved_at.set(resolved_at.or_else(|| Some(Instant::now())));
+        self.resolved_at.set(resolved_at.or_else(|| Some(Instant::now())));
         let outcome =
             race(addresses, |address| attempt(Some(address)), |address| is_past_tcp(Some(address))).await;
         let mut book = lock(&network.book);
@@ -94,7 +112,7 @@ impl Peer {
                 Ok(started)
             }
             Err(mut fault) => {
-                self.lanes.resolved_at.set(None);
+                self.resolved_at.set(None);
                 // A server that spoke TLS earlier in this run has not stopped: the link is at fault.
                 if fault.is(Dial::NotTls) && book.in_use(target).is_some() {
                     fault = Fault::new(Dial::Unreachable, "the TLS connection broke: what came was not TLS");
@@ -104,21 +122,21 @@ impl Peer {
         }
     }
 
-    fn lane(&self, address: Option<SocketAddr>, hello: Hello) -> Result<Rc<Lane>> {
-        let mut lanes = self.lanes.by_address.borrow_mut();
-        if let Some(lane) = lanes.get(&(address, hello)) {
-            return Ok(lane.clone());
+    fn client(&self, address: Option<SocketAddr>, hello: Hello) -> Result<Rc<AddressClient>> {
+        let mut clients = self.clients.borrow_mut();
+        if let Some(client) = clients.get(&(address, hello)) {
+            return Ok(client.clone());
         }
         let destination = match address {
             Some(address) => Destination::Address(address),
-            None => Destination::Bridge(Arc::new(Bridge::new(self.dialer.clone())?)),
+            None => Destination::Bridge(Arc::new(Bridge::new(self.setup.dialer.clone())?)),
         };
-        let settings = &self.dialer.network.settings;
-        let tls = self.tls.as_deref().map(|tls| (tls, hello));
-        let proxy = self.forwarding_proxy.as_deref();
-        let lane = Rc::new(Lane::new(destination, settings, tls, self.offers_http2, proxy)?);
-        lanes.insert((address, hello), lane.clone());
-        Ok(lane)
+        let settings = &self.setup.dialer.network.settings;
+        let tls = self.setup.tls.as_deref().map(|tls| (tls, hello));
+        let proxy = self.setup.forwarding_proxy.as_deref();
+        let client = Rc::new(AddressClient::new(destination, settings, tls, self.setup.offers_http2, proxy)?);
+        clients.insert((address, hello), client.clone());
+        Ok(client)
     }
 
     pub async fn explain_missing_reply(
@@ -149,8 +167,8 @@ impl Peer {
 
     /// Sends the address in use to the back after `fault`, and says so if others are left to try.
     fn blame_address(&self, mut fault: Fault) -> Fault {
-        let first_hop = self.dialer.first_hop();
-        let mut book = lock(&self.dialer.network.book);
+        let first_hop = self.setup.dialer.first_hop();
+        let mut book = lock(&self.setup.dialer.network.book);
         if (fault.is(Link::NoReply) || fault.is(Dial::Unreachable))
             && let Some(address) = book.in_use(first_hop)
             && book.note_failed(first_hop, address)
@@ -163,10 +181,11 @@ impl Peer {
     /// Under TLS 1.3 a server refuses our certificate only after the handshake, and its alert is
     /// easily lost to a failed write. A connection on which nothing is written gets to read it.
     async fn find_lost_refusal(&self) -> Option<Fault> {
-        let tls = self.tls.as_ref().filter(|tls| tls.was_asked_for_certificate())?;
+        let tls = self.setup.tls.as_ref().filter(|tls| tls.was_asked_for_certificate())?;
         let listen = async {
-            let stream = self.dialer.open().await.ok()?;
-            let mut stream = tls.connect(stream, self.dialer.open(), &self.dialer.target, true).await.ok()?;
+            let stream = self.setup.dialer.open().await.ok()?;
+            let mut stream =
+                tls.connect(stream, self.setup.dialer.open(), &self.setup.dialer.target, true).await.ok()?;
             let failure = stream.read_u8().await.err()?;
             Some(self.explain(&failure, Phase::AwaitingReply))
         };
@@ -174,6 +193,6 @@ impl Peer {
     }
 
     pub fn explain(&self, error: &(dyn std::error::Error + 'static), phase: Phase) -> Fault {
-        tls::explain(error, phase, &self.dialer.target, self.tls.as_deref())
+        tls::explain(error, phase, &self.setup.dialer.target, self.setup.tls.as_deref())
     }
 }

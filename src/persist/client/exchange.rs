@@ -13,14 +13,15 @@ use hyper::body::Body;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::upload::{Upload, UploadBody};
+use super::keeper_client::KeeperLink;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::Url;
 use crate::fault::{Fault, HttpResult, Link};
+use crate::persist::spec::Spec;
 use crate::persist::wire::{Ask, Exchange, Frame, Headers, Reader, Tell, Writer};
-use crate::persist::{KeeperLink, Spec};
 use crate::trace::{curl, trace2};
+use crate::transport::{Head, Upload, UploadBody};
 
 /// A connection from before a suspend or a change of network is silent rather than closed.
 const OLD_CONNECTION_PATIENCE: Duration = Duration::from_secs(10);
@@ -44,13 +45,6 @@ pub struct SharedExchange {
     /// How long a connection that this run has yet to see working may be silent.
     patience: Duration,
     has_ended: bool,
-}
-
-pub struct SharedHead {
-    pub status: u16,
-    pub status_line: String,
-    pub headers: HeaderMap,
-    pub ends_by_close: bool,
 }
 
 impl SharedRoute {
@@ -176,7 +170,7 @@ async fn send(body: Option<UploadBody>, mut writer: Writer) -> Writer {
 }
 
 impl SharedExchange {
-    pub async fn head(&mut self, is_repeatable: bool) -> HttpResult<SharedHead> {
+    pub async fn head(&mut self, is_repeatable: bool) -> HttpResult<Head> {
         let patience = if is_repeatable { self.patience } else { Duration::MAX };
         let heard = timeout(patience, self.link.hear(&mut self.reader)).await;
         let Ok(heard) = heard else {
@@ -184,14 +178,12 @@ impl SharedExchange {
             return Err(Fault::new(Link::Stale, "the connection that was kept is silent"));
         };
         match heard {
-            Some(Frame::Message(Tell::Head { status, status_line, headers, ends_by_close })) => {
-                Ok(SharedHead {
-                    status,
-                    status_line,
-                    headers: headers.into_map().unwrap_or_default(),
-                    ends_by_close,
-                })
-            }
+            Some(Frame::Message(Tell::Head { status, status_line, headers, ends_by_close })) => Ok(Head {
+                status,
+                status_line,
+                headers: headers.into_map().unwrap_or_default(),
+                ends_by_close,
+            }),
             other => {
                 let mut fault = self.failure(other);
                 // Another command's request may have broken the connection under this one.

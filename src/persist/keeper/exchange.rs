@@ -13,12 +13,12 @@ use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::time::timeout;
 
 use super::memory::Memory;
-use super::pool::{Group, Pool};
+use super::pools::{KeptPool, Pools};
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::url::Url;
 use crate::fault::{HttpResult, wait};
-use crate::http::{Begun, Source, Upload};
 use crate::persist::wire::{Ask, Exchange, Frame, Headers, Reader, Tell, Writer};
+use crate::transport::{Begun, Head, Source, Upload};
 
 const PULSE_EVERY: Duration = Duration::from_millis(400);
 /// After this the command connects by itself, with the patience that its settings give it.
@@ -34,18 +34,18 @@ impl Source for Relayed {
 }
 
 pub async fn carry(
-    pool: &Pool,
+    pools: &Pools,
     memory: &RefCell<Memory>,
     request: Exchange,
     reader: Reader,
     mut writer: Writer,
 ) -> io::Result<()> {
-    let group = match pool.group(&request.key, &request.spec, request.distrusts) {
-        Ok(group) => group,
+    let pool = match pools.for_spec(&request.key, &request.spec, request.distrusts) {
+        Ok(pool) => pool,
         Err(error) => return writer.message(&Tell::Failed(error.into())).await,
     };
     let persist = request.persist;
-    group.keep_for(persist);
+    pool.keep_for(persist);
     let turn = request.heeds_cool_down.then(|| memory.borrow_mut().take_turn(&request.spec.origin));
     if let Some(time) = turn.flatten() {
         return writer.message(&Tell::Wait(time)).await;
@@ -54,10 +54,10 @@ pub async fn carry(
     let (pieces, body) = channel(2);
     let upload = request.has_body.then(|| Upload::relayed(Box::new(Relayed(body)), request.body_length));
     let outcome = tokio::select! {
-        outcome = answer(&group, memory, request, upload, &mut writer) => outcome,
+        outcome = answer(&pool, memory, request, upload, &mut writer) => outcome,
         outcome = listen(reader, pieces) => outcome,
     };
-    group.keep_for(persist);
+    pool.keep_for(persist);
     outcome
 }
 
@@ -74,38 +74,39 @@ async fn listen(mut reader: Reader, pieces: Sender<Option<Bytes>>) -> io::Result
 }
 
 async fn answer(
-    group: &Group,
+    pool: &KeptPool,
     memory: &RefCell<Memory>,
     request: Exchange,
     upload: Option<Arc<Upload>>,
     writer: &mut Writer,
 ) -> io::Result<()> {
     let origin = request.spec.origin.clone();
-    let begun = match with_pulse(writer, timeout(CONNECT_PATIENCE, begin(group, request, upload))).await? {
+    let begun = match with_pulse(writer, timeout(CONNECT_PATIENCE, begin(pool, request, upload))).await? {
         Ok(Ok(begun)) => begun,
         Ok(Err(fault)) => return writer.message(&Tell::Failed(fault)).await,
         Err(_) => return writer.end().await,
     };
     writer.message(&Tell::Connected { is_http2: begun.is_http2(), was_reused: begun.was_reused() }).await?;
-    let mut reply = match with_pulse(writer, begun.reply()).await? {
+    let (head, mut body) = match with_pulse(writer, begun.reply()).await? {
         Ok(reply) => reply,
         Err(fault) => return writer.message(&Tell::Failed(fault)).await,
     };
     // Even a command that will not retry has learnt this for the others.
-    if let (429, Some(time)) = (reply.status, wait::requested(&reply.headers, reply.status)) {
+    if let (429, Some(time)) = (head.status, wait::requested(&head.headers, head.status)) {
         memory.borrow_mut().hold_back(origin, time);
     }
-    let (headers, ends_by_close) =
-        (Headers::of(&std::mem::take(&mut reply.headers)), reply.body.ends_by_close);
+    let Head { status, status_line, headers, ends_by_close } = head;
     writer
-        .message(&Tell::Head { status: reply.status, status_line: reply.status_line, headers, ends_by_close })
+        .message(&Tell::Head { status, status_line, headers: Headers::of(&headers), ends_by_close })
         .await?;
+    // They may hold a cookie, and the body may take hours.
+    drop(headers);
     loop {
-        match with_pulse(writer, reply.body.chunk()).await? {
+        match with_pulse(writer, body.chunk()).await? {
             Ok(Some(chunk)) => writer.data(&chunk).await?,
             Ok(None) => {
                 // The connection must be free by the time that the command asks again.
-                drop(reply.body);
+                drop(body);
                 return writer.end().await;
             }
             Err(fault) => return writer.message(&Tell::Failed(fault)).await,
@@ -113,13 +114,13 @@ async fn answer(
     }
 }
 
-async fn begin(group: &Group, request: Exchange, upload: Option<Arc<Upload>>) -> HttpResult<Begun> {
+async fn begin(pool: &KeptPool, request: Exchange, upload: Option<Arc<Upload>>) -> HttpResult<Begun> {
     let method = request.method.parse().context("bad method")?;
     let (url, _) = Url::parse(request.url.as_bytes())?;
     let headers = request.headers.into_map().filter(|_| url.origin() == request.spec.origin);
     let headers = headers.ok_or_else(|| Error::new("bad request"))?;
-    let _loan = group.borrow_login(request.spec.proxy);
-    group.engine()?.begin(&method, &url, &headers, upload.as_ref()).await
+    let _loan = pool.borrow_login(request.spec.proxy);
+    pool.connections.begin(&method, &url, &headers, upload.as_ref()).await
 }
 
 /// Awaits `work`. Meanwhile the command gets what is due to it, and signs of life.

@@ -8,10 +8,9 @@ use std::sync::Arc;
 use tokio::io::{AsyncWriteExt, BufReader, copy, copy_buf, sink, split};
 use tokio::net::{UnixListener, UnixStream};
 
-use super::dialer::Dialer;
-use super::network::Stream;
 use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result};
+use crate::dial::{Dialer, Stream};
 use crate::fault::HttpResult;
 
 const BUFFER_SIZE: usize = 128 << 10;

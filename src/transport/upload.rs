@@ -114,11 +114,11 @@ impl Upload {
     }
 
     /// How long ago the latest attempt handed over its last byte, if it has.
-    pub(super) fn time_since_complete(&self) -> Option<Duration> {
+    pub fn time_since_complete(&self) -> Option<Duration> {
         lock(&self.0).attempt.completed.map(|at| at.elapsed())
     }
 
-    pub(super) fn is_starved(&self) -> bool {
+    pub fn is_starved(&self) -> bool {
         lock(&self.0).attempt.starved.is_some()
     }
 
@@ -147,7 +147,7 @@ impl Upload {
     }
 
     /// Has later attempts state the length, and says whether that is a change.
-    pub(super) fn stop_chunking(&self) -> bool {
+    pub fn stop_chunking(&self) -> bool {
         let mut state = lock(&self.0);
         state.needs_length = state.stated_length.is_none();
         state.needs_length
@@ -171,7 +171,7 @@ impl Upload {
         Ok(())
     }
 
-    pub(super) async fn begin_attempt(&self) -> Result<()> {
+    pub async fn begin_attempt(&self) -> Result<()> {
         self.abandon();
         let needs_length = {
             let mut state = lock(&self.0);
@@ -185,7 +185,7 @@ impl Upload {
     }
 
     /// The body of the latest attempt. Of several, only one may ever be read.
-    pub(super) fn body(self: &Arc<Self>) -> UploadBody {
+    pub fn body(self: &Arc<Self>) -> UploadBody {
         let state = lock(&self.0);
         UploadBody { upload: self.clone(), number: state.attempt.number, left: state.stated_length }
     }

@@ -1,0 +1,90 @@
+//! One exchange with one origin: through the keeper if there is one, and otherwise on our own connections.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Version, header};
+
+use super::request::{Purpose, Request};
+use super::watchdog::Watchdog;
+use crate::base::url::Url;
+use crate::fault::HttpResult;
+use crate::persist::{SharedExchange, SharedRoute};
+use crate::trace::curl::{self, Direction};
+use crate::transport::{Head, Pool, ReplyBody, version_name};
+
+const AWAITING: &str = "waiting for the reply";
+
+/// Both ways to one origin.
+pub struct Channel {
+    pub pool: Pool,
+    /// Tried first, with `http.persist`.
+    pub shared: Option<SharedRoute>,
+}
+
+/// A reply's body, not yet decoded.
+pub enum RawBody {
+    Own(ReplyBody),
+    Shared(SharedExchange),
+}
+
+impl Channel {
+    /// Sends `request` to `url` once, with exactly these `headers` and its length.
+    pub async fn exchange(
+        &self,
+        request: &Request,
+        url: &Url,
+        mut headers: HeaderMap,
+        watchdog: &mut Watchdog,
+    ) -> HttpResult<(Head, RawBody)> {
+        let (method, upload) = (request.method(), request.upload());
+        if let Some(length) = upload.and_then(|upload| upload.length()) {
+            headers.insert(header::CONTENT_LENGTH, length.into());
+        }
+        let (head, body) = if let Some(shared) = &self.shared
+            && let Some(mut exchange) = Box::pin(shared.start(&method, url, &headers, upload)).await
+        {
+            self.trace_request(request, url, headers, exchange.is_http2);
+            let head = watchdog.guard(AWAITING, exchange.head(request.purpose != Purpose::Write)).await??;
+            (head, RawBody::Shared(exchange))
+        } else {
+            let connecting = Box::pin(self.pool.begin(&method, url, &headers, upload));
+            let begun = watchdog.guard_connecting(connecting).await?;
+            self.trace_request(request, url, headers, begun.is_http2());
+            let (head, body) = watchdog.guard(AWAITING, Box::pin(begun.reply())).await??;
+            (head, RawBody::Own(body))
+        };
+        if curl::is_on() {
+            let headers = curl::header_lines(&head.headers, head.version() != "HTTP/2");
+            curl::head(Direction::Receive, &head.status_line, &headers);
+        }
+        Ok((head, body))
+    }
+
+    /// Includes the headers that hyper adds.
+    fn trace_request(&self, request: &Request, url: &Url, mut headers: HeaderMap, is_http2: bool) {
+        if !curl::is_on() {
+            return;
+        }
+        if let Ok(host) = HeaderValue::from_str(url.authority()) {
+            headers.entry(header::HOST).or_insert(host);
+        }
+        if !is_http2 && request.upload().is_some_and(|upload| upload.length().is_none()) {
+            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        curl::request_head(
+            request.method().as_str(),
+            self.pool.request_target(url),
+            version_name(if is_http2 { Version::HTTP_2 } else { Version::HTTP_11 }),
+            &curl::header_lines(&headers, !is_http2),
+        );
+    }
+}
+
+impl RawBody {
+    /// `None` at the end of the body.
+    pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
+        match self {
+            Self::Own(body) => body.chunk().await,
+            Self::Shared(exchange) => exchange.chunk().await,
+        }
+    }
+}

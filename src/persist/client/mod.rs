@@ -1,0 +1,7 @@
+//! A command's end of `http.persist`. After any trouble with the keeper, the command does without.
+
+mod exchange;
+mod keeper_client;
+
+pub use exchange::{SharedExchange, SharedRoute};
+pub use keeper_client::KeeperLink;

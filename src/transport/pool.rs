@@ -1,0 +1,105 @@
+//! The connections to one origin, and the choice of one for each request. A command and the keeper both use this.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use http::{HeaderMap, Method};
+
+use super::peer::{Peer, PeerSetup};
+use super::reply::{Begun, UnderWay};
+use super::upload::Upload;
+use crate::base::error::Result;
+use crate::base::url::{Origin, Url};
+use crate::dial::{Dialer, Network, ProxyLink};
+use crate::fault::HttpResult;
+use crate::tls::{Tls, server_name};
+
+/// How to reach an origin.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Route {
+    pub origin: Origin,
+    pub offers_http2: bool,
+    /// Go through our own dialer, which never lets a failed write hide an early reply.
+    pub guards_early_reply: bool,
+}
+
+/// Dropping it closes every connection that no request is using.
+pub struct Pool {
+    setup: PeerSetup,
+    peers: RefCell<Vec<Rc<Peer>>>,
+}
+
+impl Pool {
+    /// Connects to nothing yet. `tls` is the origin's.
+    pub fn new(
+        route: &Route,
+        network: Network,
+        tls: Option<Arc<Tls>>,
+        proxy: Option<Arc<ProxyLink>>,
+    ) -> Result<Self> {
+        let forwarding_proxy = match &proxy {
+            Some(link) if link.proxy.kind.speaks_http() && !route.origin.is_https => Some(link.clone()),
+            _ => None,
+        };
+        let (target, proxy, tls) = match &forwarding_proxy {
+            // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
+            Some(link) => (link.proxy.endpoint.clone(), None, link.tls.clone()),
+            None => (route.origin.endpoint.clone(), proxy, tls),
+        };
+        let dialer = Dialer { network, target, proxy };
+        if tls.is_some() {
+            server_name(&dialer.target)?;
+        }
+        let needs_bridge = forwarding_proxy.is_none() && (dialer.proxy.is_some() || route.guards_early_reply);
+        let offers_http2 = route.offers_http2 && route.origin.is_https;
+        let setup = PeerSetup { dialer, tls, offers_http2, forwarding_proxy, needs_bridge };
+        Ok(Self { setup, peers: RefCell::default() })
+    }
+
+    /// The proxy that is handed whole requests, each of which must carry its login.
+    pub fn forwarding_proxy(&self) -> Option<&Arc<ProxyLink>> {
+        self.setup.forwarding_proxy.as_ref()
+    }
+
+    /// The URL as it stands in the request line.
+    pub fn request_target<'a>(&self, url: &'a Url) -> &'a str {
+        match self.forwarding_proxy() {
+            Some(_) => url.as_parsed().as_str(),
+            None => url.path_and_query(),
+        }
+    }
+
+    /// Returns once the request has a connection. Until then, dropping this sends nothing.
+    pub async fn begin(
+        &self,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+        upload: Option<&Arc<Upload>>,
+    ) -> HttpResult<Begun> {
+        let under_way = UnderWay::begin(self.choose());
+        let request = || {
+            let mut request = reqwest::Request::new(method.clone(), url.as_parsed().clone());
+            *request.headers_mut() = headers.clone();
+            *request.body_mut() = upload.map(|upload| reqwest::Body::wrap(upload.body()));
+            request
+        };
+        let started = under_way.peer().start(request).await?;
+        Ok(Begun::new(started, under_way, upload.cloned()))
+    }
+
+    /// Parallel HTTP/1 requests get a peer each. One reqwest client for all would open a connection for every
+    /// request that finds none idle, even while others are on their way.
+    fn choose(&self) -> Rc<Peer> {
+        let mut peers = self.peers.borrow_mut();
+        if let Some(peer) = peers.iter().find(|peer| peer.has_room()) {
+            return peer.clone();
+        }
+        // A peer that has no room has found that the server speaks HTTP/1.
+        let offers_http2 = self.setup.offers_http2 && peers.is_empty();
+        let peer = Rc::new(Peer::new(PeerSetup { offers_http2, ..self.setup.clone() }));
+        peers.push(peer.clone());
+        peer
+    }
+}
