@@ -158,15 +158,15 @@ impl Authenticator {
     }
 
     /// The challenges that the accepted credential answers, if a later command can answer them unasked.
-    pub fn lasting_challenges(&self) -> Option<Challenges> {
+    pub fn reusable_challenges(&self) -> Option<Challenges> {
         let state = lock(&self.0);
         let current = state.current.as_ref().filter(|current| current.is_proven)?;
-        let is_lasting = matches!(current.method, Method::Basic(_) | Method::Token(_));
+        let is_reusable = matches!(current.method, Method::Basic(_) | Method::Token(_));
         // These are preferred where they can be used, and each of their challenges is for one use.
         state
             .last_challenges
             .clone()
-            .filter(|last| is_lasting && !last.offers("Digest") && !last.offers("Negotiate"))
+            .filter(|last| is_reusable && !last.offers("Digest") && !last.offers("Negotiate"))
     }
 
     pub fn is_user_enough(&self) -> bool {

@@ -2,13 +2,13 @@
 
 pub mod console;
 pub mod date;
-pub mod ending;
 pub mod error;
 pub mod folders;
 pub mod limits;
 pub mod places;
 pub mod progress;
 pub mod secret;
+pub mod shutdown;
 pub mod spool;
 pub mod text_file;
 pub mod url;

@@ -11,9 +11,9 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use super::fallbacks::{self, FALLBACK_FOLDER};
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Error, Result};
 use crate::base::places::{self, COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
+use crate::base::shutdown::TemporaryPath;
 use crate::base::{VERSION, folders};
 use crate::git::stock_helper::source_of;
 
@@ -66,9 +66,9 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
 
     let mut failure = Error::new("there is no folder for temporary files");
-    let lasting = lasting_place().filter(|_| matches!(term, Term::Shell { .. }));
+    let state = state_folder().filter(|_| matches!(term, Term::Shell { .. }));
     // Git runs what it finds there, so the folder must be ours alone.
-    for cache in lasting.into_iter().chain(caches()) {
+    for cache in state.into_iter().chain(caches()) {
         let folder = cache.join(&name);
         match folders::claim(&cache)
             .and_then(|()| build(&folder, &source, term, &programs))
@@ -87,7 +87,7 @@ pub fn caches() -> Vec<PathBuf> {
 }
 
 /// A shell's stand-in is no cache: `git submodule` fails in that shell once it is gone.
-fn lasting_place() -> Option<PathBuf> {
+fn state_folder() -> Option<PathBuf> {
     places::ours_under("XDG_STATE_HOME", ".local/state").filter(|path| suits_path(path))
 }
 
@@ -113,7 +113,7 @@ pub fn was_ours(folder: &Path) -> bool {
 
 /// Gives the shells that `env` has set up git's own helper back. Returns where their stand-ins stay.
 pub fn switch_off_shells() -> Result<Option<PathBuf>> {
-    let Some(place) = lasting_place().filter(|place| folders::is_private(place)) else {
+    let Some(place) = state_folder().filter(|place| folders::is_private(place)) else {
         return Ok(None);
     };
     let switch_off = || -> io::Result<()> {

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use crate::base::block_on;
 use crate::base::error::Result;
 use crate::persist::place;
-use crate::persist::wire::{self, Ask, Frame, PATIENCE, Tell};
+use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, ToKeeper};
 
 pub fn describe() -> Result<Vec<String>> {
     block_on(async {
@@ -24,11 +24,11 @@ async fn describe_one(socket: &Path) -> Option<String> {
     let process = place::process_at(&stream)?.as_raw_nonzero();
     let ask = async {
         let (mut reader, mut writer) = wire::split(stream)?;
-        writer.message(&Ask::Describe).await?;
+        writer.message(&ToKeeper::Describe).await?;
         reader.next().await
     };
-    let state = match timeout(PATIENCE, ask).await {
-        Ok(Ok(Frame::Message(Tell::State { origins, time_left }))) => {
+    let state = match timeout(KEEPER_TIMEOUT, ask).await {
+        Ok(Ok(Frame::Message(FromKeeper::State { origins, time_left }))) => {
             let origins = if origins.is_empty() { "no host".into() } else { origins.join(", ") };
             format!(
                 "keeps connections to {origins}, and ends after {} more seconds without work",

@@ -4,12 +4,13 @@ use std::path::PathBuf;
 
 use crate::base::error::Result;
 use crate::base::progress::size;
-use crate::resume::shelf::{self, Listed};
+use crate::resume::partial_folder::{self, Listed};
 use crate::settings::config::Config;
 use crate::settings::resume_folders;
 
 fn parts(config: &Config) -> Result<Vec<(PathBuf, Vec<Listed>)>> {
-    let listed = resume_folders(config)?.into_iter().map(|folder| (folder.clone(), shelf::list(&folder)));
+    let listed =
+        resume_folders(config)?.into_iter().map(|folder| (folder.clone(), partial_folder::list(&folder)));
     Ok(listed.filter(|(_, parts)| !parts.is_empty()).collect())
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::network::{Network, Stream};
-use super::proxy_link::ProxyLink;
+use super::proxy_session::ProxySession;
 use super::{socks, tunnel};
 use crate::base::url::Endpoint;
 use crate::fault::HttpResult;
@@ -12,22 +12,22 @@ use crate::fault::HttpResult;
 pub struct Dialer {
     pub network: Network,
     pub target: Endpoint,
-    pub proxy: Option<Arc<ProxyLink>>,
+    pub proxy: Option<Arc<ProxySession>>,
 }
 
 impl Dialer {
     /// The host that we ourselves connect to.
     pub fn first_hop(&self) -> &Endpoint {
-        self.proxy.as_ref().map_or(&self.target, |link| &link.proxy.endpoint)
+        self.proxy.as_ref().map_or(&self.target, |session| &session.proxy.endpoint)
     }
 
     pub async fn open(&self) -> HttpResult<Box<dyn Stream>> {
         match &self.proxy {
             None => self.network.connect(&self.target).await,
-            Some(link) if link.proxy.kind.speaks_http() => {
-                tunnel::open(link, &self.network, &self.target).await
+            Some(session) if session.proxy.kind.speaks_http() => {
+                tunnel::open(session, &self.network, &self.target).await
             }
-            Some(link) => socks::open(link, &self.network, &self.target).await,
+            Some(session) => socks::open(session, &self.network, &self.target).await,
         }
     }
 }

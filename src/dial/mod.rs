@@ -4,7 +4,7 @@
 mod address_book;
 mod dialer;
 mod network;
-mod proxy_link;
+mod proxy_session;
 mod race;
 mod socks;
 mod tunnel;
@@ -12,5 +12,5 @@ mod tunnel;
 pub use address_book::AddressBook;
 pub use dialer::Dialer;
 pub use network::{Family, Network, Stream};
-pub use proxy_link::ProxyLink;
+pub use proxy_session::ProxySession;
 pub use race::race;

@@ -47,7 +47,7 @@ pub async fn race<T, F: Future<Output = HttpResult<T>>>(
             None => return Err(best_fault.unwrap_or_else(|| Error::new("the host has no address").into())),
             Some((address, Ok(connection))) => return Ok((address, connection)),
             // A verdict on a certificate is not an invitation to find an address that does better.
-            Some((_, Err(fault))) if !fault.is_passing() && !fault.is(Dial::NotTls) => return Err(fault),
+            Some((_, Err(fault))) if !fault.is_transient() && !fault.is(Dial::NotTls) => return Err(fault),
             Some((address, Err(fault))) => {
                 if best_fault.is_none() || has_answered(address) {
                     best_fault = Some(fault);

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::network::{Family, Network, Stream};
-use super::proxy_link::ProxyLink;
+use super::proxy_session::ProxySession;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::base::url::Endpoint;
@@ -21,8 +21,12 @@ const PASSWORD: u8 = 2;
 const SOCKS4_GRANTED: u8 = 90;
 const SOCKS4_FAILED: u8 = 91;
 
-pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> HttpResult<Box<dyn Stream>> {
-    let address = match link.proxy.kind {
+pub async fn open(
+    session: &ProxySession,
+    network: &Network,
+    target: &Endpoint,
+) -> HttpResult<Box<dyn Stream>> {
+    let address = match session.proxy.kind {
         ProxyKind::Socks4 => {
             let ipv4_only = Network { family: Some(Family::V4), ..network.clone() };
             ipv4_only.resolve(target).await?.first().map(|at| at.ip())
@@ -30,8 +34,8 @@ pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> Htt
         ProxyKind::Socks5 => network.resolve(target).await?.first().map(|at| at.ip()),
         _ => target.host.parse().ok(),
     };
-    let mut handshake = Handshake { link, target, address, stream: link.connect(network).await? };
-    match link.proxy.kind {
+    let mut handshake = Handshake { session, target, address, stream: session.connect(network).await? };
+    match session.proxy.kind {
         ProxyKind::Socks4 | ProxyKind::Socks4a => handshake.version_4().await?,
         _ => handshake.version_5().await?,
     }
@@ -39,7 +43,7 @@ pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> Htt
 }
 
 struct Handshake<'a> {
-    link: &'a ProxyLink,
+    session: &'a ProxySession,
     target: &'a Endpoint,
     /// `None` leaves the lookup to the proxy.
     address: Option<IpAddr>,
@@ -48,9 +52,9 @@ struct Handshake<'a> {
 
 impl Handshake<'_> {
     async fn version_4(&mut self) -> HttpResult<()> {
-        let user = self.link.proxy.login.clone().map(|login| login.user).unwrap_or_default();
+        let user = self.session.proxy.login.clone().map(|login| login.user).unwrap_or_default();
         if user.expose().contains(&0) {
-            return Err(self.refused(Cause::Lasting, "the user name contains a NUL"));
+            return Err(self.refused(Cause::Permanent, "the user name contains a NUL"));
         }
         let (address, name) = match self.address {
             Some(IpAddr::V4(address)) => (address.octets(), Vec::new()),
@@ -62,8 +66,8 @@ impl Handshake<'_> {
             [0, SOCKS4_FAILED, ..] => {
                 return Err(self.refused(Dial::Unreachable, "request rejected or failed"));
             }
-            [0, ..] => return Err(self.refused(Cause::Lasting, "the user was not accepted")),
-            _ => return Err(self.refused(Cause::Lasting, "it does not speak SOCKS4")),
+            [0, ..] => return Err(self.refused(Cause::Permanent, "the user was not accepted")),
+            _ => return Err(self.refused(Cause::Permanent, "it does not speak SOCKS4")),
         }
         Ok(())
     }
@@ -81,11 +85,11 @@ impl Handshake<'_> {
             (0, 1) => 3,
             (0, 4) => 15,
             (0, 3) => usize::from(first),
-            (2, _) => return Err(self.refused(Cause::Lasting, "not allowed by its rules")),
+            (2, _) => return Err(self.refused(Cause::Permanent, "not allowed by its rules")),
             (3 | 4, _) => return Err(self.refused(Dial::Unreachable, "host unreachable")),
             (5, _) => return Err(self.refused(Dial::Unreachable, "connection refused")),
             (1 | 6, _) => return Err(self.refused(Dial::Unreachable, "general failure")),
-            _ => return Err(self.refused(Cause::Lasting, "request not supported")),
+            _ => return Err(self.refused(Cause::Permanent, "request not supported")),
         };
         let mut bound_address = vec![0; rest + port.len()];
         self.stream.read_exact(&mut bound_address).await.map_err(|error| self.lost(&error))?;
@@ -94,26 +98,26 @@ impl Handshake<'_> {
     }
 
     async fn log_in(&mut self) -> HttpResult<()> {
-        let offer: &[u8] = match self.link.proxy.login {
+        let offer: &[u8] = match self.session.proxy.login {
             Some(_) => &[5, 2, NO_AUTHENTICATION, PASSWORD],
             None => &[5, 1, NO_AUTHENTICATION],
         };
         let login = match self.ask(&[offer]).await? {
             [5, NO_AUTHENTICATION] => return Ok(()),
-            [5, PASSWORD] => self.link.auth.password_login(None)?,
+            [5, PASSWORD] => self.session.auth.password_login(None)?,
             [5, _] => None,
-            _ => return Err(self.refused(Cause::Lasting, "it does not speak SOCKS5")),
+            _ => return Err(self.refused(Cause::Permanent, "it does not speak SOCKS5")),
         };
         let Some(login) = login else {
-            let error = self.refused(Cause::Lasting, "no authentication method was acceptable");
+            let error = self.refused(Cause::Permanent, "no authentication method was acceptable");
             return Err(error.hint("name your user in the proxy's URL: socks5://USER@HOST:PORT"));
         };
         let (user, password) = (counted(login.user.expose())?, counted(login.password.expose())?);
         let [_, status] = self.ask(&[&[1], user.expose(), password.expose()]).await?;
-        self.link.auth.socks_verdict(status == 0);
+        self.session.auth.socks_verdict(status == 0);
         match status {
             0 => Ok(()),
-            _ => Err(self.refused(Cause::Lasting, "the user name or password was not accepted")),
+            _ => Err(self.refused(Cause::Permanent, "the user name or password was not accepted")),
         }
     }
 
@@ -128,11 +132,11 @@ impl Handshake<'_> {
     }
 
     fn lost(&self, error: &io::Error) -> Fault {
-        explain(error, Phase::Connecting, &self.link.proxy.endpoint)
+        explain(error, Phase::Connecting, &self.session.proxy.endpoint)
     }
 
     fn refused(&self, cause: impl Into<Cause>, why: &str) -> Fault {
-        Fault::new(cause, format!("proxy {} did not connect to {}: {why}", self.link.proxy, self.target))
+        Fault::new(cause, format!("proxy {} did not connect to {}: {why}", self.session.proxy, self.target))
     }
 }
 

@@ -10,7 +10,7 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 
 use super::network::{Network, Stream};
-use super::proxy_link::ProxyLink;
+use super::proxy_session::ProxySession;
 use crate::auth::Challenges;
 use crate::base::error::Context;
 use crate::base::limits::{AUTH_ROUNDS, HEADER_COUNT};
@@ -22,11 +22,15 @@ use crate::tls;
 use crate::trace::curl::{self, Direction};
 
 /// How long to read a refusal's body for the sake of keeping the connection.
-const REUSE_PATIENCE: Duration = Duration::from_secs(1);
+const REUSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> HttpResult<Box<dyn Stream>> {
+pub async fn open(
+    session: &ProxySession,
+    network: &Network,
+    target: &Endpoint,
+) -> HttpResult<Box<dyn Stream>> {
     let lost = |error: hyper::Error| {
-        tls::explain(&error, Phase::Connecting, &link.proxy.endpoint, link.tls.as_deref())
+        tls::explain(&error, Phase::Connecting, &session.proxy.endpoint, session.tls.as_deref())
     };
     let target = target.to_string();
     let mut kept: Option<SendRequest<String>> = None;
@@ -34,10 +38,10 @@ pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> Htt
         let is_reused = kept.is_some();
         let mut sender = match kept.take() {
             Some(sender) => sender,
-            None => speak_http(link.connect(network).await?).await.map_err(lost)?,
+            None => speak_http(session.connect(network).await?).await.map_err(lost)?,
         };
-        let (authorization, round) = link.auth.answer("CONNECT", &target, None)?;
-        let response = match sender.send_request(request(link, &target, authorization)?).await {
+        let (authorization, round) = session.auth.answer("CONNECT", &target, None)?;
+        let response = match sender.send_request(request(session, &target, authorization)?).await {
             Err(_) if is_reused => continue,
             response => response.map_err(lost)?,
         };
@@ -48,7 +52,7 @@ pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> Htt
             &curl::header_lines(response.headers(), true),
         );
         if status.is_success() {
-            link.auth.accepted(round);
+            session.auth.accepted(round);
             return Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(lost)?)));
         }
 
@@ -58,18 +62,18 @@ pub async fn open(link: &ProxyLink, network: &Network, target: &Endpoint) -> Htt
         refusal.retry_after = wait::requested(response.headers(), status);
         if status != 407 {
             // The proxy's 404 is not the repository's.
-            if !refusal.is_passing() {
-                refusal.cause = Cause::Lasting;
+            if !refusal.is_transient() {
+                refusal.cause = Cause::Permanent;
             }
-            return Err(refusal.hint(format!("the proxy {} would not connect to {target}", link.proxy)));
+            return Err(refusal.hint(format!("the proxy {} would not connect to {target}", session.proxy)));
         }
         let challenges = Challenges::of(response.headers(), status);
         let readiness =
-            tokio::time::timeout(REUSE_PATIENCE, make_ready(&mut sender, response.into_body())).await;
+            tokio::time::timeout(REUSE_TIMEOUT, make_ready(&mut sender, response.into_body())).await;
         if let Ok(true) = readiness {
             kept = Some(sender);
         }
-        link.auth.challenged(round, &challenges, None, refusal)?;
+        session.auth.challenged(round, &challenges, None, refusal)?;
     }
     Err(AUTH_ROUNDS.exceeded().into())
 }
@@ -88,13 +92,13 @@ async fn speak_http(stream: Box<dyn Stream>) -> hyper::Result<SendRequest<String
 
 /// Holds nothing of the origin's but its name.
 fn request(
-    link: &ProxyLink,
+    session: &ProxySession,
     target: &str,
     authorization: Option<HeaderValue>,
 ) -> HttpResult<Request<String>> {
     let mut request = Request::connect(target)
         .header(header::HOST, target)
-        .header(header::USER_AGENT, &link.user_agent)
+        .header(header::USER_AGENT, &session.user_agent)
         .header("proxy-connection", "Keep-Alive")
         .body(String::new())
         .context("cannot build the request to the proxy")?;

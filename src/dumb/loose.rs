@@ -8,9 +8,9 @@ use std::path::Path;
 use bstr::ByteSlice;
 use flate2::bufread::ZlibDecoder;
 
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result};
 use crate::base::limits::{LINKING_OBJECT, LOOSE_BLOB};
+use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::git::object::{Kind, ObjectId};
 use crate::pack::index_file::HashingReader;

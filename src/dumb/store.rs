@@ -83,7 +83,7 @@ impl Stores {
             .buffer_unordered(parallel);
         while let Some((name, download)) = downloads.next().await {
             let index = match download {
-                Err(error) if may_mean_absent(&error) && !error.is_passing() => Err(error.to_string()),
+                Err(error) if may_mean_absent(&error) && !error.is_transient() => Err(error.to_string()),
                 download => {
                     let content = download?;
                     self.index_bytes += content.len();
@@ -138,7 +138,7 @@ pub async fn fetch_listing(client: &Client, base: &Url, path: &str) -> HttpResul
     let request = Request::get(base, path, Purpose::Search)?.uncached();
     let mut content = Spool::new();
     match client.download(&request, &mut content, Continuation::Never, Some(DUMB_LISTING), drop).await {
-        Err(fault) if may_mean_absent(&fault) && !fault.is_passing() => Ok(Vec::new()),
+        Err(fault) if may_mean_absent(&fault) && !fault.is_transient() => Ok(Vec::new()),
         Err(error) => Err(error),
         Ok(()) => Ok(content.to_vec()?),
     }

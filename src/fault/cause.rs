@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Cause {
     Dial(Dial),
-    Link(Link),
+    Connection(Connection),
     Reply(Reply),
     /// Something on our side, or a verdict of ours: a certificate, a setting, a limit.
-    Lasting,
+    Permanent,
 }
 
 /// No connection came about.
@@ -26,7 +26,7 @@ pub enum Dial {
 
 /// A connection failed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Link {
+pub enum Connection {
     /// It had been kept from an earlier request, and turned out to be dead.
     Stale,
     /// One of the host's addresses took a connection and dropped it, and others are left to try.
@@ -60,9 +60,9 @@ pub enum Http2 {
 pub enum Reply {
     Status(u16),
     /// A status that its headers, its message or `http.retryOn` mark as one that will pass.
-    PassingStatus(u16),
+    TransientStatus(u16),
     /// The server's own error, inside a 200.
-    Said(Words),
+    Said(ServerError),
     /// It would not take our credentials, or we had none that it would take.
     Unauthorized,
     /// It refused a login that it had not asked this command for.
@@ -75,11 +75,11 @@ pub enum Reply {
 
 /// What kind of thing a server said in git's own protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Words {
+pub enum ServerError {
     /// It did not take the request, and may later.
     Busy,
     /// It failed, in a way that will pass.
-    Passing,
+    Transient,
     /// The program that made its pack was killed, or failed.
     PackerDied,
     /// It will take no push of this size.
@@ -90,7 +90,7 @@ pub enum Words {
 
 /// How much of a request's body was handed to the connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub enum Reach {
+pub enum BodySent {
     #[default]
     Unsent,
     /// Some of it is known to be left.
@@ -101,7 +101,7 @@ pub enum Reach {
 impl Cause {
     pub fn status(self) -> Option<u16> {
         match self {
-            Self::Reply(Reply::Status(status) | Reply::PassingStatus(status)) => Some(status),
+            Self::Reply(Reply::Status(status) | Reply::TransientStatus(status)) => Some(status),
             _ => None,
         }
     }
@@ -109,20 +109,24 @@ impl Cause {
     /// The numbers that the stock helper puts in `RPC failed; ...`, which scripts match on.
     pub fn stock_codes(self) -> Option<String> {
         let curl = match self {
-            Self::Reply(Reply::Status(status) | Reply::PassingStatus(status)) => {
+            Self::Reply(Reply::Status(status) | Reply::TransientStatus(status)) => {
                 return Some(format!("HTTP {status} curl 22"));
             }
             Self::Reply(Reply::Unauthorized) => return Some("HTTP 401 curl 22".to_owned()),
-            Self::Reply(_) | Self::Dial(Dial::NotTls) | Self::Lasting => return None,
+            Self::Reply(_) | Self::Dial(Dial::NotTls) | Self::Permanent => return None,
             Self::Dial(Dial::UnknownHost | Dial::ForgottenHost | Dial::NameServerDown) => 6,
             Self::Dial(Dial::Unreachable) => 7,
             Self::Dial(Dial::PinMismatch) => 90,
-            Self::Link(Link::ReplyCut) => 18,
-            Self::Link(Link::Stall) => 28,
-            Self::Link(
-                Link::Stale | Link::BadAddress | Link::UploadCut | Link::NoReply | Link::KeeperLost,
+            Self::Connection(Connection::ReplyCut) => 18,
+            Self::Connection(Connection::Stall) => 28,
+            Self::Connection(
+                Connection::Stale
+                | Connection::BadAddress
+                | Connection::UploadCut
+                | Connection::NoReply
+                | Connection::KeeperLost,
             ) => 56,
-            Self::Link(Link::Http2(_)) => 92,
+            Self::Connection(Connection::Http2(_)) => 92,
         };
         Some(format!("curl {curl}"))
     }
@@ -134,20 +138,20 @@ impl From<Dial> for Cause {
     }
 }
 
-impl From<Link> for Cause {
-    fn from(link: Link) -> Self {
-        Self::Link(link)
+impl From<Connection> for Cause {
+    fn from(failure: Connection) -> Self {
+        Self::Connection(failure)
     }
 }
 
 impl From<Http2> for Cause {
     fn from(http2: Http2) -> Self {
-        Self::Link(Link::Http2(http2))
+        Self::Connection(Connection::Http2(http2))
     }
 }
 
-impl From<Words> for Cause {
-    fn from(words: Words) -> Self {
+impl From<ServerError> for Cause {
+    fn from(words: ServerError) -> Self {
         Self::Reply(Reply::Said(words))
     }
 }

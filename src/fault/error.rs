@@ -6,7 +6,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
-use super::cause::{Cause, Reach, Reply, Words};
+use super::cause::{BodySent, Cause, Reply, ServerError};
 use super::policy::{self, Excess};
 use crate::base::error::Error;
 
@@ -15,7 +15,7 @@ pub type HttpResult<T> = Result<T, Fault>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fault {
     pub cause: Cause,
-    pub reach: Reach,
+    pub body_sent: BodySent,
     pub retry_after: Option<Duration>,
     error: Box<Error>,
 }
@@ -26,7 +26,7 @@ impl Fault {
     }
 
     pub fn with_cause(cause: impl Into<Cause>, error: Error) -> Self {
-        Self { cause: cause.into(), reach: Reach::Unsent, retry_after: None, error: Box::new(error) }
+        Self { cause: cause.into(), body_sent: BodySent::Unsent, retry_after: None, error: Box::new(error) }
     }
 
     pub fn protocol(error: Error) -> Self {
@@ -34,7 +34,7 @@ impl Fault {
     }
 
     /// The server's own error, as git words one.
-    pub fn said(words: Words, message: &[u8]) -> Self {
+    pub fn said(words: ServerError, message: &[u8]) -> Self {
         let message = message.trim_with(|character| character.is_whitespace() || character == '\0');
         Self::new(words, format!("remote error: {}", message.as_bstr()))
     }
@@ -52,8 +52,8 @@ impl Fault {
         self.cause == cause.into()
     }
 
-    pub fn is_passing(&self) -> bool {
-        policy::is_passing(self.cause)
+    pub fn is_transient(&self) -> bool {
+        policy::is_transient(self.cause)
     }
 
     pub fn is_rate_limit(&self) -> bool {
@@ -62,12 +62,12 @@ impl Fault {
 
     /// Whether a request or its reply was broken off on the way.
     pub fn is_cut(&self) -> bool {
-        matches!(self.cause, Cause::Link(_) | Cause::Reply(Reply::Status(408)))
+        matches!(self.cause, Cause::Connection(_) | Cause::Reply(Reply::Status(408)))
     }
 
     /// What a push that met this may have had too much of. A server that names a wait is only busy.
     pub fn excess(&self) -> Option<Excess> {
-        policy::excess(self.cause, self.reach)
+        policy::excess(self.cause, self.body_sent)
             .filter(|excess| self.retry_after.is_none() || *excess == Excess::Bytes)
     }
 
@@ -91,7 +91,7 @@ impl Fault {
 
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self::with_cause(Cause::Lasting, error)
+        Self::with_cause(Cause::Permanent, error)
     }
 }
 

@@ -5,7 +5,7 @@ use std::io;
 
 use h2::Reason;
 
-use super::cause::{Cause, Dial, Http2, Link};
+use super::cause::{Cause, Connection, Dial, Http2};
 use super::error::Fault;
 use crate::base::error::{Error, describe};
 use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
@@ -31,7 +31,7 @@ pub fn explain(error: &(dyn StdError + 'static), phase: Phase, peer: &Endpoint) 
         let why = unreadable.to_string();
         if why.contains("too large") {
             return Fault::new(
-                Cause::Lasting,
+                Cause::Permanent,
                 format!("{}, or {}", HEADER_BYTES.exceeded(), HEADER_COUNT.exceeded()),
             );
         }
@@ -47,13 +47,15 @@ pub fn explain(error: &(dyn StdError + 'static), phase: Phase, peer: &Endpoint) 
             Fault::new(Dial::Unreachable, format!("Failed to connect to {host} port {port}: {root}"))
         }
         Phase::AwaitingReply if find::<io::Error>(error).is_none() || ends_without_close_notify(error) => {
-            Fault::new(Link::NoReply, "Empty reply from server")
+            Fault::new(Connection::NoReply, "Empty reply from server")
         }
         Phase::AwaitingReply => {
-            Fault::new(Link::NoReply, format!("connection lost before the reply: {root}"))
+            Fault::new(Connection::NoReply, format!("connection lost before the reply: {root}"))
         }
         Phase::ReadingBody if ends_without_close_notify(error) => cut_short(),
-        Phase::ReadingBody => Fault::new(Link::ReplyCut, format!("connection lost during the reply: {root}")),
+        Phase::ReadingBody => {
+            Fault::new(Connection::ReplyCut, format!("connection lost during the reply: {root}"))
+        }
     }
 }
 
@@ -93,7 +95,7 @@ fn explain_http2(failure: &h2::Error, reason: Reason, phase: Phase) -> Fault {
 }
 
 pub fn cut_short() -> Fault {
-    Fault::new(Link::ReplyCut, "transfer closed with outstanding read data remaining")
+    Fault::new(Connection::ReplyCut, "transfer closed with outstanding read data remaining")
 }
 
 pub fn ends_without_close_notify(error: &(dyn StdError + 'static)) -> bool {

@@ -5,9 +5,9 @@ mod error;
 pub mod explain;
 pub mod policy;
 mod retry;
+pub mod server_errors;
 pub mod wait;
-pub mod words;
 
-pub use cause::{Cause, Dial, Http2, Link, Reach, Reply, Words};
+pub use cause::{BodySent, Cause, Connection, Dial, Http2, Reply, ServerError};
 pub use error::{Fault, HttpResult};
 pub use retry::Attempts;

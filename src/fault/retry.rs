@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use super::cause::{Link, Reply};
+use super::cause::{Connection, Reply};
 use super::error::{Fault, HttpResult};
 use crate::base::console;
 use crate::settings::RetrySettings;
@@ -58,7 +58,7 @@ impl Attempts {
     }
 
     pub fn note_fault(&mut self, fault: &Fault) {
-        self.stalls += u32::from(fault.is(Link::Stall));
+        self.stalls += u32::from(fault.is(Connection::Stall));
     }
 
     pub fn stalls(&self) -> u32 {
@@ -78,7 +78,7 @@ impl Attempts {
         self.is_exhausted
     }
 
-    /// Spends a retry on a passing fault and says how long to wait first, or hands the fault back.
+    /// Spends a retry on a transient fault and says how long to wait first, or hands the fault back.
     pub fn spend(&mut self, settings: &RetrySettings, fault: Fault) -> HttpResult<Duration> {
         let keys = TraceKeys { is_rate_limit: fault.is(Reply::Status(429)) };
         keys.of_rate_limit("retry-after", fault.retry_after.map_or(-1, |delay| i128::from(delay.as_secs())));
@@ -219,7 +219,7 @@ mod tests {
 
     #[test]
     fn progress_restores_the_budget() {
-        let cut = || Fault::new(Link::ReplyCut, "cut");
+        let cut = || Fault::new(Connection::ReplyCut, "cut");
         let mut attempts = Attempts::new();
         assert!(attempts.spend(&SETTINGS, cut()).is_ok());
         assert!(attempts.spend(&SETTINGS, cut()).is_ok());

@@ -9,16 +9,16 @@ use bytes::Bytes;
 
 use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::framing::{Framing, Role};
-use super::intake::{Arrival, Intake};
+use super::pack_receiver::{PackReceiver, ReceivedPack};
 use super::sideband_writer::SidebandWriter;
 use crate::base::error::Result;
 use crate::base::limits::{REF_LIST_BYTES, REF_LIST_LINES};
 use crate::base::spool::Spool;
-use crate::fault::{Cause, Fault, HttpResult, Link, Reply};
+use crate::fault::{Cause, Connection, Fault, HttpResult, Reply};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{self, FLUSH, HEADER_SIZE, PacketBuffer};
 use crate::http::Response;
-use crate::resume::Part;
+use crate::resume::PartialPack;
 use crate::smart::{RemoteMessages, hint_at_login};
 
 /// A probe's pack is empty unless the server has ignored what we said we have.
@@ -28,9 +28,9 @@ pub enum Hold<'a> {
     Nothing,
     UntilPack,
     /// The text is held until the intake has something for git.
-    Everything(Box<Intake<'a>>),
+    Everything(Box<PackReceiver<'a>>),
     /// Only the text is wanted.
-    Probe(Box<Intake<'a>>),
+    Probe(Box<PackReceiver<'a>>),
 }
 
 /// What the next bytes of the reply belong to.
@@ -56,7 +56,7 @@ pub struct Collected {
     pub framing: Framing,
     /// The packets before the pack.
     pub text: Spool,
-    pub pack: Option<Arrival>,
+    pub pack: Option<ReceivedPack>,
     /// The packet with the server's own error. It is always held, since it may be one that passes.
     refusal: Option<Vec<u8>>,
     pub has_passed_on: bool,
@@ -78,15 +78,15 @@ impl<'a> Collector<'a> {
 
     /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
     pub async fn read(mut self, response: Response, git: &mut impl Write) -> (Collected, HttpResult<()>) {
-        let ending = self.read_chunks(response, git).await;
-        (self.finish(), ending)
+        let result = self.read_chunks(response, git).await;
+        (self.finish(), result)
     }
 
     async fn read_chunks(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
-        let ending = loop {
+        let result = loop {
             match &self.hold {
                 _ if self.reply.refusal.is_some() => break Ok(()),
-                Hold::Probe(intake) if intake.size() > LONGEST_PROBE_PACK => return Ok(()),
+                Hold::Probe(receiver) if receiver.size() > LONGEST_PROBE_PACK => return Ok(()),
                 _ => {}
             }
             match response.chunk().await {
@@ -94,15 +94,15 @@ impl<'a> Collector<'a> {
                     Cause::Reply(Reply::Unexpected) => error.map(|error| hint_at_login(error, &response)),
                     _ => error,
                 })?,
-                ending => break ending.map(drop),
+                result => break result.map(drop),
             }
         };
-        self.end(ending, git)
+        self.end(result, git)
     }
 
     fn finish(self) -> Collected {
         let pack = match self.hold {
-            Hold::Everything(intake) | Hold::Probe(intake) if self.has_pack => Some(intake.finish()),
+            Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => Some(receiver.finish()),
             _ => None,
         };
         Collected { pack, ..self.reply }
@@ -137,19 +137,19 @@ impl<'a> Collector<'a> {
         Ok(git.flush().map_err(git_is_gone)?)
     }
 
-    /// `ending` is how HTTP saw the reply end.
-    fn end(&mut self, ending: HttpResult<()>, git: &mut impl Write) -> HttpResult<()> {
+    /// `result` is how HTTP saw the reply end.
+    fn end(&mut self, result: HttpResult<()>, git: &mut impl Write) -> HttpResult<()> {
         let shortfall = match &self.input {
             Input::Packets(packets) => packets.shortfall(),
             Input::Data(packet) => Some(pktline::body_shortfall(packet.missing)),
-            Input::BarePack => return ending,
+            Input::BarePack => return result,
         };
         // A part of a packet can hold nearly 64 KiB, and so many whole objects.
         if self.keeps_pack() {
             self.take_gathered(git)?;
         }
         if !self.reply.framing.is_whole() {
-            ending?;
+            result?;
         }
         let why = match shortfall {
             Some(why) => why,
@@ -157,7 +157,7 @@ impl<'a> Collector<'a> {
             None if self.is_empty => "the server's reply was empty".into(),
             None => "the reply ended before its last packet".into(),
         };
-        Err(Fault::new(Link::ReplyCut, why))
+        Err(Fault::new(Connection::ReplyCut, why))
     }
 
     /// Takes the whole packets, and says how to read on.
@@ -229,16 +229,16 @@ impl<'a> Collector<'a> {
 
     fn keep<'d>(&mut self, pieces: impl IntoIterator<Item = &'d [u8]>, git: &mut impl Write) -> Result<()> {
         self.has_pack = true;
-        let (Hold::Everything(intake) | Hold::Probe(intake)) = &mut self.hold else {
+        let (Hold::Everything(receiver) | Hold::Probe(receiver)) = &mut self.hold else {
             return Ok(());
         };
         let mut has_more_for_git = false;
         for data in pieces {
-            has_more_for_git |= intake.take(data)?;
+            has_more_for_git |= receiver.take(data)?;
         }
         if has_more_for_git {
             self.reply.begin_passing_on(git)?;
-            intake.pass_on(&mut SidebandWriter::new(git, true))?;
+            receiver.pass_on(&mut SidebandWriter::new(git, true))?;
         }
         Ok(())
     }
@@ -256,10 +256,10 @@ impl Collected {
         Ok(())
     }
 
-    /// Gives git whatever was held back. `part` is where any pack went.
-    pub fn deliver(&mut self, part: &Part, git: &mut impl Write) -> Result<()> {
+    /// Gives git whatever was held back. `partial` is where any pack went.
+    pub fn deliver(&mut self, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
         match (self.refusal.take(), self.pack.take()) {
-            (None, Some(pack)) => self.deliver_with(git, |writer| pack.pass_on_rest(part, writer)),
+            (None, Some(pack)) => self.deliver_with(git, |writer| pack.pass_on_rest(partial, writer)),
             (refusal, _) => {
                 self.begin_passing_on(git)?;
                 write_to_git(git, &refusal.unwrap_or_default())
@@ -305,18 +305,18 @@ mod tests {
         reply: &[u8],
         step: usize,
     ) -> (Option<String>, Vec<u8>, Vec<u8>) {
-        let (mut part, mut git) = (Part::new(None), Vec::new());
+        let (mut partial, mut git) = (PartialPack::new(None), Vec::new());
         let hold = match held {
             Held::Nothing => Hold::Nothing,
             Held::UntilPack => Hold::UntilPack,
-            Held::Everything => Hold::Everything(Box::new(Intake::holding(&mut part, false))),
+            Held::Everything => Hold::Everything(Box::new(PackReceiver::holding(&mut partial, false))),
         };
         let mut collector = Collector::new(framing, hold);
         let fed =
             reply.chunks(step).try_for_each(|chunk| collector.feed(Bytes::copy_from_slice(chunk), &mut git));
         let error = fed.and_then(|()| collector.end(Ok(()), &mut git)).err().map(|error| error.to_string());
         drop(collector);
-        (error, git, part.bytes().to_vec().unwrap())
+        (error, git, partial.bytes().to_vec().unwrap())
     }
 
     #[test]

@@ -5,18 +5,18 @@ use std::ops::ControlFlow;
 
 use super::collector::{Collected, Collector, Hold};
 use super::fetcher::Fetcher;
-use super::finishing::{Ending, Finishing, with_hope};
+use super::finishing::{Ending, Finishing, with_resume_hint};
 use super::framing::Framing;
-use super::intake::Intake;
+use super::pack_receiver::PackReceiver;
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
 use crate::fault::policy::is_overload;
-use crate::fault::{Attempts, Fault, HttpResult, Link};
+use crate::fault::{Attempts, Connection, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
-use crate::resume::Part;
+use crate::resume::PartialPack;
 use crate::smart::fetch_request::FetchRequest;
 use crate::smart::{Service, rpc_failure};
 
@@ -25,7 +25,7 @@ const OVERLOADS_BEFORE_SLICING: u32 = 2;
 
 /// What is left of a request that git has its answer to.
 struct Answered {
-    part: Part,
+    partial: PartialPack,
     text: Option<Spool>,
     /// An object that the repository has once git has taken the pack.
     proof: Option<ObjectId>,
@@ -39,8 +39,8 @@ impl Fetcher<'_> {
         git: &mut impl Write,
     ) -> Result<()> {
         let answered = Box::pin(self.ask_until_whole(service, body, git)).await.map_err(rpc_failure)?;
-        if answered.part.is_kept() {
-            self.delivered.push((answered.part, answered.proof));
+        if answered.partial.is_kept() {
+            self.delivered.push((answered.partial, answered.proof));
         }
         let mut packets = PacketReader::new(body.reader());
         if let (Some(b"command=ls-refs"), Some(text)) =
@@ -65,9 +65,10 @@ impl Fetcher<'_> {
         if self.may_resume() && service == Service::UploadPack {
             resumable = FetchRequest::parse(body.reader(), self.server.hash, self.server.version)?;
         }
-        let shelf = resumable.as_ref().filter(|_| retry.resumes()).and_then(|fetch| self.shelf_for(fetch));
-        let mut earlier = shelf.as_ref().and_then(Part::left_on);
-        let mut part = Part::new(shelf);
+        let folder =
+            resumable.as_ref().filter(|_| retry.resumes()).and_then(|fetch| self.partial_folder_for(fetch));
+        let mut earlier = folder.as_ref().and_then(PartialPack::left_on);
+        let mut partial = PartialPack::new(folder);
         // A part that git refuses in a second run would stand in the way of a third.
         let proof =
             resumable.as_ref().and_then(|fetch| fetch.wants.first().copied()).filter(|_| earlier.is_none());
@@ -84,17 +85,17 @@ impl Fetcher<'_> {
             if let Some(fetch) = resumable.as_ref().filter(|_| earlier.is_some() || needs_slices) {
                 overloads = 0;
                 let finishing = Finishing { fetcher: self, fetch, body, attempts: &mut attempts, git };
-                let ending = match earlier.take() {
+                let result = match earlier.take() {
                     Some(earlier) => Box::pin(finishing.after_earlier_run(earlier)).await?,
-                    None => Box::pin(finishing.in_slices(part)).await?,
+                    None => Box::pin(finishing.in_slices(partial)).await?,
                 };
-                part = match settle(ending, &mut resumable, proof) {
+                partial = match settle(result, &mut resumable, proof) {
                     ControlFlow::Break(answered) => return Ok(answered),
-                    ControlFlow::Continue(part) => part,
+                    ControlFlow::Continue(partial) => partial,
                 };
             }
 
-            let response = match client.send_once(&request, &mut attempts).await {
+            let response = match client.send_without_backoff(&request, &mut attempts).await {
                 Ok(response) => response,
                 Err(fault) if self.is_belied_by(&fault) => return Err(fault),
                 Err(fault) => {
@@ -103,38 +104,38 @@ impl Fetcher<'_> {
                     continue;
                 }
             };
-            let hold = self.hold(resumable.as_ref(), &mut part);
-            let (mut reply, ending) = Collector::new(framing, hold).read(response, git).await;
-            let Some(cut) = ending.err().or_else(|| reply.refusal().map(|message| self.judge(message)))
+            let hold = self.hold(resumable.as_ref(), &mut partial);
+            let (mut reply, result) = Collector::new(framing, hold).read(response, git).await;
+            let Some(cut) = result.err().or_else(|| reply.refusal().map(|message| self.judge(message)))
             else {
-                reply.deliver(&part, git)?;
-                return Ok(Answered { part, text: Some(reply.text), proof });
+                reply.deliver(&partial, git)?;
+                return Ok(Answered { partial, text: Some(reply.text), proof });
             };
             if reply.pack.is_none() && !reply.has_passed_on && self.is_belied_by(&cut) {
                 return Err(cut);
             }
-            if !cut.is_passing() {
-                return give_up(with_hope(cut, &part), reply, git);
+            if !cut.is_transient() {
+                return give_up(with_resume_hint(cut, &partial), reply, git);
             }
             // With resume off, a pack is copied only in case the keeper is lost.
-            if !retry.resumes() && !cut.is(Link::KeeperLost) && reply.pack.take().is_some() {
-                part.discard();
+            if !retry.resumes() && !cut.is(Connection::KeeperLost) && reply.pack.take().is_some() {
+                partial.discard();
             }
 
             match (reply.pack.take().map(|pack| pack.passed), &resumable) {
                 (Some(Ok(passed)), Some(fetch)) => {
                     let finishing = Finishing { fetcher: self, fetch, body, attempts: &mut attempts, git };
-                    let ending = Box::pin(finishing.after_cut(part, &mut reply, passed, &cut)).await?;
-                    part = match settle(ending, &mut resumable, proof) {
+                    let result = Box::pin(finishing.after_cut(partial, &mut reply, passed, &cut)).await?;
+                    partial = match settle(result, &mut resumable, proof) {
                         ControlFlow::Break(answered) => return Ok(answered),
-                        ControlFlow::Continue(part) => part,
+                        ControlFlow::Continue(partial) => partial,
                     };
                 }
                 (Some(Ok(_)), None) => {
                     console::warning(
                         "connection lost; the pack must start over: this fetch cannot be resumed",
                     );
-                    part.discard();
+                    partial.discard();
                 }
                 (Some(Err(why)), _) => {
                     return give_up(cut.hint(format!("it cannot be resumed: {why}")), reply, git);
@@ -163,38 +164,39 @@ impl Fetcher<'_> {
 
     /// Whether `fault` may come of a skipped discovery, which is then to be made before anything else.
     fn is_belied_by(&self, fault: &Fault) -> bool {
-        let is_belied = self.server.is_remembered && !fault.is_rate_limit() && !fault.is(Link::KeeperLost);
+        let is_belied =
+            self.server.is_remembered && !fault.is_rate_limit() && !fault.is(Connection::KeeperLost);
         self.needs_discovery.set(is_belied);
         is_belied
     }
 
-    fn hold<'p>(&self, resumable: Option<&FetchRequest>, part: &'p mut Part) -> Hold<'p> {
+    fn hold<'p>(&self, resumable: Option<&FetchRequest>, partial: &'p mut PartialPack) -> Hold<'p> {
         let (retry, shows_progress) = (self.remote.client.settings.retry, self.remote.shows_progress);
         match resumable {
             _ if !self.may_resume() && !retry.is_on() => Hold::Nothing,
             _ if !self.may_resume() => Hold::UntilPack,
             Some(fetch) if !fetch.takes_uris => {
-                Hold::Everything(Box::new(Intake::streaming(part, fetch.hash, shows_progress)))
+                Hold::Everything(Box::new(PackReceiver::streaming(partial, fetch.hash, shows_progress)))
             }
             // This pack may have to start over, which git must not see.
-            _ => Hold::Everything(Box::new(Intake::holding(part, shows_progress))),
+            _ => Hold::Everything(Box::new(PackReceiver::holding(partial, shows_progress))),
         }
     }
 }
 
 /// The answer, or else the empty part with which to send git's request again.
 fn settle(
-    ending: Ending,
+    result: Ending,
     resumable: &mut Option<FetchRequest>,
     proof: Option<ObjectId>,
-) -> ControlFlow<Answered, Part> {
-    match ending {
-        Ending::Delivered(part) => ControlFlow::Break(Answered { part, text: None, proof }),
-        Ending::Untouched(part) => ControlFlow::Continue(part),
+) -> ControlFlow<Answered, PartialPack> {
+    match result {
+        Ending::Delivered(partial) => ControlFlow::Break(Answered { partial, text: None, proof }),
+        Ending::Untouched(partial) => ControlFlow::Continue(partial),
         Ending::Impossible(why) => {
             console::warning(format_args!("the pack must start over: {why}"));
             *resumable = None;
-            ControlFlow::Continue(Part::new(None))
+            ControlFlow::Continue(PartialPack::new(None))
         }
     }
 }
@@ -205,7 +207,7 @@ fn give_up(fault: Fault, mut reply: Collected, git: &mut impl Write) -> HttpResu
         return Err(if reply.has_passed_on { fault.map(Error::past_hand_over) } else { fault });
     }
     fault.into_error().hints().iter().for_each(console::hint);
-    let part = Part::new(None);
-    reply.deliver(&part, git)?;
-    Ok(Answered { part, text: None, proof: None })
+    let partial = PartialPack::new(None);
+    reply.deliver(&partial, git)?;
+    Ok(Answered { partial, text: None, proof: None })
 }

@@ -5,14 +5,14 @@ use std::cell::Cell;
 use super::framing::Framing;
 use crate::base::error::Result;
 use crate::base::spool::Spool;
-use crate::fault::words::{classify, unknown_id};
-use crate::fault::{Fault, Words};
+use crate::fault::server_errors::{classify, unknown_id};
+use crate::fault::{Fault, ServerError};
 use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
 use crate::git::repository::object_folder;
-use crate::resume::shelf::Shelf;
-use crate::resume::{Part, ServerAbilities};
+use crate::resume::partial_folder::PartialFolder;
+use crate::resume::{PartialPack, ServerAbilities};
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Advertisement, Remote};
 
@@ -26,7 +26,7 @@ pub struct Fetcher<'a> {
     /// The last reply to `ls-refs`, if it was held back.
     pub(super) listed: Spool,
     /// The parts of the packs that git has had whole, each with an object that shows whether git took it.
-    pub(super) delivered: Vec<(Part, Option<ObjectId>)>,
+    pub(super) delivered: Vec<(PartialPack, Option<ObjectId>)>,
     /// The request of git's on which the relay failed.
     pub unanswered: Option<Spool>,
     /// Whether that request is worth sending again after a discovery.
@@ -50,17 +50,17 @@ impl<'a> Fetcher<'a> {
 
     /// Removes the parts of the packs that git has stored. Git may also have failed, or been killed.
     pub(super) fn conclude(&mut self) {
-        for (mut part, proof) in self.delivered.drain(..) {
+        for (mut partial, proof) in self.delivered.drain(..) {
             let is_stored =
                 |id| LocalObjects::new(self.server.hash).kind(id).is_ok_and(|kind| kind.is_some());
             if proof.is_none_or(is_stored) {
-                part.discard();
+                partial.discard();
             }
         }
     }
 
     /// Where this fetch's part is kept for a later run, if it is.
-    pub(super) fn shelf_for(&self, fetch: &FetchRequest) -> Option<Shelf> {
+    pub(super) fn partial_folder_for(&self, fetch: &FetchRequest) -> Option<PartialFolder> {
         // Only the server can tell which of an earlier run's objects such a filter lets through.
         let folder =
             self.remote.client.settings.resume_folder.clone().filter(|_| fetch.filter != Filter::Opaque)?;
@@ -71,13 +71,13 @@ impl<'a> Fetcher<'a> {
         } else if fetch.wants.first().is_some_and(|id| !self.has_advertised(id.to_string().as_bytes())) {
             identity.extend(fetch.wants.iter().flat_map(|id| id.as_slice()));
         }
-        Some(Shelf::new(folder, &self.remote.url.to_string(), &identity))
+        Some(PartialFolder::new(folder, &self.remote.url.to_string(), &identity))
     }
 
     pub(super) fn abilities(&self) -> ServerAbilities {
         ServerAbilities {
-            filters: self.server.can_fetch_with("filter"),
-            deepens: self.server.can_fetch_with("shallow"),
+            filters: self.server.has_capability("filter"),
+            deepens: self.server.has_capability("shallow"),
         }
     }
 
@@ -89,9 +89,9 @@ impl<'a> Fetcher<'a> {
     pub(super) fn judge(&self, message: &[u8]) -> Fault {
         let words = match unknown_id(message) {
             // The refs came from one replica, and the request went to another that lags.
-            Some(id) if self.has_advertised(id) => Words::Passing,
+            Some(id) if self.has_advertised(id) => ServerError::Transient,
             // Git says this whenever its packer dies, for lack of memory as much as for corruption.
-            _ if message.contains_str(PACKER_DIED) => Words::PackerDied,
+            _ if message.contains_str(PACKER_DIED) => ServerError::PackerDied,
             _ => classify(message, &self.remote.client.settings.retry_on),
         };
         Fault::said(words, message)

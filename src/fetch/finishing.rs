@@ -7,14 +7,14 @@ use super::collector::{Collected, Collector, Hold};
 use super::fetcher::Fetcher;
 use super::follow_up::{FollowUps, Record};
 use super::framing::Framing;
-use super::intake::Intake;
+use super::pack_receiver::PackReceiver;
 use crate::base::console;
 use crate::base::error::Error;
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
 use crate::fault::{Attempts, Cause, Fault, HttpResult};
 use crate::pack::scanner::Prefix;
-use crate::resume::{CARRY_ON, Part, Resumption};
+use crate::resume::{PartialPack, RESUME_HINT, Resumption};
 use crate::smart::Service;
 use crate::smart::fetch_request::FetchRequest;
 use crate::trace::trace2;
@@ -30,33 +30,33 @@ pub struct Finishing<'a, W> {
 
 pub enum Ending {
     /// Git has had the whole pack, and this is no longer needed.
-    Delivered(Part),
+    Delivered(PartialPack),
     /// Git has had nothing, so its request can be sent as it is.
-    Untouched(Part),
+    Untouched(PartialPack),
     /// The same, and a later cut cannot be resumed either.
     Impossible(Error),
 }
 
 impl<'a, W: Write> Finishing<'a, W> {
-    fn resumption(&self, part: Part) -> Resumption<'a> {
-        Resumption::new(self.fetch, part, self.fetcher.abilities(), self.fetcher.remote.shows_progress)
+    fn resumption(&self, partial: PartialPack) -> Resumption<'a> {
+        Resumption::new(self.fetch, partial, self.fetcher.abilities(), self.fetcher.remote.shows_progress)
     }
 
-    /// `part` holds the pack of `reply`, of which git has had `passed`.
+    /// `partial` holds the pack of `reply`, of which git has had `passed`.
     pub async fn after_cut(
         self,
-        part: Part,
+        partial: PartialPack,
         reply: &mut Collected,
         passed: Prefix,
         cut: &Fault,
     ) -> HttpResult<Ending> {
-        let mut resumption = self.resumption(part);
+        let mut resumption = self.resumption(partial);
         match resumption.take_first_reply().and_then(|()| resumption.begin(reply.text.reader())) {
             Err(why) if reply.has_passed_on => {
                 return Err(cut.clone().hint(format!("it cannot be resumed: {why}")));
             }
             Err(why) => {
-                resumption.part().discard();
+                resumption.partial().discard();
                 return Ok(Ending::Impossible(why));
             }
             Ok(()) if resumption.objects_kept() == 0 => return Ok(untouched(resumption)?),
@@ -65,15 +65,15 @@ impl<'a, W: Write> Finishing<'a, W> {
         self.finish(resumption, reply, passed, Some(cut)).await
     }
 
-    pub async fn after_earlier_run(mut self, part: Part) -> HttpResult<Ending> {
-        let mut resumption = self.resumption(part);
+    pub async fn after_earlier_run(mut self, partial: PartialPack) -> HttpResult<Ending> {
+        let mut resumption = self.resumption(partial);
         if resumption.take_earlier_run().is_err() || resumption.objects_kept() == 0 {
             return Ok(untouched(resumption)?);
         }
         let probed = self.probe().await;
-        let Some(mut reply) = probed.map_err(|fault| with_hope(fault, resumption.part()))? else {
+        let Some(mut reply) = probed.map_err(|fault| with_resume_hint(fault, resumption.partial()))? else {
             // The server has an objection, which git is to hear. The part stays for another time.
-            return Ok(Ending::Untouched(Part::new(self.fetcher.shelf_for(self.fetch))));
+            return Ok(Ending::Untouched(PartialPack::new(self.fetcher.partial_folder_for(self.fetch))));
         };
         let objects = resumption.objects_kept();
         trace2::data("http/resume-earlier-objects", objects);
@@ -85,13 +85,13 @@ impl<'a, W: Write> Finishing<'a, W> {
         self.finish(resumption, &mut reply, Prefix::default(), None).await
     }
 
-    pub async fn in_slices(mut self, part: Part) -> HttpResult<Ending> {
+    pub async fn in_slices(mut self, partial: PartialPack) -> HttpResult<Ending> {
         let Some(mut reply) = self.probe().await? else {
-            return Ok(Ending::Untouched(part));
+            return Ok(Ending::Untouched(partial));
         };
         trace2::data("http/resume-cause", "the server gave up on the whole pack");
         console::warning("the server does not get the whole pack out; fetching it in slices");
-        let mut resumption = self.resumption(part);
+        let mut resumption = self.resumption(partial);
         resumption.begin(reply.text.reader())?;
         self.finish(resumption, &mut reply, Prefix::default(), None).await
     }
@@ -104,7 +104,7 @@ impl<'a, W: Write> Finishing<'a, W> {
         let framing: Framing = self.fetcher.framing_for(&body)?;
         loop {
             let response = match remote.client.send(&request, self.attempts).await {
-                Err(fault) if fault.cause.status().is_some() && !fault.is_passing() => return Ok(None),
+                Err(fault) if fault.cause.status().is_some() && !fault.is_transient() => return Ok(None),
                 Err(fault)
                     if matches!(fault.cause.status(), Some(500 | 502 | 504))
                         && self.attempts.is_exhausted() =>
@@ -114,16 +114,16 @@ impl<'a, W: Write> Finishing<'a, W> {
                 }
                 response => response?,
             };
-            let mut unwanted = Part::new(None);
-            let hold = Hold::Probe(Box::new(Intake::holding(&mut unwanted, false)));
-            let (reply, ending) = Collector::new(framing, hold).read(response, &mut io::sink()).await;
-            match reply.refusal().map(|message| self.fetcher.judge(message)).or(ending.err()) {
+            let mut unwanted = PartialPack::new(None);
+            let hold = Hold::Probe(Box::new(PackReceiver::holding(&mut unwanted, false)));
+            let (reply, result) = Collector::new(framing, hold).read(response, &mut io::sink()).await;
+            match reply.refusal().map(|message| self.fetcher.judge(message)).or(result.err()) {
                 _ if reply.pack.is_some() => {
                     self.attempts.note_progress();
                     let text = self.fetch.preamble_from_probe(&reply.text.to_vec()?)?;
                     return Ok(Some(Collected::of_text(framing, Spool::holding(text))));
                 }
-                Some(fault) if fault.is_passing() => remote.client.recover(self.attempts, fault).await?,
+                Some(fault) if fault.is_transient() => remote.client.recover(self.attempts, fault).await?,
                 _ => return Ok(None),
             }
         }
@@ -155,29 +155,29 @@ impl<'a, W: Write> Finishing<'a, W> {
                 reply.deliver_with(git, |writer| resumption.finish(passed, writer)).map_err(Fault::from);
         }
         match outcome {
-            Ok(()) => Ok(Ending::Delivered(resumption.into_part())),
+            Ok(()) => Ok(Ending::Delivered(resumption.into_partial())),
             // What we could not make sense of would stand in the way of every later run too.
             Err(fault)
-                if fault.is(Cause::Lasting)
+                if fault.is(Cause::Permanent)
                     && cut.is_none()
                     && !reply.has_passed_on
                     && resumption.is_stuck() =>
             {
-                resumption.part().discard();
+                resumption.partial().discard();
                 Ok(Ending::Impossible(fault.into_error()))
             }
-            Err(fault) => Err(with_hope(fault, resumption.part()).map(Error::past_hand_over)),
+            Err(fault) => Err(with_resume_hint(fault, resumption.partial()).map(Error::past_hand_over)),
         }
     }
 }
 
 /// With the part emptied, since nothing in it was of use.
 fn untouched(resumption: Resumption<'_>) -> Result<Ending, Error> {
-    let mut part = resumption.into_part();
-    part.truncate(part.start())?;
-    Ok(Ending::Untouched(part))
+    let mut partial = resumption.into_partial();
+    partial.truncate(partial.start())?;
+    Ok(Ending::Untouched(partial))
 }
 
-pub fn with_hope(fault: Fault, part: &Part) -> Fault {
-    if part.is_kept() { fault.hint(CARRY_ON) } else { fault }
+pub fn with_resume_hint(fault: Fault, partial: &PartialPack) -> Fault {
+    if partial.is_kept() { fault.hint(RESUME_HINT) } else { fault }
 }

@@ -4,15 +4,15 @@ use std::io;
 
 use super::collector::{Collected, Collector, Hold};
 use super::fetcher::Fetcher;
-use super::intake::Intake;
 use super::outage::Outage;
+use super::pack_receiver::PackReceiver;
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
 use crate::fault::policy::is_overload;
-use crate::fault::{Attempts, Cause, Fault, HttpResult, Link, Reply, Words};
-use crate::resume::{Ask, Resumption};
+use crate::fault::{Attempts, Cause, Connection, Fault, HttpResult, Reply, ServerError};
+use crate::resume::{NextRequest, Resumption};
 use crate::smart::Service;
 use crate::trace::trace2;
 
@@ -44,10 +44,14 @@ impl FollowUps<'_, '_> {
         self.record.largest_answered = self.original.map_or(0, Spool::len).max(SURELY_SMALL);
         while let Some(ask) = self.resumption.next_request()? {
             match (ask, self.original) {
-                (Ask::Original(_), Some(original)) => self.ask(original, false).await?,
-                (Ask::Pack(body) | Ask::Original(body), _) => self.ask(&Spool::holding(body), false).await?,
-                (Ask::Tags(Some(body)), _) => self.ask(&Spool::holding(body), true).await?,
-                (Ask::Tags(None), _) => self.resumption.take_tags(&self.fetcher.server.peeled_tags()?),
+                (NextRequest::Original(_), Some(original)) => self.ask(original, false).await?,
+                (NextRequest::Pack(body) | NextRequest::Original(body), _) => {
+                    self.ask(&Spool::holding(body), false).await?
+                }
+                (NextRequest::Tags(Some(body)), _) => self.ask(&Spool::holding(body), true).await?,
+                (NextRequest::Tags(None), _) => {
+                    self.resumption.take_tags(&self.fetcher.server.peeled_tags()?)
+                }
             }
         }
         Ok(())
@@ -56,14 +60,14 @@ impl FollowUps<'_, '_> {
     async fn ask(&mut self, body: &Spool, is_for_tags: bool) -> HttpResult<()> {
         let Fetcher { remote, server, .. } = self.fetcher;
         let request = remote.post_sized_query(Service::UploadPack, server.version, body)?;
-        let response = match remote.client.send_once(&request, self.attempts).await {
+        let response = match remote.client.send_without_backoff(&request, self.attempts).await {
             Ok(response) => response,
             Err(fault) => return self.after_no_reply(fault, body.len()).await,
         };
-        let intake = Intake::holding(self.resumption.part(), remote.shows_progress);
-        let collector = Collector::new(self.fetcher.framing_for(body)?, Hold::Everything(Box::new(intake)));
-        let (reply, ending) = collector.read(response, &mut io::sink()).await;
-        let fault = reply.refusal().map(|message| self.fetcher.judge(message)).or(ending.err());
+        let receiver = PackReceiver::holding(self.resumption.partial(), remote.shows_progress);
+        let collector = Collector::new(self.fetcher.framing_for(body)?, Hold::Everything(Box::new(receiver)));
+        let (reply, result) = collector.read(response, &mut io::sink()).await;
+        let fault = reply.refusal().map(|message| self.fetcher.judge(message)).or(result.err());
         if !reply.text.is_empty() || reply.refusal().is_some() {
             self.record.largest_answered = self.record.largest_answered.max(body.len());
         }
@@ -75,7 +79,7 @@ impl FollowUps<'_, '_> {
             None if is_for_tags => Ok(self.resumption.take_tag_listing(reply.text.reader())?),
             None if reply.pack.is_none() => self.refused(Error::new("the server sent no pack").into()),
             None => Ok(()),
-            Some(fault) if matches!(fault.cause, Cause::Reply(_)) && !fault.is_passing() => {
+            Some(fault) if matches!(fault.cause, Cause::Reply(_)) && !fault.is_transient() => {
                 self.refused(fault)
             }
             Some(fault) if reply.text.is_empty() || is_overload(fault.cause) => {
@@ -120,7 +124,7 @@ impl FollowUps<'_, '_> {
         let shrink = |resumption: &mut Resumption<'_>| {
             may_be_too_large && resumption.shrink_requests(request_size as usize)
         };
-        if !fault.is_passing() {
+        if !fault.is_transient() {
             return match fault.cause.status() {
                 Some(_) if shrink(self.resumption) => Ok(()),
                 Some(_) => self.refused(fault),
@@ -130,7 +134,9 @@ impl FollowUps<'_, '_> {
 
         let is_about_this_request = match fault.cause {
             Cause::Dial(_)
-            | Cause::Reply(Reply::PassingStatus(_) | Reply::Said(Words::Busy | Words::Passing)) => false,
+            | Cause::Reply(
+                Reply::TransientStatus(_) | Reply::Said(ServerError::Busy | ServerError::Transient),
+            ) => false,
             _ => fault.retry_after.is_none() && !matches!(fault.cause.status(), Some(429 | 503)),
         };
         self.record.failures += u32::from(is_about_this_request);
@@ -146,7 +152,7 @@ impl FollowUps<'_, '_> {
         // Some servers answer a request that they do not like by crashing. And a kept part must not be
         // what stops every later run, so git's own request gets its turn.
         let may_be_refusal = fault.is(Reply::Status(500))
-            || fault.is(Link::ReplyCut)
+            || fault.is(Connection::ReplyCut)
             || (is_about_this_request && !self.follows_cut);
         match remote.client.recover(self.attempts, fault).await {
             Err(fault) if self.attempts.is_exhausted() && may_be_refusal => self.refused(fault),

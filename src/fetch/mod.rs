@@ -8,8 +8,8 @@ mod fetcher;
 mod finishing;
 mod follow_up;
 pub mod framing;
-mod intake;
 mod outage;
+mod pack_receiver;
 mod relay;
 mod sideband_writer;
 

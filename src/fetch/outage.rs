@@ -13,7 +13,7 @@ use crate::trace::trace2;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 /// A connection that began during the outage may not notice its end for minutes.
-const KNOCK_PATIENCE: Duration = Duration::from_secs(15);
+const KNOCK_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The time spent waiting since the last progress.
 #[derive(Default)]
@@ -55,7 +55,7 @@ async fn answers(remote: &Remote) -> bool {
     let Ok(request) = remote.discovery_request(Service::UploadPack, 2) else {
         return true;
     };
-    match timeout(KNOCK_PATIENCE, remote.client.send_once(&request, &mut Attempts::new())).await {
+    match timeout(KNOCK_TIMEOUT, remote.client.send_without_backoff(&request, &mut Attempts::new())).await {
         Ok(Ok(mut response)) => {
             response.finish().await;
             true

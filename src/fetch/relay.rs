@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::fetcher::Fetcher;
 use crate::base::error::{Result, fail};
 use crate::base::spool::Spool;
-use crate::base::{console, ending};
+use crate::base::{console, shutdown};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
 use crate::git::repository::is_indexing;
@@ -42,7 +42,7 @@ impl Fetcher<'_> {
         }
         // Git closes our input before it reads a pack, and our output once it has stored that.
         if !self.delivered.is_empty() {
-            while !ending::await_goodbye(INDEXING_CHECK) && is_indexing() {}
+            while !shutdown::await_goodbye(INDEXING_CHECK) && is_indexing() {}
         }
         self.conclude();
         Ok(())
@@ -53,7 +53,7 @@ impl Fetcher<'_> {
             self.unanswered.take().map_or_else(|| read_request(from_git), |request| Ok(Some(request)))?;
         match request {
             // Git asks for a filter only if it was offered, so this server has withdrawn that since.
-            Some(request) if self.has_rediscovered && !self.server.can_fetch_with("filter") => {
+            Some(request) if self.has_rediscovered && !self.server.has_capability("filter") => {
                 without_filter(&request).map(Some)
             }
             request => Ok(request),

@@ -9,8 +9,8 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::base::ending::Watched;
 use crate::base::error::{Context, Error, Result};
+use crate::base::shutdown::Watched;
 use crate::trace::trace2;
 
 /// A git command with piped stdin and stdout, since ours carry the conversation with git.

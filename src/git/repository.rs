@@ -11,8 +11,8 @@ use bstr::ByteSlice;
 
 use super::command::{Child, git};
 use super::object::{HashKind, ObjectId, hash_from_name, hash_name, id_lines};
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result, fail};
+use crate::base::shutdown::TemporaryPath;
 
 /// `git gc` also clears old `tmp_*` entries from the object folder.
 const SCRATCH_PREFIX: &str = "tmp_https_";

@@ -8,7 +8,7 @@ use std::os::fd::AsFd;
 use bstr::ByteSlice;
 
 use super::command::Command;
-use super::options::{Options, Verdict};
+use super::options::{OptionReply, Options};
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::spool::Spool;
 use crate::git::command::{buffered, git_is_gone, write_to_git};
@@ -58,9 +58,9 @@ impl Conversation {
                 Command::Capabilities => write_to_git(&mut self.to_git, CAPABILITIES)?,
                 Command::Option { name, value } => {
                     let answer = match self.options.set(name, value) {
-                        Verdict::Accepted => "ok\n",
-                        Verdict::Invalid => "error invalid value\n",
-                        Verdict::Unsupported => "unsupported\n",
+                        OptionReply::Accepted => "ok\n",
+                        OptionReply::Invalid => "error invalid value\n",
+                        OptionReply::Unsupported => "unsupported\n",
                     };
                     write_to_git(&mut self.to_git, answer.as_bytes())?;
                     self.option_lines.push(line);

@@ -4,9 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result};
 use crate::base::progress::Meter;
+use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::http::{Client, Continuation, Purpose, Request};

@@ -12,8 +12,8 @@ use std::process::{Command, Stdio};
 use super::conversation::Conversation;
 use super::relisting::without_moved_refs;
 use crate::base::console;
-use crate::base::ending::{self, Watched};
 use crate::base::error::{Context, Result, fail};
+use crate::base::shutdown::{self, Watched};
 use crate::base::spool::Spool;
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
 use crate::git::pktline::{Packet, PacketReader};
@@ -25,21 +25,21 @@ const LOST: &str = "cannot pass the command to git's own helper";
 
 /// Returns the stock helper's exit code. `settings` are ours, if we got as far as using them.
 pub fn hand_over(
-    heir: &StockHelper,
+    stock_helper: &StockHelper,
     reason: &str,
     mut git: Conversation,
     settings: Option<&Settings>,
 ) -> Result<u8> {
-    ending::begin_finishing();
+    shutdown::begin_finishing();
     trace2::data("http/stock-helper", reason);
     if git.options.verbosity > 0 {
         console::warning(format_args!("handing over to git's own HTTP helper: {reason}"));
     }
-    let mut command = heir.command();
+    let mut command = stock_helper.command();
     command.args(std::env::args_os().skip(1)).envs(trace2::child_environment());
     lend_secrets(&mut command, settings);
-    let (mut child, _watched) = Watched::spawn_heir(command.stdin(Stdio::piped()).stdout(Stdio::piped()))
-        .context(format_args!("cannot run '{}'", heir.path.display()))?;
+    let (mut child, _watched) = Watched::spawn_delegate(command.stdin(Stdio::piped()).stdout(Stdio::piped()))
+        .context(format_args!("cannot run '{}'", stock_helper.path.display()))?;
     let (Some(input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
         fail!("{LOST}");
     };
@@ -57,7 +57,7 @@ pub fn hand_over(
     let status = child.wait().context("cannot wait for git's own helper")?;
     match (status.code(), status.signal()) {
         (Some(code), _) => Ok(code as u8),
-        (None, signal) => ending::end_now(signal.unwrap_or_default()),
+        (None, signal) => shutdown::end_now(signal.unwrap_or_default()),
     }
 }
 

@@ -16,7 +16,7 @@ use std::time::Instant;
 
 use crate::base::error::{Error, Result};
 use crate::base::url::Url;
-use crate::base::{VERSION, block_on, console, ending};
+use crate::base::{VERSION, block_on, console, shutdown};
 use crate::git::credential::Prompt;
 use crate::http::Client;
 use crate::persist::keeper;
@@ -50,9 +50,9 @@ pub fn main() -> ExitCode {
         }
     };
     let (remote, url) = (remote.clone(), url.cloned());
-    let Err(error) = ending::supervise(move || {
+    let Err(error) = shutdown::supervise(move || {
         let outcome = run(started, &remote, url.as_ref());
-        ending::begin_finishing();
+        shutdown::begin_finishing();
         let code = outcome.unwrap_or_else(|error| {
             trace2::error(&error);
             error.report();
@@ -93,7 +93,7 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     };
 
     let scheme = if written.to_ascii_lowercase().starts_with(b"http:") { "http" } else { "https" };
-    let Some(heir) = policy.heir_after(&error, scheme) else {
+    let Some(stock_helper) = policy.stock_helper_after(&error, scheme) else {
         if policy == HandOver::Always {
             let error = Error::new("http.stockHelper is 'always', but git's own HTTP helper was not found");
             return Err(error.hint("install git's HTTP support, or set http.stockHelper=auto"));
@@ -104,5 +104,5 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     if git.pending.is_empty() && git.next_command()?.is_none() {
         return Ok(1);
     }
-    hand_over(&heir, error.needs_stock_helper().unwrap_or_default(), git, settings_used.as_deref())
+    hand_over(&stock_helper, error.needs_stock_helper().unwrap_or_default(), git, settings_used.as_deref())
 }

@@ -21,7 +21,7 @@ const PUSH_SWITCHES: [(&str, &str); 3] =
 const OTHER_SWITCHES: [&str; 3] = ["progress", "object-format", "deepen-relative"];
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum OptionReply {
     Accepted,
     Invalid,
     Unsupported,
@@ -50,17 +50,17 @@ impl Options {
         }
     }
 
-    pub fn set(&mut self, name: &[u8], value: &[u8]) -> Verdict {
+    pub fn set(&mut self, name: &[u8], value: &[u8]) -> OptionReply {
         // Git never quotes a NUL, and no command line could carry one.
         match gix_quote::ansi_c::undo(value.as_bstr()) {
             Ok((value, _)) if !value.contains(&0) => {
-                self.set_unquoted(name, &value).unwrap_or(Verdict::Invalid)
+                self.set_unquoted(name, &value).unwrap_or(OptionReply::Invalid)
             }
-            _ => Verdict::Invalid,
+            _ => OptionReply::Invalid,
         }
     }
 
-    fn set_unquoted(&mut self, name: &[u8], value: &[u8]) -> Option<Verdict> {
+    fn set_unquoted(&mut self, name: &[u8], value: &[u8]) -> Option<OptionReply> {
         match (name, value) {
             (b"verbosity", _) => self.verbosity = value.to_str().ok()?.parse().ok()?,
             (b"depth", _) => self.depth = value.to_str().ok()?.parse().ok()?,
@@ -78,14 +78,14 @@ impl Options {
             (b"pushcert" | b"family", _) => return None,
             _ => return self.set_switch(name, value),
         }
-        Some(Verdict::Accepted)
+        Some(OptionReply::Accepted)
     }
 
-    fn set_switch(&mut self, name: &[u8], value: &[u8]) -> Option<Verdict> {
+    fn set_switch(&mut self, name: &[u8], value: &[u8]) -> Option<OptionReply> {
         let mut known =
             FETCH_SWITCHES.iter().chain(&PUSH_SWITCHES).map(|(name, _)| *name).chain(OTHER_SWITCHES);
         let Some(name) = known.find(|known| known.as_bytes() == name) else {
-            return Some(Verdict::Unsupported);
+            return Some(OptionReply::Unsupported);
         };
         match value {
             // Git says `1` for from-promisor.
@@ -93,7 +93,7 @@ impl Options {
             b"false" => self.switched_on.retain(|other| *other != name),
             _ => return None,
         }
-        Some(Verdict::Accepted)
+        Some(OptionReply::Accepted)
     }
 
     pub fn is_on(&self, name: &str) -> bool {

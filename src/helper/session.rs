@@ -10,14 +10,14 @@ use super::conversation::{Conversation, each_in_batch};
 use super::{download, webdav};
 use crate::base::error::{Error, Result, fail};
 use crate::base::url::{Url, anonymize};
-use crate::base::{console, ending};
+use crate::base::{console, shutdown};
 use crate::dumb;
 use crate::fetch::Fetcher;
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::object::{HashKind, ObjectId, Ref, hash_name, is_safe_name};
 use crate::git::repository::{clear_abandoned_scratch, object_folder};
 use crate::http::Client;
-use crate::push::{self, Order, TemporaryRefs};
+use crate::push::{self, PushRequest, TemporaryRefs};
 use crate::smart::{Discovery, Listing, Remote, Service};
 
 pub struct Session<'a> {
@@ -41,7 +41,7 @@ impl<'a> Session<'a> {
     /// Serves git to the end, and returns the exit code.
     pub async fn serve(&mut self) -> Result<u8> {
         let outcome = self.serve_commands().await;
-        ending::begin_finishing();
+        shutdown::begin_finishing();
         if let Err(error) = self.remote.client.save_cookies() {
             console::warning(error);
         }
@@ -222,7 +222,7 @@ impl<'a> Session<'a> {
         if let (Some(temporary), Some(Discovery { listing: Listing::Smart(server), .. })) =
             (&mut self.temporary_refs, &self.discovery)
         {
-            ending::begin_finishing();
+            shutdown::begin_finishing();
             temporary.remove_those_done_with(&mut self.remote, server, &[]).await;
         }
     }
@@ -231,13 +231,17 @@ impl<'a> Session<'a> {
         let refspecs = self.git.read_batch("push ", first)?;
         match self.take_ref_list(Service::ReceivePack).await?.listing {
             Listing::Smart(server) => {
-                let order =
-                    Order { server: &server, refspecs: &refspecs, flags: &self.git.options.push_flags() };
+                let push_request = PushRequest {
+                    server: &server,
+                    refspecs: &refspecs,
+                    flags: &self.git.options.push_flags(),
+                };
                 let temporary = self
                     .temporary_refs
                     .take()
                     .map_or_else(|| TemporaryRefs::find(&self.remote, &server), Ok)?;
-                let outcome = push::push(&mut self.remote, order, temporary, &mut self.git.to_git).await;
+                let outcome =
+                    push::push(&mut self.remote, push_request, temporary, &mut self.git.to_git).await;
                 if outcome.as_ref().is_err_and(|error| error.needs_stock_helper().is_some()) {
                     self.git.listed_for_push = Some(server.refs_where(|_| true)?);
                 }

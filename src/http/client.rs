@@ -15,15 +15,15 @@ use super::logins::Logins;
 use super::redirect;
 use super::request::{Purpose, Request};
 use super::response::Response;
-use super::watchdog::{Patience, Watchdog};
+use super::watchdog::{Timeouts, Watchdog};
 use crate::auth::{Authenticator, Challenges, Round};
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
 use crate::base::url::{Origin, Url, UserInfo};
-use crate::dial::ProxyLink;
+use crate::dial::ProxySession;
 use crate::fault::policy::{self, Situation, Step};
-use crate::fault::{Attempts, Cause, Fault, Http2, HttpResult, Link, Reach};
+use crate::fault::{Attempts, BodySent, Cause, Connection, Fault, Http2, HttpResult};
 use crate::git::credential::Prompt;
 use crate::persist::digest;
 use crate::settings::network::HttpVersion;
@@ -50,10 +50,10 @@ pub struct Client {
 }
 
 /// A reply, with the credentials that were sent to get it.
-struct Exchange {
+struct Answered {
     response: Response,
     server: (Rc<Authenticator>, Round),
-    proxy: Option<(Arc<ProxyLink>, Round)>,
+    proxy: Option<(Arc<ProxySession>, Round)>,
 }
 
 impl Client {
@@ -94,7 +94,11 @@ impl Client {
     }
 
     /// Like [`Self::send`] for an idempotent request, but hands back any fault that would cost a retry.
-    pub async fn send_once(&self, request: &Request, attempts: &mut Attempts) -> HttpResult<Response> {
+    pub async fn send_without_backoff(
+        &self,
+        request: &Request,
+        attempts: &mut Attempts,
+    ) -> HttpResult<Response> {
         self.settings.protocols.check(&request.url, NamedBy::Git)?;
         loop {
             match Box::pin(self.follow(request, attempts)).await {
@@ -135,7 +139,7 @@ impl Client {
             free_tries: attempts.free_tries(),
             may_leave_http2: self.settings.network.version.is_none(),
         };
-        policy::next_step(fault.cause, fault.reach, situation)
+        policy::next_step(fault.cause, fault.body_sent, situation)
     }
 
     async fn act_on(&self, fault: Fault, attempts: &mut Attempts, is_idempotent: bool) -> HttpResult<()> {
@@ -176,9 +180,9 @@ impl Client {
 
     /// Lets go of the connections, or the HTTP version, that `fault` speaks against.
     pub fn distrust_connections(&self, fault: &Fault) {
-        let blames_http2 = matches!(fault.cause, Cause::Link(Link::Http2(_)));
+        let blames_http2 = matches!(fault.cause, Cause::Connection(Connection::Http2(_)));
         // A silent HTTP/2 connection stays in the pool, where it would swallow every retry.
-        if blames_http2 || fault.is(Link::Stall) {
+        if blames_http2 || fault.is(Connection::Stall) {
             self.connections.hang_up();
         }
         let is_ours_to_choose = self.settings.network.version.is_none();
@@ -209,16 +213,16 @@ impl Client {
         loop {
             self.cool_down().await;
             let base = request.base_at(url).unwrap_or_else(|| url.clone());
-            let Exchange { response, server, proxy } =
+            let Answered { response, server, proxy } =
                 match self.exchange(request, url, &base, attempts).await {
                     Ok(exchange) => exchange,
                     Err(fault) => return Err(after_sending(request, fault).await),
                 };
             let status = response.status;
-            if let Some((link, round)) = &proxy
+            if let Some((session, round)) = &proxy
                 && status != 407
             {
-                link.auth.accepted(*round);
+                session.auth.accepted(*round);
             }
             if (200..300).contains(&status) {
                 for (authenticator, round) in passed.into_iter().chain([server]) {
@@ -239,10 +243,10 @@ impl Client {
                     let (authenticator, round) = server;
                     authenticator.challenged(round, &challenges, Some(&base), refusal)?;
                 }
-                407 if let Some((link, round)) = proxy => {
+                407 if let Some((session, round)) = proxy => {
                     auth_rounds += 1;
                     AUTH_ROUNDS.check(auth_rounds)?;
-                    link.auth.challenged(round, &challenges, None, refusal)?;
+                    session.auth.challenged(round, &challenges, None, refusal)?;
                 }
                 411 if request.upload().is_some_and(|upload| upload.stop_chunking()) => {}
                 _ if self.settings.retry.is_on()
@@ -258,7 +262,7 @@ impl Client {
                 }
                 403 if self.is_prolonged.get()
                     && !is_expected
-                    && !refusal.is_passing()
+                    && !refusal.is_transient()
                     && server.0.renew(server.1, &base)? => {}
                 // Only a handshake of our own shows whether the certificate was asked for.
                 403 if let Some(keeper) = self.connections.keeper()
@@ -296,7 +300,7 @@ impl Client {
         url: &Url,
         base: &Url,
         attempts: &Attempts,
-    ) -> HttpResult<Exchange> {
+    ) -> HttpResult<Answered> {
         if let Some(upload) = request.upload() {
             upload.begin_attempt().await?;
         }
@@ -316,11 +320,11 @@ impl Client {
             server.answer(method.as_str(), url.path_and_query(), Some(base))?;
         let mut proxy_authorization = None;
         let mut proxy = None;
-        if let Some(link) = channel.pool.forwarding_proxy() {
+        if let Some(session) = channel.pool.forwarding_proxy() {
             let (answer, round) =
-                link.auth.answer(method.as_str(), channel.pool.request_target(url), None)?;
+                session.auth.answer(method.as_str(), channel.pool.request_target(url), None)?;
             proxy_authorization = answer;
-            proxy = Some((link.clone(), round));
+            proxy = Some((session.clone(), round));
         }
         let jar = if is_downgraded { None } else { self.cookies.as_ref() };
         let cookie = jar.and_then(|jar| jar.borrow().header_for(url));
@@ -328,14 +332,14 @@ impl Client {
         let headers = headers::assemble(&self.settings, request, hop)?;
 
         let Settings { network, retry, .. } = &*self.settings;
-        let patience = Patience::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
-        let mut watchdog = Watchdog::new(patience, request.upload().cloned());
+        let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
+        let mut watchdog = Watchdog::new(timeouts, request.upload().cloned());
         let (head, body) = channel.exchange(request, url, headers, &mut watchdog).await?;
         let response = Response::new(head, body, url.clone(), watchdog);
         if let Some(jar) = jar {
             jar.borrow_mut().accept(url, &response.headers);
         }
-        Ok(Exchange { response, server: (server, server_round), proxy })
+        Ok(Answered { response, server: (server, server_round), proxy })
     }
 
     /// The name under which the keeper files what is learnt of `url`, by a command that is like this one.
@@ -365,16 +369,16 @@ async fn after_sending(request: &Request, mut fault: Fault) -> Fault {
     let Some(upload) = request.upload() else {
         return fault;
     };
-    let reach = upload.stop().await;
+    let body_sent = upload.stop().await;
     if let Some(source_error) = upload.source_error() {
         fault = source_error.into();
     }
     // Only a kept connection that is dead at once gets the benefit of the doubt.
     let is_late = upload.time_since_complete() > Some(STALE_SHOWS_WITHIN);
-    let may_be_at_work = fault.is(Link::BadAddress) || (fault.is(Link::Stale) && is_late);
-    if request.purpose == Purpose::Write && reach == Reach::Whole && may_be_at_work {
-        fault.cause = Link::NoReply.into();
+    let may_be_at_work = fault.is(Connection::BadAddress) || (fault.is(Connection::Stale) && is_late);
+    if request.purpose == Purpose::Write && body_sent == BodySent::Whole && may_be_at_work {
+        fault.cause = Connection::NoReply.into();
     }
-    fault.reach = reach;
+    fault.body_sent = body_sent;
     fault
 }

@@ -10,9 +10,9 @@ use crate::auth::Authenticator;
 use crate::base::console;
 use crate::base::error::{Error, Result, fail};
 use crate::base::url::{Origin, UserInfo};
-use crate::dial::{AddressBook, Family, Network, ProxyLink};
+use crate::dial::{AddressBook, Family, Network, ProxySession};
 use crate::git::credential::Prompt;
-use crate::persist::{KeeperLink, ProxySpec, SharedRoute, Spec};
+use crate::persist::{KeeperClient, ProxySpec, SharedRoute, Spec};
 use crate::settings::Settings;
 use crate::settings::network::HttpVersion;
 use crate::tls::Tls;
@@ -33,8 +33,8 @@ pub struct Connections {
     offers_http2: Cell<bool>,
     tls: OnceCell<Arc<Tls>>,
     by_route: RefCell<HashMap<Route, Rc<Channel>>>,
-    proxies: RefCell<HashMap<String, Arc<ProxyLink>>>,
-    keeper: Option<Rc<KeeperLink>>,
+    proxies: RefCell<HashMap<String, Arc<ProxySession>>>,
+    keeper: Option<Rc<KeeperClient>>,
 }
 
 impl Connections {
@@ -45,7 +45,7 @@ impl Connections {
         // A run that may not prompt is examining the connection, and so must make it itself.
         let persist = settings.persist.filter(|_| prompt == Prompt::Allowed);
         Self {
-            keeper: persist.map(|persist| Rc::new(KeeperLink::new(persist, settings.retry.max_wait))),
+            keeper: persist.map(|persist| Rc::new(KeeperClient::new(persist, settings.retry.max_wait))),
             settings,
             home,
             prompt,
@@ -80,16 +80,20 @@ impl Connections {
     }
 
     /// The way to the background process, while this run uses one.
-    pub fn keeper(&self) -> Option<&Rc<KeeperLink>> {
+    pub fn keeper(&self) -> Option<&Rc<KeeperClient>> {
         self.keeper.as_ref().filter(|keeper| keeper.is_in_use())
     }
 
     /// What the keeper needs to connect as we would. We have loaded the same files by now, so
     /// nothing is shared with a command that could not have connected.
     fn spec(&self, route: &Route) -> Result<Spec> {
-        let (settings, link) = (&self.settings, self.proxy_for(&route.origin)?);
+        let (settings, session) = (&self.settings, self.proxy_for(&route.origin)?);
         let tls = self.tls.get().filter(|_| route.origin.is_https);
-        if tls.into_iter().chain(link.iter().flat_map(|link| &link.tls)).any(|tls| tls.needed_passphrase()) {
+        if tls
+            .into_iter()
+            .chain(session.iter().flat_map(|session| &session.tls))
+            .any(|tls| tls.needed_passphrase())
+        {
             fail!("a client key with a passphrase is not lent to a background process");
         }
         if let Some(name) = OWN_CONNECTION_VARIABLES
@@ -99,9 +103,9 @@ impl Connections {
             fail!("{name} is set, and would not apply to a background process");
         }
         // Where the proxy is handed whole requests, each carries its own login.
-        let tunnel = link
+        let tunnel = session
             .as_ref()
-            .map(|link| &link.proxy)
+            .map(|session| &session.proxy)
             .filter(|proxy| route.origin.is_https || !proxy.kind.speaks_http());
         let login = match tunnel.and_then(|proxy| Some((proxy, proxy.login.clone()?))) {
             None => None,
@@ -114,9 +118,9 @@ impl Connections {
                 Some((user.expose().to_vec(), password.expose().to_vec().into()))
             }
         };
-        let proxy = link.map(|link| ProxySpec {
-            proxy: link.proxy.clone(),
-            tls: link.tls.as_ref().map(|_| settings.proxy.tls.clone()),
+        let proxy = session.map(|session| ProxySpec {
+            proxy: session.proxy.clone(),
+            tls: session.tls.as_ref().map(|_| settings.proxy.tls.clone()),
             user_agent: settings.user_agent.as_bytes().to_vec(),
             auth_scheme: settings.proxy.auth_scheme.map(str::to_owned),
             login,
@@ -155,7 +159,7 @@ impl Connections {
         self.tls.get()
     }
 
-    pub fn proxy_for(&self, origin: &Origin) -> Result<Option<Arc<ProxyLink>>> {
+    pub fn proxy_for(&self, origin: &Origin) -> Result<Option<Arc<ProxySession>>> {
         let Some(proxy) = self.settings.proxy.choose(&self.home, origin)? else {
             return Ok(None);
         };
@@ -163,7 +167,7 @@ impl Connections {
         let mut proxies = self.proxies.borrow_mut();
         if !proxies.contains_key(&name) {
             curl::info(format_args!("Using proxy {name}"));
-            proxies.insert(name.clone(), Arc::new(ProxyLink::new(proxy, &self.settings, self.prompt)?));
+            proxies.insert(name.clone(), Arc::new(ProxySession::new(proxy, &self.settings, self.prompt)?));
         }
         Ok(proxies.get(&name).cloned())
     }

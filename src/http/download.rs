@@ -70,7 +70,7 @@ impl Client {
                 match range {
                     Some((start, whole)) if start == offset && is_same => total = whole,
                     _ if offset == 0 => {
-                        return Err(Fault::new(Cause::Lasting, "the server sent a range unasked"));
+                        return Err(Fault::new(Cause::Permanent, "the server sent a range unasked"));
                     }
                     _ => {
                         curl::info("the range does not continue our part; starting again");

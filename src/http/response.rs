@@ -20,7 +20,7 @@ use crate::trace::curl::{self, Direction};
 use crate::transport::Head;
 
 /// How long to wait for a part of a body that we can do without.
-const LEFTOVER_PATIENCE: Duration = Duration::from_secs(3);
+const LEFTOVER_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Response {
     pub status: u16,
@@ -78,7 +78,7 @@ impl Response {
             }
             Some(())
         };
-        let _ = tokio::time::timeout(LEFTOVER_PATIENCE, drain).await;
+        let _ = tokio::time::timeout(LEFTOVER_TIMEOUT, drain).await;
     }
 
     pub fn sets_cookie(&self) -> bool {
@@ -119,7 +119,7 @@ impl Response {
                 body.extend_from_slice(&chunk);
             }
         };
-        let _ = tokio::time::timeout(LEFTOVER_PATIENCE, read).await;
+        let _ = tokio::time::timeout(LEFTOVER_TIMEOUT, read).await;
         body.truncate(ERROR_BODY.most as usize);
 
         let text = (self.content_type() == "text/plain").then(|| self.decode_text(&body));
@@ -128,8 +128,8 @@ impl Response {
         let is_marked =
             (status == 403 && wait.is_some()) || retry_on.has_status(status) || retry_on.has_text_in(&body);
         let mut fault = Fault::with_cause(Reply::Status(status), error.with_server_text(text));
-        if is_marked && !fault.is_passing() && status >= 400 && !matches!(status, 401 | 407) {
-            fault.cause = Reply::PassingStatus(status).into();
+        if is_marked && !fault.is_transient() && status >= 400 && !matches!(status, 401 | 407) {
+            fault.cause = Reply::TransientStatus(status).into();
         }
         fault.retry_after = wait;
         fault

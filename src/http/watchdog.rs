@@ -9,20 +9,20 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::request::Purpose;
-use crate::fault::{Fault, HttpResult, Link};
+use crate::fault::{Connection, Fault, HttpResult};
 use crate::settings::network::LowSpeed;
 use crate::transport::Upload;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
 /// A loaded cache may think for minutes before its first byte, and asking again joins the queue
 /// anew. A server may also be silent all through its hooks.
-const WORK_PATIENCE: Duration = Duration::from_secs(600);
-const MID_REPLY_PATIENCE: Duration = Duration::from_secs(120);
+const WORK_TIMEOUT: Duration = Duration::from_secs(600);
+const MID_REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const SPEED_SECONDS: usize = 5;
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum Timeouts {
     Endless,
     /// Before the first byte of the reply's body, and after it.
     Silence {
@@ -32,20 +32,20 @@ pub enum Patience {
     LowSpeed(LowSpeed),
 }
 
-impl Patience {
+impl Timeouts {
     pub fn choose(low_speed: Option<LowSpeed>, retries_on: bool, purpose: Purpose, stalls: u32) -> Self {
-        let later = if purpose == Purpose::Write { WORK_PATIENCE } else { MID_REPLY_PATIENCE };
+        let later = if purpose == Purpose::Write { WORK_TIMEOUT } else { MID_REPLY_TIMEOUT };
         let factor = 1 << stalls.min(5);
         match low_speed {
             Some(low_speed) => Self::LowSpeed(low_speed),
-            None if retries_on => Self::Silence { at_first: WORK_PATIENCE * factor, later: later * factor },
+            None if retries_on => Self::Silence { at_first: WORK_TIMEOUT * factor, later: later * factor },
             None => Self::Endless,
         }
     }
 }
 
 pub struct Watchdog {
-    patience: Patience,
+    timeouts: Timeouts,
     upload: Option<Arc<Upload>>,
     uploaded: u64,
     has_reply_begun: bool,
@@ -64,9 +64,9 @@ struct Sample {
 }
 
 impl Watchdog {
-    pub fn new(patience: Patience, upload: Option<Arc<Upload>>) -> Self {
+    pub fn new(timeouts: Timeouts, upload: Option<Arc<Upload>>) -> Self {
         Self {
-            patience,
+            timeouts,
             upload,
             uploaded: 0,
             has_reply_begun: false,
@@ -83,7 +83,7 @@ impl Watchdog {
 
     fn credit(&mut self, count: u64) {
         self.now.bytes += count;
-        if count > 0 && matches!(self.patience, Patience::Silence { .. }) {
+        if count > 0 && matches!(self.timeouts, Timeouts::Silence { .. }) {
             self.last_good = self.now.time;
         }
     }
@@ -93,21 +93,21 @@ impl Watchdog {
         &self,
         connecting: impl Future<Output = HttpResult<T>>,
     ) -> HttpResult<T> {
-        if !matches!(self.patience, Patience::Silence { .. }) {
+        if !matches!(self.timeouts, Timeouts::Silence { .. }) {
             return connecting.await;
         }
-        timeout(CONNECT_PATIENCE, connecting)
+        timeout(CONNECT_TIMEOUT, connecting)
             .await
-            .unwrap_or_else(|_| Err(self.stalled("connecting", CONNECT_PATIENCE)))
+            .unwrap_or_else(|_| Err(self.stalled("connecting", CONNECT_TIMEOUT)))
     }
 
     /// Awaits `step`; `phase` completes "while ..." in the error.
     pub async fn guard<T>(&mut self, phase: &str, step: impl Future<Output = T>) -> HttpResult<T> {
-        let window = match self.patience {
-            Patience::Endless => return Ok(step.await),
-            Patience::Silence { later, .. } if self.has_reply_begun => later,
-            Patience::Silence { at_first, .. } => at_first,
-            Patience::LowSpeed(rule) => rule.time,
+        let window = match self.timeouts {
+            Timeouts::Endless => return Ok(step.await),
+            Timeouts::Silence { later, .. } if self.has_reply_begun => later,
+            Timeouts::Silence { at_first, .. } => at_first,
+            Timeouts::LowSpeed(rule) => rule.time,
         };
         let mut step = pin!(step);
         loop {
@@ -132,7 +132,7 @@ impl Watchdog {
 
     /// As in curl, the speed is the average of the last five seconds or so.
     fn is_fast_enough(&mut self) -> bool {
-        let Patience::LowSpeed(rule) = self.patience else {
+        let Timeouts::LowSpeed(rule) = self.timeouts else {
             return false;
         };
         if self.samples.back().is_some_and(|newest| self.now.time - newest.time >= Duration::from_secs(1)) {
@@ -160,14 +160,14 @@ impl Watchdog {
 
     fn stalled(&self, phase: &str, window: Duration) -> Fault {
         let seconds = window.as_secs();
-        let message = match self.patience {
-            Patience::LowSpeed(LowSpeed { bytes_per_second, .. }) => format!(
+        let message = match self.timeouts {
+            Timeouts::LowSpeed(LowSpeed { bytes_per_second, .. }) => format!(
                 "Operation too slow. Less than {bytes_per_second} bytes/sec transferred \
                  the last {seconds} seconds while {phase}"
             ),
             _ => format!("the server was silent for {seconds} seconds while {phase}"),
         };
-        Fault::new(Link::Stall, message)
+        Fault::new(Connection::Stall, message)
     }
 }
 
@@ -182,29 +182,29 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn silence_ends_a_read_after_ten_minutes_or_after_two_inside_a_reply() {
         for (stalls, bytes, seconds) in [(0, 0, 600), (1, 0, 1200), (0, 1, 120), (1, 1, 240), (2, 1, 480)] {
-            let mut watchdog = Watchdog::new(Patience::choose(None, true, Purpose::Read, stalls), None);
+            let mut watchdog = Watchdog::new(Timeouts::choose(None, true, Purpose::Read, stalls), None);
             watchdog.note_bytes(bytes);
             let started = Instant::now();
             let error = watchdog.guard("testing", sleep(9999)).await.unwrap_err();
-            assert_eq!((error.cause, started.elapsed().as_secs()), (Link::Stall.into(), seconds));
+            assert_eq!((error.cause, started.elapsed().as_secs()), (Connection::Stall.into(), seconds));
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn total_time_is_unlimited_and_retries_off_means_no_limit() {
-        let mut watchdog = Watchdog::new(Patience::choose(None, true, Purpose::Read, 0), None);
+        let mut watchdog = Watchdog::new(Timeouts::choose(None, true, Purpose::Read, 0), None);
         for _ in 0..100 {
             watchdog.guard("testing", sleep(119)).await.unwrap();
             watchdog.note_bytes(1);
         }
-        let mut watchdog = Watchdog::new(Patience::choose(None, false, Purpose::Read, 0), None);
+        let mut watchdog = Watchdog::new(Timeouts::choose(None, false, Purpose::Read, 0), None);
         assert!(watchdog.guard("testing", sleep(99_999)).await.is_ok());
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_burst_counts_for_five_seconds_and_a_slow_connect_not_at_all() {
         let rule = LowSpeed { bytes_per_second: 100, time: Duration::from_secs(30) };
-        let mut watchdog = Watchdog::new(Patience::choose(Some(rule), true, Purpose::Read, 0), None);
+        let mut watchdog = Watchdog::new(Timeouts::choose(Some(rule), true, Purpose::Read, 0), None);
         watchdog
             .guard_connecting(async {
                 sleep(200).await;
@@ -225,7 +225,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_trickle_under_the_low_speed_limit_is_a_stall() {
         let rule = LowSpeed { bytes_per_second: 100, time: Duration::from_secs(5) };
-        let mut watchdog = Watchdog::new(Patience::choose(Some(rule), true, Purpose::Read, 0), None);
+        let mut watchdog = Watchdog::new(Timeouts::choose(Some(rule), true, Purpose::Read, 0), None);
         for _ in 0..2 {
             watchdog.guard("testing", sleep(2)).await.unwrap();
             watchdog.note_bytes(100);

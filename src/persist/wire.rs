@@ -19,19 +19,19 @@ use crate::base::url::Origin;
 use crate::fault::Fault;
 
 /// A keeper that lives says something several times within this.
-pub const PATIENCE: Duration = Duration::from_secs(3);
+pub const KEEPER_TIMEOUT: Duration = Duration::from_secs(3);
 
 const MESSAGE: u8 = b'M';
 const DATA: u8 = b'D';
 const END: u8 = b'E';
-const PULSE: u8 = b'P';
+const HEARTBEAT: u8 = b'P';
 const HEAD_SIZE: usize = 5;
 const LARGEST_FRAME: usize = 16 << 20;
 const BUFFER_SIZE: usize = 128 << 10;
 
 #[derive(Serialize, Deserialize)]
-pub enum Ask {
-    Exchange(Box<Exchange>),
+pub enum ToKeeper {
+    RelayedRequest(Box<RelayedRequest>),
     Recall { key: String },
     Remember { key: String, note: Note },
     HoldBack { origin: Origin, time: Duration },
@@ -39,7 +39,7 @@ pub enum Ask {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Exchange {
+pub struct RelayedRequest {
     pub key: String,
     pub spec: Spec,
     pub persist: Duration,
@@ -65,7 +65,7 @@ pub struct Note {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Tell {
+pub enum FromKeeper {
     /// Nothing was sent, since the host has asked another command to wait.
     Wait(Duration),
     /// The request has its connection, and its body may follow.
@@ -118,7 +118,7 @@ pub enum Frame<T> {
     /// The body is whole.
     End,
     /// The keeper is alive, and has nothing to say yet.
-    Pulse,
+    Heartbeat,
 }
 
 pub struct Reader {
@@ -146,7 +146,7 @@ impl Reader {
         loop {
             if let Some(&[kind, ref size @ ..]) = self.buffer.first_chunk::<HEAD_SIZE>() {
                 let size = u32::from_be_bytes(*size) as usize;
-                if size > LARGEST_FRAME || ![MESSAGE, DATA, END, PULSE].contains(&kind) {
+                if size > LARGEST_FRAME || ![MESSAGE, DATA, END, HEARTBEAT].contains(&kind) {
                     return Err(io::ErrorKind::InvalidData.into());
                 }
                 if self.buffer.len() >= HEAD_SIZE + size {
@@ -173,7 +173,7 @@ fn decode<T: DeserializeOwned>(kind: u8, mut payload: BytesMut) -> io::Result<Fr
         }
         DATA => Frame::Data(payload.freeze()),
         END => Frame::End,
-        _ => Frame::Pulse,
+        _ => Frame::Heartbeat,
     })
 }
 
@@ -194,8 +194,8 @@ impl Writer {
         self.flush().await
     }
 
-    pub async fn pulse(&mut self) -> io::Result<()> {
-        self.queue(PULSE, b"");
+    pub async fn heartbeat(&mut self) -> io::Result<()> {
+        self.queue(HEARTBEAT, b"");
         self.flush().await
     }
 

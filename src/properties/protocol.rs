@@ -17,7 +17,7 @@ use crate::helper::command::Command;
 use crate::helper::options::Options;
 use crate::pack::partial_index::PartialIndex;
 use crate::pack::scanner::{Prefix, Scanner};
-use crate::resume::{Part, shelf};
+use crate::resume::{PartialPack, partial_folder};
 use crate::smart::Service;
 use crate::smart::advertisement::AdvertisementParser;
 use crate::smart::fetch_request::FetchRequest;
@@ -117,10 +117,10 @@ pub fn pack(input: &[u8]) {
 
 /// Whatever a kept part holds, each object that is taken from it has the id that it is filed under.
 pub fn part(input: &[u8]) {
-    let Some((_, mut start)) = shelf::parse_header(input) else {
+    let Some((_, mut start)) = partial_folder::parse_header(input) else {
         return;
     };
-    let mut part = Part::new(None);
+    let mut part = PartialPack::new(None);
     part.append(input).unwrap();
     let mut store = PartialIndex::new(HashKind::Sha1, part);
     store.local = LocalObjects::none();

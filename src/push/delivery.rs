@@ -8,8 +8,8 @@ use bstr::BString;
 
 use super::commands::{Commands, Update};
 use super::outcome::{Outcome, RefOutcome};
+use super::remote_refs::RemoteRefs;
 use super::report::{Report, ReportReader};
-use super::standings::Standings;
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
@@ -42,7 +42,7 @@ impl<'a> Delivery<'a> {
     pub async fn run(mut self, mut send_pack: Option<&mut (dyn Write + 'static)>) -> Outcome {
         if let Some(fault) = self.doubt.clone() {
             match self.look(Server::Done).await {
-                Ok(standings) if standings.is_unchanged() => {}
+                Ok(remote_refs) if remote_refs.is_unchanged() => {}
                 other => return self.conclude(Err(fault), Some(other)),
             }
         }
@@ -70,14 +70,14 @@ impl<'a> Delivery<'a> {
             let server = match client.next_step(&fault, self.attempts, false) {
                 Step::LookFirst(server) => server,
                 _ if follows_doubt => {
-                    let standings = self.last_look(&fault, Server::Done).await;
-                    return self.conclude(Err(fault), Some(standings));
+                    let remote_refs = self.last_look(&fault, Server::Done).await;
+                    return self.conclude(Err(fault), Some(remote_refs));
                 }
                 _ => return self.conclude(Err(fault), None),
             };
             follows_doubt = true;
-            if let Some((fault, standings)) = self.inquire(fault, server).await {
-                return self.conclude(Err(fault), Some(standings));
+            if let Some((fault, remote_refs)) = self.inquire(fault, server).await {
+                return self.conclude(Err(fault), Some(remote_refs));
             }
             trace2::data("http/push-outcome", "unchanged");
         }
@@ -99,7 +99,7 @@ impl<'a> Delivery<'a> {
     }
 
     /// After a try that may have been processed. `None` means that the push is to be sent again.
-    async fn inquire(&mut self, fault: Fault, server: Server) -> Option<(Fault, Result<Standings<'a>>)> {
+    async fn inquire(&mut self, fault: Fault, server: Server) -> Option<(Fault, Result<RemoteRefs<'a>>)> {
         let obstacle = match (self.commands.risk_of_repeating(), self.upload.check_repeatable()) {
             (Some(risk), _) => Some(format!("the push is not sent again, since it could act twice: {risk}")),
             (None, Err(why)) => Some(why.to_string()),
@@ -111,18 +111,18 @@ impl<'a> Delivery<'a> {
             None => self.remote.client.recover(self.attempts, fault.clone()).await,
         };
         if let Err(fault) = permission {
-            let standings = self.last_look(&fault, server).await;
-            return Some((fault, standings));
+            let remote_refs = self.last_look(&fault, server).await;
+            return Some((fault, remote_refs));
         }
         // Some faults earn another try even with retries off, and that must not overtake the first.
         match self.look(server).await {
-            Ok(standings) if standings.is_unchanged() => None,
+            Ok(remote_refs) if remote_refs.is_unchanged() => None,
             other => Some((fault, other)),
         }
     }
 
     /// After a fault that is not retried, so that nothing has been done about it yet.
-    async fn last_look(&mut self, fault: &Fault, server: Server) -> Result<Standings<'a>> {
+    async fn last_look(&mut self, fault: &Fault, server: Server) -> Result<RemoteRefs<'a>> {
         self.remote.client.distrust_connections(fault);
         let wait = fault.retry_after.unwrap_or_default();
         if wait > LONGEST_WAIT_TO_LOOK {
@@ -133,8 +133,8 @@ impl<'a> Delivery<'a> {
         self.look(if may_go_again { server } else { Server::Done }).await
     }
 
-    async fn look(&mut self, server: Server) -> Result<Standings<'a>> {
-        Standings::watch(self.remote, &self.commands.updates, server, |_| !self.commands.is_harmless_twice)
+    async fn look(&mut self, server: Server) -> Result<RemoteRefs<'a>> {
+        RemoteRefs::watch(self.remote, &self.commands.updates, server, |_| !self.commands.is_harmless_twice)
             .await
     }
 
@@ -151,34 +151,38 @@ impl<'a> Delivery<'a> {
         };
         let server =
             if self.remote.client.settings.retry.is_on() { Server::MayBeAtWork } else { Server::Done };
-        let standings = Standings::watch(self.remote, updates, server, may_have_landed).await;
-        self.conclude(Ok(report), Some(standings))
+        let remote_refs = RemoteRefs::watch(self.remote, updates, server, may_have_landed).await;
+        self.conclude(Ok(report), Some(remote_refs))
     }
 
-    /// `standings` is the last look at the refs, if any try may have been processed.
-    fn conclude(&mut self, ending: HttpResult<Report>, standings: Option<Result<Standings<'_>>>) -> Outcome {
+    /// `remote_refs` is the last look at the refs, if any try may have been processed.
+    fn conclude(
+        &mut self,
+        result: HttpResult<Report>,
+        remote_refs: Option<Result<RemoteRefs<'_>>>,
+    ) -> Outcome {
         let sent = self.upload.sent();
         let judge = |(index, update): (usize, &Update)| {
-            let last_try = match &ending {
+            let last_try = match &result {
                 Ok(report) => report.on(&update.name),
-                Err(fault) if standings.is_none() => LastTry::Unprocessed(in_few_words(fault, sent)),
+                Err(fault) if remote_refs.is_none() => LastTry::Unprocessed(in_few_words(fault, sent)),
                 Err(_) => LastTry::Nothing,
             };
-            let listed = standings.as_ref().and_then(|found| Some(found.as_ref().ok()?.of(index)));
-            verdict(update, Evidence { last_try, follows_doubt: standings.is_some(), listed })
+            let listed = remote_refs.as_ref().and_then(|found| Some(found.as_ref().ok()?.of(index)));
+            verdict(update, Evidence { last_try, follows_doubt: remote_refs.is_some(), listed })
         };
         let is_repeatable = self.commands.risk_of_repeating().is_none();
         let conclude = |(index, update): (usize, &Update)| {
             let verdict = judge((index, update));
-            let is_unmoved = |found: &Result<Standings<'_>>| {
+            let is_unmoved = |found: &Result<RemoteRefs<'_>>| {
                 found.as_ref().is_ok_and(|found| found.of(index) == update.old)
             };
             let may_go_again = verdict != Verdict::Pushed
-                && standings.as_ref().is_none_or(|found| is_repeatable && is_unmoved(found));
+                && remote_refs.as_ref().is_none_or(|found| is_repeatable && is_unmoved(found));
             RefOutcome { name: update.name.clone(), verdict, may_go_again }
         };
         let refs = self.commands.updates.iter().enumerate().map(conclude).collect();
-        Outcome { refs, ending, inquiry: standings.map(|found| found.map(drop)), sent }
+        Outcome { refs, result, inquiry: remote_refs.map(|found| found.map(drop)), sent }
     }
 }
 
@@ -188,8 +192,8 @@ fn in_few_words(fault: &Fault, sent: u64) -> BString {
         Cause::Reply(Reply::Said(_)) => return fault.to_string().trim_start_matches("remote error: ").into(),
         _ if fault.cause.status().is_some() => fault.summary(),
         Cause::Reply(Reply::Unauthorized) => "authentication failed".to_owned(),
-        Cause::Reply(_) | Cause::Lasting => "push failed".to_owned(),
-        Cause::Dial(_) | Cause::Link(_) => "connection failed".to_owned(),
+        Cause::Reply(_) | Cause::Permanent => "push failed".to_owned(),
+        Cause::Dial(_) | Cause::Connection(_) => "connection failed".to_owned(),
     };
     format!("{what} after {} sent", size(sent)).into()
 }

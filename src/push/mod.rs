@@ -5,15 +5,15 @@ mod delivery;
 mod outcome;
 mod parts;
 mod refspecs;
+mod remote_refs;
 mod report;
 mod rounds;
 mod send_pack;
 mod send_pack_output;
-mod standings;
 mod statuses;
 mod verdict;
 
 pub use parts::TemporaryRefs;
 pub use refspecs::destination;
 pub use rounds::push;
-pub use send_pack::Order;
+pub use send_pack::PushRequest;

@@ -18,7 +18,7 @@ pub struct Outcome {
     /// For each update, in order.
     pub refs: Vec<RefOutcome>,
     /// How the last try ended.
-    pub ending: HttpResult<Report>,
+    pub result: HttpResult<Report>,
     /// What was learnt after a try that may have been processed.
     pub inquiry: Option<Result<()>>,
     pub sent: u64,
@@ -45,9 +45,9 @@ impl Outcome {
     /// What the request may have had too much of, if it failed. With retries off, only a cut or the
     /// server's own word counts, since a status may be a fault that the user has chosen not to outlast.
     pub fn excess(&self, may_retry: bool) -> Option<Excess> {
-        match &self.ending {
+        match &self.result {
             Ok(report) => report.names_size_limit().then_some(Excess::Bytes),
-            Err(fault) if may_retry || !fault.is_passing() => fault.excess(),
+            Err(fault) if may_retry || !fault.is_transient() => fault.excess(),
             Err(fault) => fault.excess().filter(|_| fault.is_cut()).map(|_| Excess::PerhapsBytes),
         }
     }
@@ -76,7 +76,7 @@ impl Outcome {
             };
             trace2::data("http/push-outcome", outcome);
         }
-        match &self.ending {
+        match &self.result {
             _ if is_pushed && self.inquiry.is_some() => {
                 console::warning(
                     "the reply to the push was lost, but the server's refs show that it succeeded",
@@ -124,16 +124,16 @@ impl Conclusion {
     }
 
     pub fn reports(&self) -> Vec<&Report> {
-        self.outcomes.iter().filter_map(|outcome| outcome.ending.as_ref().ok()).collect()
+        self.outcomes.iter().filter_map(|outcome| outcome.result.as_ref().ok()).collect()
     }
 
     fn faults(&self) -> impl Iterator<Item = &Fault> {
-        self.outcomes.iter().filter_map(|outcome| outcome.ending.as_ref().err()).chain(&self.obstacle)
+        self.outcomes.iter().filter_map(|outcome| outcome.result.as_ref().err()).chain(&self.obstacle)
     }
 
     /// The one fault that ended the push, if the server has acted on none of the user's requests.
     pub fn fault_before_any_effect(&self) -> Option<&Fault> {
-        let is_unprocessed = |outcome: &Outcome| outcome.ending.is_err() && outcome.inquiry.is_none();
+        let is_unprocessed = |outcome: &Outcome| outcome.result.is_err() && outcome.inquiry.is_none();
         let is_untouched = self.verdicts.iter().all(|verdict| matches!(verdict, Verdict::Rejected(_)))
             && self.outcomes.iter().all(is_unprocessed);
         self.faults().next().filter(|_| is_untouched)
@@ -143,10 +143,10 @@ impl Conclusion {
     pub fn is_unfinished(&self) -> bool {
         let has_failed = self.verdicts.iter().any(|verdict| *verdict != Verdict::Pushed);
         // A server that has left a ref out of its report has finished all the same.
-        let answered = self.outcomes.iter().filter(|one| one.ending.is_ok() && one.inquiry.is_none());
+        let answered = self.outcomes.iter().filter(|one| one.result.is_ok() && one.inquiry.is_none());
         let left_out = answered.flat_map(|one| &one.refs).filter(|one| one.verdict == Verdict::Unknown);
         let unknown = self.verdicts.iter().filter(|verdict| **verdict == Verdict::Unknown);
-        unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::is_passing))
+        unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::is_transient))
     }
 
     /// Says what the refs' statuses leave unsaid.

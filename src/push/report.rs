@@ -11,8 +11,8 @@ use super::verdict::LastTry;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{ERROR_BODY, PUSH_REPORT};
 use crate::base::spool::Spool;
-use crate::fault::words::{classify, names_internal_error};
-use crate::fault::{Fault, HttpResult, Link, Reach, Reply, Words};
+use crate::fault::server_errors::{classify, names_internal_error};
+use crate::fault::{BodySent, Connection, Fault, HttpResult, Reply, ServerError};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{self, FLUSH, MAX_PACKET_SIZE, Packet, PacketBuffer, PacketReader, band};
 use crate::http::Response;
@@ -21,7 +21,7 @@ use crate::smart::{RemoteMessages, hint_at_login};
 use crate::transport::Upload;
 
 /// How long to wait for the rest of a reply from a server that has given up in mid-upload.
-const LAST_WORDS_PATIENCE: Duration = Duration::from_secs(3);
+const LAST_WORDS_TIMEOUT: Duration = Duration::from_secs(3);
 const NO_REPORT: &str = "the reply ended before the server's report";
 
 pub struct Report {
@@ -60,14 +60,14 @@ impl<'a> ReportReader<'a> {
     }
 
     pub async fn read(mut self, response: Response, retry_on: &RetryOn) -> HttpResult<Report> {
-        let ending = self.read_to_end(response).await;
+        let result = self.read_to_end(response).await;
         self.console.finish();
-        let reach = self.upload.stop().await;
+        let body_sent = self.upload.stop().await;
         let source_error = self.upload.source_error().filter(|_| !self.report.is_whole);
-        match source_error.map(Fault::from).or_else(|| self.find_fault(ending, reach, retry_on)) {
+        match source_error.map(Fault::from).or_else(|| self.find_fault(result, body_sent, retry_on)) {
             None => Ok(self.report),
             Some(mut fault) => {
-                fault.reach = reach;
+                fault.body_sent = body_sent;
                 Err(fault)
             }
         }
@@ -80,7 +80,7 @@ impl<'a> ReportReader<'a> {
             let has_given_up =
                 !self.upload.is_produced() && (self.report.is_whole || self.last_fatal().is_some());
             let chunk = if has_given_up {
-                tokio::time::timeout(LAST_WORDS_PATIENCE, response.chunk()).await.unwrap_or(Ok(None))?
+                tokio::time::timeout(LAST_WORDS_TIMEOUT, response.chunk()).await.unwrap_or(Ok(None))?
             } else {
                 response.chunk().await?
             };
@@ -99,27 +99,31 @@ impl<'a> ReportReader<'a> {
     }
 
     /// `None` if the report is the server's last word on this push.
-    fn find_fault(&self, ending: HttpResult<()>, reach: Reach, retry_on: &RetryOn) -> Option<Fault> {
+    fn find_fault(&self, result: HttpResult<()>, body_sent: BodySent, retry_on: &RetryOn) -> Option<Fault> {
         if self.report.is_whole {
             // No hook has run and no ref has moved, so the same request can go again.
             let Some(why) = &self.report.unpack_error else {
                 let is_empty = self.report.by_ref.values().all(|status| *status == LastTry::Nothing);
-                return is_empty
-                    .then(|| Fault::new(Words::Passing, "the server's report names none of the refs"));
+                return is_empty.then(|| {
+                    Fault::new(ServerError::Transient, "the server's report names none of the refs")
+                });
             };
             let words = classify(&[why, &self.report.messages[..]].join(&b'\n'), retry_on);
-            return matches!(words, Words::Busy | Words::Passing).then(|| Fault::said(Words::Busy, why));
+            return matches!(words, ServerError::Busy | ServerError::Transient)
+                .then(|| Fault::said(ServerError::Busy, why));
         }
         let fatal = self.last_fatal().map(|line| Fault::said(classify(line, retry_on), line));
-        Some(match (fatal, &self.server_error, ending) {
-            (Some(fatal), ..) if fatal.is(Words::TooLarge) => fatal,
-            (_, Some(message), _) if names_internal_error(message) => Fault::said(Words::Passing, message),
+        Some(match (fatal, &self.server_error, result) {
+            (Some(fatal), ..) if fatal.is(ServerError::TooLarge) => fatal,
+            (_, Some(message), _) if names_internal_error(message) => {
+                Fault::said(ServerError::Transient, message)
+            }
             (_, Some(message), _) => Fault::said(classify(message, retry_on), message),
             // After the whole body, these may be the words of a hook that goes on.
-            (Some(fatal), ..) if reach != Reach::Whole => fatal,
+            (Some(fatal), ..) if body_sent != BodySent::Whole => fatal,
             (.., Err(mut fault)) => {
-                if reach == Reach::Partial && fault.is(Link::ReplyCut) {
-                    fault.cause = Link::UploadCut.into();
+                if body_sent == BodySent::Partial && fault.is(Connection::ReplyCut) {
+                    fault.cause = Connection::UploadCut.into();
                 }
                 fault
             }
@@ -128,9 +132,9 @@ impl<'a> ReportReader<'a> {
             }
             // The server has finished, which no other end of a reply shows.
             _ if self.has_ended || names_internal_error(&self.report.messages) => {
-                Fault::new(Words::Passing, NO_REPORT)
+                Fault::new(ServerError::Transient, NO_REPORT)
             }
-            _ => Fault::new(Link::ReplyCut, NO_REPORT),
+            _ => Fault::new(Connection::ReplyCut, NO_REPORT),
         })
     }
 
@@ -215,7 +219,7 @@ impl Report {
 
     /// Whether the push was refused for its size.
     pub fn names_size_limit(&self) -> bool {
-        let is_too_large = |text: &[u8]| classify(text, &RetryOn::default()) == Words::TooLarge;
+        let is_too_large = |text: &[u8]| classify(text, &RetryOn::default()) == ServerError::TooLarge;
         let is_in_a_rejection =
             |status: &LastTry| matches!(status, LastTry::Rejected(why) if is_too_large(why));
         match &self.unpack_error {

@@ -10,13 +10,13 @@ use super::delivery::Delivery;
 use super::outcome::Conclusion;
 use super::parts::{Division, TemporaryRefs, first_attempts};
 use super::refspecs::select;
-use super::send_pack::{Order, SendPack, Statuses, Written};
+use super::send_pack::{PushRequest, SendPack, Statuses, Written};
 use super::statuses::{self, Verdicts};
 use super::verdict::Verdict;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::spool::Spool;
-use crate::fault::{Attempts, Fault, Words};
+use crate::fault::{Attempts, Fault, ServerError};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::settings::RetryOn;
 use crate::settings::push_parts::PartSize;
@@ -39,38 +39,40 @@ struct Rounds<'a, W> {
 /// helper is to take over from, the server has acted on nothing of the user's, and git has been told nothing.
 pub async fn push(
     remote: &mut Remote,
-    order: Order<'_>,
+    push_request: PushRequest<'_>,
     mut temporary: TemporaryRefs,
     to_git: &mut impl Write,
 ) -> Result<()> {
-    let is_dry_run = order.flags.iter().any(|flag| flag == "--dry-run");
+    let is_dry_run = push_request.flags.iter().any(|flag| flag == "--dry-run");
     let size = if is_dry_run { PartSize::Off } else { remote.client.settings.push_parts.size };
-    let visible = temporary.hide_from_send_pack(order)?;
-    let order = Order { server: visible.as_ref().unwrap_or(order.server), ..order };
+    let visible = temporary.hide_from_send_pack(push_request)?;
+    let push_request =
+        PushRequest { server: visible.as_ref().unwrap_or(push_request.server), ..push_request };
     let mut rounds =
         Rounds { remote, temporary, to_git, size, attempts: None, updates: Vec::new(), is_unfinished: false };
 
-    let mut left = rounds.run(order).await;
+    let mut left = rounds.run(push_request).await;
     while let Ok(Some(refspecs)) = &left {
-        left = rounds.run(Order { refspecs, ..order }).await;
+        left = rounds.run(PushRequest { refspecs, ..push_request }).await;
     }
     let Rounds { remote, mut temporary, updates, is_unfinished, .. } = rounds;
     match &left {
         _ if is_dry_run => {}
         _ if is_unfinished => temporary.keep(remote),
-        Ok(_) => temporary.remove_those_done_with(remote, order.server, &updates).await,
-        Err(_) => temporary.remove_those_in_use(remote, order.server).await,
+        Ok(_) => temporary.remove_those_done_with(remote, push_request.server, &updates).await,
+        Err(_) => temporary.remove_those_in_use(remote, push_request.server).await,
     }
     left.map(drop)
 }
 
 impl<W: Write> Rounds<'_, W> {
     /// Returns the refspecs for another round, if there is to be one.
-    async fn run(&mut self, order: Order<'_>) -> Result<Option<Spool>> {
+    async fn run(&mut self, push_request: PushRequest<'_>) -> Result<Option<Spool>> {
         let is_first = self.updates.is_empty();
-        let mut send_pack = SendPack::start(self.remote, order)?;
+        let mut send_pack = SendPack::start(self.remote, push_request)?;
         let written = send_pack.read_request(self.remote, self.size).await?;
-        let Some((commands, conclusion, is_read)) = self.transfer(order, written, &mut send_pack).await?
+        let Some((commands, conclusion, is_read)) =
+            self.transfer(push_request, written, &mut send_pack).await?
         else {
             return self.report_unsent(send_pack).map(|()| None);
         };
@@ -92,7 +94,7 @@ impl<W: Write> Rounds<'_, W> {
             if let Some(why) = reports.iter().find_map(|report| report.unpack_error.as_ref()) {
                 console::labelled("error", format_args!("remote unpack failed: {why}"));
             }
-            statuses_without_sending(self.remote, order, &commands).await
+            statuses_without_sending(self.remote, push_request, &commands).await
         };
         conclusion.explain(self.size);
 
@@ -108,13 +110,13 @@ impl<W: Write> Rounds<'_, W> {
             write_to_git(self.to_git, b"\n")?;
             return lines.map(|_| None);
         }
-        select(order.refspecs, |name| again.contains(name)).map(Some)
+        select(push_request.refspecs, |name| again.contains(name)).map(Some)
     }
 
     /// Sends the request whole, or divides it. Also says whether send-pack has written all of it.
     async fn transfer(
         &mut self,
-        order: Order<'_>,
+        push_request: PushRequest<'_>,
         written: Written,
         send_pack: &mut SendPack,
     ) -> Result<Option<(Commands, Conclusion, bool)>> {
@@ -125,7 +127,7 @@ impl<W: Write> Rounds<'_, W> {
                 let may_shrink = self.size == PartSize::Auto;
                 let delivery = Delivery {
                     remote: self.remote,
-                    version: order.server.version,
+                    version: push_request.server.version,
                     commands: &commands,
                     upload: upload.clone(),
                     attempts: self
@@ -146,7 +148,7 @@ impl<W: Write> Rounds<'_, W> {
                 (commands, request, Some((outcome, tried)))
             }
         };
-        let division = Division::new(self.remote, order, &mut self.temporary, &commands, request)?;
+        let division = Division::new(self.remote, push_request, &mut self.temporary, &commands, request)?;
         let conclusion = Box::pin(division.run(whole, &mut send_pack.input)).await;
         Ok(Some((commands, conclusion, true)))
     }
@@ -169,7 +171,8 @@ impl<W: Write> Rounds<'_, W> {
         conclusion: &Conclusion,
     ) -> HashSet<&'a [u8]> {
         let client = &self.remote.client;
-        let Some((fault, names)) = passing_rejections(commands, conclusion, &client.settings.retry_on) else {
+        let Some((fault, names)) = transient_rejections(commands, conclusion, &client.settings.retry_on)
+        else {
             return HashSet::new();
         };
         match client.recover(self.attempts.get_or_insert_with(Attempts::new), fault).await {
@@ -183,17 +186,21 @@ impl<W: Write> Rounds<'_, W> {
 }
 
 /// Does for a send-pack that was stopped what it would have done at its end.
-async fn statuses_without_sending(remote: &Remote, order: Order<'_>, commands: &Commands) -> Result<Spool> {
+async fn statuses_without_sending(
+    remote: &Remote,
+    push_request: PushRequest<'_>,
+    commands: &Commands,
+) -> Result<Spool> {
     let sent: HashSet<&[u8]> = commands.updates.iter().map(|update| &update.name[..]).collect();
-    let unsent = select(order.refspecs, |name| !sent.contains(name))?;
+    let unsent = select(push_request.refspecs, |name| !sent.contains(name))?;
     if unsent.is_empty() {
         return Ok(unsent);
     }
-    Ok(SendPack::rehearse(remote, Order { refspecs: &unsent, ..order }).await?.lines)
+    Ok(SendPack::dry_run(remote, PushRequest { refspecs: &unsent, ..push_request }).await?.lines)
 }
 
 /// The refs that the server's reports reject in words that `http.retryOn` names.
-fn passing_rejections<'a>(
+fn transient_rejections<'a>(
     commands: &'a Commands,
     conclusion: &Conclusion,
     retry_on: &RetryOn,
@@ -208,7 +215,7 @@ fn passing_rejections<'a>(
     let named = rejected.iter().find(|(_, why)| retry_on.has_text_in(why)).map(|(_, why)| why.as_bytes());
     let in_messages =
         || reports.iter().flat_map(|report| report.messages.lines()).find(|line| retry_on.has_text_in(line));
-    let fault = Fault::said(Words::Busy, named.or_else(in_messages)?);
+    let fault = Fault::said(ServerError::Busy, named.or_else(in_messages)?);
     // A message does not say which ref it is about, and an atomic push goes whole.
     if named.is_some() && !commands.is_atomic {
         rejected.retain(|(_, why)| retry_on.has_text_in(why));

@@ -27,7 +27,7 @@ const MOST_IN_MEMORY: usize = 256 << 20;
 
 /// What git asked to have pushed.
 #[derive(Clone, Copy)]
-pub struct Order<'a> {
+pub struct PushRequest<'a> {
     pub server: &'a Advertisement,
     /// A packet for each ref.
     pub refspecs: &'a Spool,
@@ -54,29 +54,29 @@ pub struct Statuses {
 }
 
 impl SendPack {
-    pub fn start(remote: &Remote, order: Order<'_>) -> Result<Self> {
+    pub fn start(remote: &Remote, push_request: PushRequest<'_>) -> Result<Self> {
         let mut command = git(ARGUMENTS);
         // With `push.negotiate`, send-pack starts a fetch of its own.
         if let Some(login) = remote.client.logins.at(&remote.url).login_from_url() {
             lend_login(&mut command, &remote.url, &login);
         }
-        Self::start_as(command, remote, order)
+        Self::start_as(command, remote, push_request)
     }
 
     /// The statuses that send-pack gives without asking the server, which has those that it refuses.
-    pub async fn rehearse(remote: &Remote, order: Order<'_>) -> Result<Statuses> {
+    pub async fn dry_run(remote: &Remote, push_request: PushRequest<'_>) -> Result<Statuses> {
         let mut command = unnegotiated();
         command.arg("--dry-run").stderr(std::process::Stdio::null());
-        let send_pack = Self::start_as(command, remote, order)?;
+        let send_pack = Self::start_as(command, remote, push_request)?;
         while send_pack.output.next_chunk().await?.is_some() {}
         send_pack.finish()
     }
 
-    fn start_as(mut command: Command, remote: &Remote, order: Order<'_>) -> Result<Self> {
-        let mut child = Child::start(command.args(order.flags).arg(remote.url.as_written()))?;
+    fn start_as(mut command: Command, remote: &Remote, push_request: PushRequest<'_>) -> Result<Self> {
+        let mut child = Child::start(command.args(push_request.flags).arg(remote.url.as_written()))?;
         let (mut input, output) = child.pipes()?;
         let output = SendPackOutput::new(output)?;
-        order.server.brief(&mut BufWriter::new(&mut input), order.refspecs)?;
+        push_request.server.brief(&mut BufWriter::new(&mut input), push_request.refspecs)?;
         Ok(Self { child, input, output })
     }
 
@@ -115,14 +115,18 @@ impl SendPack {
     }
 
     /// The start of the request `first`, signed anew. A server's nonce is good only for a short time.
-    pub async fn sign_again(remote: &mut Remote, order: Order<'_>, first: &Commands) -> HttpResult<Vec<u8>> {
-        let later = remote.list_for_push(order.server.version).await?;
+    pub async fn sign_again(
+        remote: &mut Remote,
+        push_request: PushRequest<'_>,
+        first: &Commands,
+    ) -> HttpResult<Vec<u8>> {
+        let later = remote.list_for_push(push_request.server.version).await?;
         // The refs stay as git saw them, so that the server refuses to overwrite what has come since. The pack
         // is not wanted, and these make it empty.
-        let server = order.server.with_haves(&first.tips(), &later)?;
-        let flags = [order.flags, &["--no-progress".into()]].concat();
-        let order = Order { server: &server, refspecs: &making(&first.updates)?, flags: &flags };
-        let send_pack = Self::start_as(unnegotiated(), remote, order)?;
+        let server = push_request.server.with_haves(&first.tips(), &later)?;
+        let flags = [push_request.flags, &["--no-progress".into()]].concat();
+        let push_request = PushRequest { server: &server, refspecs: &making(&first.updates)?, flags: &flags };
+        let send_pack = Self::start_as(unnegotiated(), remote, push_request)?;
         let (mut start, mut commands) = (Vec::new(), Commands::default());
         while let Some(chunk) = send_pack.output.next_chunk().await? {
             commands.feed(&chunk)?;

@@ -9,7 +9,7 @@ use flate2::Compression;
 use flate2::write::ZlibEncoder;
 use foldhash::HashSet;
 
-use super::part::Part;
+use super::partial_pack::PartialPack;
 use crate::base::error::{Context, Result, fail};
 use crate::base::spool::READ_BACK;
 use crate::git::command::git_is_gone;
@@ -41,7 +41,7 @@ impl<W: Write> Write for Output<W> {
 }
 
 pub struct Assembly<'a> {
-    pub store: &'a mut PartialIndex<Part>,
+    pub store: &'a mut PartialIndex<PartialPack>,
     /// The start of the part's first pack, which git has had.
     pub passed: Prefix,
     pub takes_offset_deltas: bool,
@@ -71,7 +71,7 @@ impl Assembly<'_> {
             output.write_all(&pack_header(count)).map_err(git_is_gone)?;
         } else {
             gap = self.fit(&mut wanted)?;
-            self.read_part(first, self.passed.end, |piece| {
+            self.read_partial(first, self.passed.end, |piece| {
                 output.checksum.update(piece);
                 Ok(())
             })?;
@@ -131,12 +131,12 @@ impl Assembly<'_> {
         let header = EntryHeader { form, size: entry.location.size };
         output.write_all(&header.encode()).map_err(git_is_gone)?;
         let stream = entry.location.stream;
-        self.read_part(stream.start, stream.end - stream.start, |piece| {
+        self.read_partial(stream.start, stream.end - stream.start, |piece| {
             output.write_all(piece).map_err(git_is_gone)
         })
     }
 
-    fn read_part(&self, start: u64, length: u64, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    fn read_partial(&self, start: u64, length: u64, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut reader = self.store.bytes.bytes().reader_from(start).take(length);
         let mut buffer = vec![0; length.min(128 << 10) as usize];
         while reader.limit() > 0 {

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use foldhash::HashSet;
 use foldhash::fast::FixedState;
 
-use super::part::Part;
+use super::partial_pack::PartialPack;
 use crate::base::error::{Result, fail};
 use crate::base::progress::Meter;
 use crate::git::object::{Kind, ObjectId, links};
@@ -46,7 +46,7 @@ pub enum Standing {
 }
 
 pub struct Inventory {
-    pub store: PartialIndex<Part>,
+    pub store: PartialIndex<PartialPack>,
     filter: Filter,
     /// Whether the server was told of anything that the repository has.
     pub builds_on_local: bool,
@@ -67,7 +67,7 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn new(store: PartialIndex<Part>, fetch: &FetchRequest, shows_progress: bool) -> Self {
+    pub fn new(store: PartialIndex<PartialPack>, fetch: &FetchRequest, shows_progress: bool) -> Self {
         Self {
             store,
             filter: fetch.filter,

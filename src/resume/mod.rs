@@ -5,12 +5,12 @@
 
 mod assemble;
 mod inventory;
-mod part;
+pub mod partial_folder;
+mod partial_pack;
 mod plan;
 mod resumption;
-pub mod shelf;
 mod slices;
 
-pub use part::{CARRY_ON, Part};
+pub use partial_pack::{PartialPack, RESUME_HINT};
 pub use plan::ServerAbilities;
-pub use resumption::{Ask, Resumption};
+pub use resumption::{NextRequest, Resumption};

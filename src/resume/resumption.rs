@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 
 use super::assemble::Assembly;
 use super::inventory::{Inventory, Standing};
-use super::part::Part;
+use super::partial_pack::PartialPack;
 use super::plan::{Planner, ServerAbilities};
 use super::slices::Slicer;
 use crate::base::console;
@@ -29,7 +29,7 @@ pub struct Resumption<'a> {
     slicer: Option<Slicer>,
     abilities: ServerAbilities,
     /// The way of asking that is in use, and then those to fall back on.
-    methods: VecDeque<Method>,
+    strategies: VecDeque<Strategy>,
     stage: Stage,
     most_ids: usize,
     /// Set once a thin delta has come whose base we lack.
@@ -42,7 +42,7 @@ pub struct Resumption<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Method {
+enum Strategy {
     /// Git's request again, less the blobs that have arrived. Commits and trees come twice, but
     /// deltas on what the repository has stay deltas, so this never costs more than a plain retry.
     Repeat,
@@ -61,7 +61,7 @@ enum Stage {
     Done,
 }
 
-pub enum Ask {
+pub enum NextRequest {
     Pack(Vec<u8>),
     /// The request that git made, or this if that one brought no pack.
     Original(Vec<u8>),
@@ -72,18 +72,18 @@ pub enum Ask {
 impl<'a> Resumption<'a> {
     pub fn new(
         fetch: &'a FetchRequest,
-        part: Part,
+        partial: PartialPack,
         abilities: ServerAbilities,
         shows_progress: bool,
     ) -> Self {
         Self {
             fetch,
             preamble: Preamble::default(),
-            inventory: Inventory::new(PartialIndex::new(fetch.hash, part), fetch, shows_progress),
+            inventory: Inventory::new(PartialIndex::new(fetch.hash, partial), fetch, shows_progress),
             planner: Planner::new(abilities, !fetch.haves.is_empty()),
             slicer: None,
             abilities,
-            methods: VecDeque::new(),
+            strategies: VecDeque::new(),
             stage: Stage::Objects,
             most_ids: MOST_IDS,
             forbids_thin: false,
@@ -94,11 +94,11 @@ impl<'a> Resumption<'a> {
         }
     }
 
-    pub fn part(&mut self) -> &mut Part {
+    pub fn partial(&mut self) -> &mut PartialPack {
         &mut self.inventory.store.bytes
     }
 
-    pub fn into_part(self) -> Part {
+    pub fn into_partial(self) -> PartialPack {
         self.inventory.store.bytes
     }
 
@@ -114,7 +114,7 @@ impl<'a> Resumption<'a> {
     /// until the server's tips lead to it.
     pub fn take_earlier_run(&mut self) -> Result<()> {
         let mut meter = Meter::new("Checking what was kept", self.shows_progress);
-        let mut start = self.part().start();
+        let mut start = self.partial().start();
         loop {
             let taken = self.inventory.store.take_pack(start, &mut meter)?;
             self.inventory.add(&taken.resolved, Standing::Extra);
@@ -125,13 +125,13 @@ impl<'a> Resumption<'a> {
         }
         meter.finish();
         self.promised = self.objects_kept();
-        self.bytes_received = start - self.part().start();
-        self.part().truncate(start)
+        self.bytes_received = start - self.partial().start();
+        self.partial().truncate(start)
     }
 
     /// Takes in the reply to git's own request.
     pub fn take_first_reply(&mut self) -> Result<()> {
-        let start = self.part().start();
+        let start = self.partial().start();
         let taken = self.take(start, Standing::Promised)?;
         if is_whole(&taken) {
             self.stage = Stage::Done;
@@ -141,13 +141,13 @@ impl<'a> Resumption<'a> {
 
     /// Chooses how to go on. `preamble` is what the server says before the pack that git asked for.
     pub fn begin(&mut self, preamble: impl Read) -> Result<()> {
-        use Method::*;
+        use Strategy::*;
         let abilities = self.abilities;
         self.preamble = Preamble::parse(preamble, self.fetch.hash)?;
         self.inventory.aim(self.fetch, &self.preamble)?;
         self.planner = Planner::new(abilities, self.inventory.builds_on_local);
         self.slicer = Slicer::new(self.fetch, &self.preamble).filter(|_| abilities.deepens);
-        self.methods = match self.fetch.filter {
+        self.strategies = match self.fetch.filter {
             Filter::Opaque => vec![Repeat, StartOver],
             // Git's request has had its chance. Slices keep deltas, and need no filter to be small.
             _ if self.objects_kept() == 0 && (self.inventory.builds_on_local || !abilities.filters) => {
@@ -158,27 +158,27 @@ impl<'a> Resumption<'a> {
             _ => vec![ById, Repeat, Slices, StartOver],
         }
         .into();
-        self.methods.retain(|method| *method != Slices || self.slicer.is_some());
+        self.strategies.retain(|strategy| *strategy != Slices || self.slicer.is_some());
         Ok(())
     }
 
-    fn method(&self) -> Method {
-        match self.methods.front() {
-            Some(Method::StartOver) | None => Method::StartOver,
+    fn strategy(&self) -> Strategy {
+        match self.strategies.front() {
+            Some(Strategy::StartOver) | None => Strategy::StartOver,
             // A tag is a tip, so every server serves it by id.
-            _ if self.stage != Stage::Objects => Method::ById,
-            Some(method) => *method,
+            _ if self.stage != Stage::Objects => Strategy::ById,
+            Some(strategy) => *strategy,
         }
     }
 
     /// Keeps the whole objects from `start` on, and drops the rest.
     fn take(&mut self, start: u64, standing: Standing) -> Result<Taken> {
         let mut meter = Meter::new("Checking what arrived", self.shows_progress);
-        self.bytes_received += self.part().end() - start;
+        self.bytes_received += self.partial().end() - start;
         let taken = self.inventory.store.take_pack(start, &mut meter)?;
         meter.finish();
-        self.part().truncate(taken.end)?;
-        self.part().keep_all();
+        self.partial().truncate(taken.end)?;
+        self.partial().keep_all();
         self.inventory.add(&taken.resolved, standing);
         self.promised = self.promised.max(taken.promised.unwrap_or_default().into());
         Ok(taken)
@@ -186,9 +186,9 @@ impl<'a> Resumption<'a> {
 
     /// Takes in a follow-up's pack, which begins at `start` in the part. Says whether that was progress.
     pub fn take_pack(&mut self, start: u64, text: impl Read, was_cut: bool) -> Result<bool> {
-        let method = self.method();
-        let (before, length) = (self.objects_kept(), self.part().end() - start);
-        let is_gits_request = matches!(method, Method::Repeat | Method::StartOver);
+        let strategy = self.strategy();
+        let (before, length) = (self.objects_kept(), self.partial().end() - start);
+        let is_gits_request = matches!(strategy, Strategy::Repeat | Strategy::StartOver);
         let taken = self.take(start, if is_gits_request { Standing::Promised } else { Standing::Extra })?;
         let (objects, mut new) = (u64::from(taken.objects), self.objects_kept() - before);
         let lacks_bases = taken.resolved.len() < taken.objects as usize;
@@ -198,22 +198,22 @@ impl<'a> Resumption<'a> {
         }
 
         let mut has_moved_on = false;
-        match (method, &mut self.slicer) {
-            (Method::Repeat | Method::StartOver, _) if is_whole(&taken) => {
+        match (strategy, &mut self.slicer) {
+            (Strategy::Repeat | Strategy::StartOver, _) if is_whole(&taken) => {
                 self.stage = Stage::Done;
                 return Ok(true);
             }
-            (Method::ById, _) => {
+            (Strategy::ById, _) => {
                 if is_whole(&taken) {
                     new += self.inventory.rule_out_blobs_of(self.planner.probed_trees());
                 }
                 self.planner.review(is_whole(&taken), objects, new);
             }
-            (Method::Slices, Some(slicer)) if is_whole(&taken) => {
+            (Strategy::Slices, Some(slicer)) if is_whole(&taken) => {
                 slicer.advance(&Preamble::parse(text, self.fetch.hash)?, length, &mut self.inventory)?;
                 return Ok(true);
             }
-            (Method::Slices, Some(slicer)) => has_moved_on = objects > 0 && slicer.narrow(Some(length)),
+            (Strategy::Slices, Some(slicer)) => has_moved_on = objects > 0 && slicer.narrow(Some(length)),
             // Most of the reply went on what we had.
             _ if (taken.end - start) / objects.max(1) * (objects - new) > length / 2 => {
                 has_moved_on = self.leave_repeating()
@@ -224,7 +224,8 @@ impl<'a> Resumption<'a> {
             self.ask_another_way(Error::new("the server left out objects that were asked for"))?;
         }
         // A server that keeps inventing objects must not keep us here for ever.
-        if method == Method::ById && self.objects_kept() > self.promised.saturating_mul(1000) + 1_000_000 {
+        if strategy == Strategy::ById && self.objects_kept() > self.promised.saturating_mul(1000) + 1_000_000
+        {
             fail!("the server sent far more objects than it had promised");
         }
         Ok(new > 0 || has_moved_on)
@@ -250,16 +251,16 @@ impl<'a> Resumption<'a> {
     }
 
     /// `None` once nothing is missing.
-    pub fn next_request(&mut self) -> Result<Option<Ask>> {
+    pub fn next_request(&mut self) -> Result<Option<NextRequest>> {
         let ask = self.choose_request();
         self.is_stuck = ask.is_err();
         ask
     }
 
-    fn choose_request(&mut self) -> Result<Option<Ask>> {
+    fn choose_request(&mut self) -> Result<Option<NextRequest>> {
         loop {
             let (fetch, blobs) = (self.fetch, &self.inventory.blobs);
-            let selection = match self.method() {
+            let selection = match self.strategy() {
                 _ if self.stage == Stage::Done => {
                     // Blobs that we named as ours were left out, and only the walk can vouch for them.
                     if self.inventory.has_extras() {
@@ -267,25 +268,33 @@ impl<'a> Resumption<'a> {
                     }
                     return Ok(None);
                 }
-                Method::StartOver => {
-                    return Ok(Some(Ask::Original(fetch.repeat(&self.preamble, &[], self.forbids_thin)?)));
+                Strategy::StartOver => {
+                    return Ok(Some(NextRequest::Original(fetch.repeat(
+                        &self.preamble,
+                        &[],
+                        self.forbids_thin,
+                    )?)));
                 }
-                Method::Repeat => {
+                Strategy::Repeat => {
                     let kept = &blobs[..blobs.len().min(self.most_ids)];
-                    return Ok(Some(Ask::Pack(fetch.repeat(&self.preamble, kept, self.forbids_thin)?)));
+                    return Ok(Some(NextRequest::Pack(fetch.repeat(
+                        &self.preamble,
+                        kept,
+                        self.forbids_thin,
+                    )?)));
                 }
-                Method::ById => {
+                Strategy::ById => {
                     self.inventory.explore()?;
                     self.planner.next_selection(&self.inventory, fetch, self.most_ids)
                 }
-                Method::Slices => {
+                Strategy::Slices => {
                     self.inventory.explore()?;
                     let slicer = self.slicer.as_ref().filter(|_| !self.inventory.missing.is_empty());
                     slicer.and_then(|slicer| slicer.next_selection(&self.inventory, fetch, self.most_ids))
                 }
             };
             if let Some(selection) = selection {
-                return Ok(Some(Ask::Pack(fetch.follow_up(&self.preamble, &selection)?)));
+                return Ok(Some(NextRequest::Pack(fetch.follow_up(&self.preamble, &selection)?)));
             }
             if fetch.filter == Filter::BlobSize {
                 // All the slices have come, so these are over the size limit.
@@ -295,12 +304,12 @@ impl<'a> Resumption<'a> {
                 self.fall_back(Error::new("slices of its history left objects out"))?;
             } else if fetch.includes_tags && self.stage != Stage::Tags {
                 self.stage = Stage::ListingTags;
-                return Ok(Some(Ask::Tags(fetch.tag_listing()?)));
+                return Ok(Some(NextRequest::Tags(fetch.tag_listing()?)));
             } else if self.inventory.is_local_edge_complete()? {
                 return Ok(None);
             } else {
                 // An earlier fetch was cut while git unpacked it, and the server must decide what is needed.
-                self.methods = [Method::Repeat, Method::StartOver].into();
+                self.strategies = [Strategy::Repeat, Strategy::StartOver].into();
                 self.stage = Stage::Objects;
             }
         }
@@ -309,7 +318,8 @@ impl<'a> Resumption<'a> {
     /// After a request of `bytes` that was too large. Says whether the next can be smaller.
     pub fn shrink_requests(&mut self, bytes: usize) -> bool {
         let ids = bytes / self.fetch.hash.len_in_hex();
-        let can_shrink = self.most_ids > FEWEST_IDS && ids > FEWEST_IDS && self.method() != Method::StartOver;
+        let can_shrink =
+            self.most_ids > FEWEST_IDS && ids > FEWEST_IDS && self.strategy() != Strategy::StartOver;
         if can_shrink {
             self.most_ids = (self.most_ids.min(ids) / 3).max(FEWEST_IDS);
         }
@@ -318,18 +328,18 @@ impl<'a> Resumption<'a> {
 
     /// After a request that was too much work for the server. Says whether the next can be less.
     pub fn ask_for_less(&mut self) -> bool {
-        match (self.method(), &mut self.slicer) {
+        match (self.strategy(), &mut self.slicer) {
             _ if self.stage == Stage::ListingTags => false,
-            (Method::ById, _) => self.planner.narrow(),
-            (Method::Slices, Some(slicer)) => slicer.narrow(None),
+            (Strategy::ById, _) => self.planner.narrow(),
+            (Strategy::Slices, Some(slicer)) => slicer.narrow(None),
             _ => self.leave_repeating(),
         }
     }
 
     fn leave_repeating(&mut self) -> bool {
-        let has_better = self.method() == Method::Repeat && self.methods.len() > 2;
+        let has_better = self.strategy() == Strategy::Repeat && self.strategies.len() > 2;
         if has_better {
-            self.methods.pop_front();
+            self.strategies.pop_front();
         }
         has_better
     }
@@ -337,7 +347,9 @@ impl<'a> Resumption<'a> {
     /// After a refusal. Gives `why` back if there is no other way.
     pub fn ask_another_way(&mut self, why: Error) -> Result<()> {
         self.most_ids = MOST_IDS;
-        if self.method() == Method::ById && self.stage != Stage::ListingTags && self.planner.give_up_filters()
+        if self.strategy() == Strategy::ById
+            && self.stage != Stage::ListingTags
+            && self.planner.give_up_filters()
         {
             return Ok(());
         }
@@ -345,16 +357,16 @@ impl<'a> Resumption<'a> {
     }
 
     fn fall_back(&mut self, why: Error) -> Result<()> {
-        if self.method() == Method::StartOver {
+        if self.strategy() == Strategy::StartOver {
             return Err(why);
         }
-        self.methods.pop_front();
+        self.strategies.pop_front();
         // Without the list of tags, only git's own request can bring them.
         if self.stage != Stage::Objects {
-            self.methods.retain(|method| matches!(method, Method::Repeat | Method::StartOver));
+            self.strategies.retain(|strategy| matches!(strategy, Strategy::Repeat | Strategy::StartOver));
             self.stage = Stage::Objects;
         }
-        if self.method() == Method::StartOver {
+        if self.strategy() == Strategy::StartOver {
             console::warning(format_args!(
                 "connection lost at {}; the pack must start over: the server does not serve objects by id ({why})",
                 size(self.bytes_received)

@@ -9,11 +9,11 @@ use crate::base::error::Result;
 use crate::git::command::{Child, git};
 
 pub struct Config {
-    pub entries: Vec<Entry>,
+    pub entries: Vec<ConfigEntry>,
     pub git_version: String,
 }
 
-pub struct Entry {
+pub struct ConfigEntry {
     /// Git has put the section and the last part in lower case.
     pub key: Vec<u8>,
     /// `None` for a key without `=`.
@@ -52,7 +52,7 @@ impl Config {
         PendingConfig::start()?.finish()
     }
 
-    pub fn last(&self, key: &[u8]) -> Option<&Entry> {
+    pub fn last(&self, key: &[u8]) -> Option<&ConfigEntry> {
         self.entries.iter().rfind(|entry| entry.key == key)
     }
 
@@ -70,11 +70,11 @@ pub fn remote_url(remote: &OsStr) -> Result<Vec<u8>> {
     Ok(output.trim_ascii_end().to_vec())
 }
 
-fn parse_list(list: &[u8]) -> Vec<Entry> {
+fn parse_list(list: &[u8]) -> Vec<ConfigEntry> {
     let fields: Vec<&[u8]> = list.split_str(b"\0").collect();
     let entry = |[scope, origin, setting]: &[&[u8]; 3]| {
         let mut halves = setting.splitn_str(2, "\n").map(<[u8]>::to_vec);
-        Entry {
+        ConfigEntry {
             key: halves.next().unwrap_or_default(),
             value: halves.next(),
             source: match origin.strip_prefix(b"file:") {

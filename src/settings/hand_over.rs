@@ -43,7 +43,7 @@ impl HandOver {
     }
 
     /// The helper that is to take over after `error`, if any is.
-    pub fn heir_after(self, error: &Error, scheme: &str) -> Option<StockHelper> {
+    pub fn stock_helper_after(self, error: &Error, scheme: &str) -> Option<StockHelper> {
         if self == Self::Never || error.needs_stock_helper().is_none() {
             return None;
         }

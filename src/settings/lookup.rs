@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-use super::config::{Config, Entry};
+use super::config::{Config, ConfigEntry};
 use super::url_match::{MatchUrl, Specificity};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
@@ -34,7 +34,7 @@ pub struct Lookup<'a> {
     config: &'a Config,
     remote: &'a [u8],
     /// The `http.*` entries that apply to the URL, by lower-case name, in the order read.
-    http: HashMap<&'a [u8], (Specificity, Vec<&'a Entry>)>,
+    http: HashMap<&'a [u8], (Specificity, Vec<&'a ConfigEntry>)>,
     in_force: RefCell<Vec<InForce>>,
 }
 
@@ -47,7 +47,7 @@ pub struct Value {
 impl<'a> Lookup<'a> {
     pub fn new(config: &'a Config, remote: &'a [u8], url: &[u8]) -> Self {
         let url = MatchUrl::parse(url);
-        let mut http: HashMap<&[u8], (Specificity, Vec<&Entry>)> = HashMap::new();
+        let mut http: HashMap<&[u8], (Specificity, Vec<&ConfigEntry>)> = HashMap::new();
         for entry in &config.entries {
             let Some(key) = entry.key.strip_prefix(b"http.") else {
                 continue;
@@ -147,7 +147,7 @@ impl<'a> Lookup<'a> {
         self.in_force.into_inner()
     }
 
-    fn http_entries(&self, key: &str) -> &[&'a Entry] {
+    fn http_entries(&self, key: &str) -> &[&'a ConfigEntry] {
         let name = key.trim_start_matches("http.").to_ascii_lowercase();
         self.http.get(name.as_bytes()).map_or(&[], |(_, entries)| entries)
     }

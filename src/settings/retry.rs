@@ -19,7 +19,7 @@ pub struct RetrySettings {
     pub resume: bool,
 }
 
-/// `http.retryOn`: what the user knows to be a passing fault of this host.
+/// `http.retryOn`: what the user knows to be a transient fault of this host.
 #[derive(Default)]
 pub struct RetryOn {
     statuses: Vec<u16>,

@@ -26,7 +26,7 @@ pub struct Advertisement {
 
 impl Advertisement {
     /// Whether the server has `feature`, which under v2 is one of its `fetch` command.
-    pub fn can_fetch_with(&self, feature: &str) -> bool {
+    pub fn has_capability(&self, feature: &str) -> bool {
         match self.version {
             2 => self
                 .values_of("fetch")

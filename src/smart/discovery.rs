@@ -9,8 +9,8 @@ use crate::base::limits::REF_LIST_BYTES;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
-use crate::fault::words::classify;
-use crate::fault::{Attempts, Cause, Dial, Fault, HttpResult, Link, Reply};
+use crate::fault::server_errors::classify;
+use crate::fault::{Attempts, Cause, Connection, Dial, Fault, HttpResult, Reply};
 use crate::http::{Request, Response};
 use crate::persist::wire::Note;
 use crate::settings::RetryOn;
@@ -83,7 +83,7 @@ impl Remote {
                 };
                 self.remember(key, server).await
             }
-            (Some(_), Err(fault)) if fault.is_passing() => {}
+            (Some(_), Err(fault)) if fault.is_transient() => {}
             (Some(key), _) => self.replace_note(key, Note::default()).await,
         }
         discovery.map_err(|fault| self.access_failure(fault, &attempts))
@@ -171,7 +171,7 @@ async fn read_advertisement(
             return parser.finish().map_err(Fault::protocol);
         }
     }
-    Err(Fault::new(Link::ReplyCut, parser.shortfall()))
+    Err(Fault::new(Connection::ReplyCut, parser.shortfall()))
 }
 
 async fn read_static_list(response: &mut Response, base: &Url) -> HttpResult<Spool> {

@@ -29,6 +29,6 @@ impl Remote {
 
     /// Whether the stock helper will take over after `error`, so that nothing is to be said of it.
     pub fn will_hand_over(&self, error: &Error) -> bool {
-        self.client.settings.hand_over.heir_after(error, self.url.scheme()).is_some()
+        self.client.settings.hand_over.stock_helper_after(error, self.url.scheme()).is_some()
     }
 }

@@ -49,7 +49,7 @@ impl Remote {
     /// `server` is an advertisement that a later command can do without asking for.
     pub(super) async fn remember(&self, key: String, server: Option<&Advertisement>) {
         let login = self.client.logins.at(&self.url);
-        let challenges = login.lasting_challenges().map(|challenges| challenges.raw().to_vec());
+        let challenges = login.reusable_challenges().map(|challenges| challenges.raw().to_vec());
         let is_enough = challenges.is_some() || login.offered_schemes().is_empty();
         let server =
             server.filter(|server| is_enough && server.version == 2 && server.content.len() <= LARGEST_NOTE);

@@ -23,12 +23,12 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::lock;
 use crate::base::url::Endpoint;
 use crate::fault::explain::{self, Phase, find};
-use crate::fault::{Cause, Dial, Fault, HttpResult, Link, Reply};
+use crate::fault::{Cause, Connection, Dial, Fault, HttpResult, Reply};
 use crate::git::credential::Prompt;
 use crate::settings::tls::TlsSettings;
 use crate::trace::curl;
 
-const HELLO_PATIENCE: Duration = Duration::from_secs(5);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Tls {
     full_config: ClientConfig,
@@ -165,7 +165,7 @@ impl Tls {
         small: impl Future<Output = HttpResult<T>>,
         has_gone_out: impl Fn() -> bool,
     ) -> HttpResult<T> {
-        // Once a hello has worked, its failure is a passing fault like any other.
+        // Once a hello has worked, its failure is a transient fault like any other.
         if lock(&self.proven_hellos).contains_key(peer) {
             return first.await;
         }
@@ -176,7 +176,7 @@ impl Tls {
             if fault.is(Dial::Unreachable) { fault.map(|error| error.stock_only_because(why)) } else { fault }
         });
         loop {
-            match tokio::time::timeout(HELLO_PATIENCE, &mut first).await {
+            match tokio::time::timeout(HELLO_TIMEOUT, &mut first).await {
                 Ok(Err(fault)) if fault.is(Dial::Unreachable) && has_gone_out() => return small.await,
                 Ok(outcome) => return outcome,
                 Err(_) if has_gone_out() => break,
@@ -184,8 +184,8 @@ impl Tls {
             }
         }
         match select(first, pin!(small)).await {
-            Either::Left((Err(fault), small)) if fault.is_passing() => small.await,
-            Either::Right((Err(fault), first)) if fault.is_passing() => first.await,
+            Either::Left((Err(fault), small)) if fault.is_transient() => small.await,
+            Either::Right((Err(fault), first)) if fault.is_transient() => first.await,
             Either::Left((outcome, _)) | Either::Right((outcome, _)) => outcome,
         }
     }
@@ -208,8 +208,8 @@ impl Tls {
         if is_damage(failure) || is_bad_signature {
             let cause: Cause = match phase {
                 Phase::Connecting => Dial::Unreachable.into(),
-                Phase::AwaitingReply => Link::NoReply.into(),
-                Phase::ReadingBody => Link::ReplyCut.into(),
+                Phase::AwaitingReply => Connection::NoReply.into(),
+                Phase::ReadingBody => Connection::ReplyCut.into(),
             };
             return Fault::new(cause, format!("the TLS connection broke: {failure}"));
         }
@@ -226,7 +226,7 @@ impl Tls {
             _ if is_old_version => Error::new("no TLS version in common: TLS before 1.2 is not supported").stock_only(),
             AlertReceived(Alert::HandshakeFailure | Alert::NoRenegotiation) if !is_handshake && !self.identity.was_asked_for() => {
                 let error = Error::new("the server asked for TLS renegotiation, which is not supported").stock_only();
-                let cause = if phase == Phase::AwaitingReply { Reply::Renegotiation.into() } else { Cause::Lasting };
+                let cause = if phase == Phase::AwaitingReply { Reply::Renegotiation.into() } else { Cause::Permanent };
                 return Fault::with_cause(cause, error);
             }
             AlertReceived(alert) if self.identity.was_asked_for() => self.identity.explain_refusal(*alert, self.key_prefix),

@@ -16,7 +16,7 @@ use super::bridge::Bridge;
 use crate::base::error::{Context as _, Result};
 use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
 use crate::base::lock;
-use crate::dial::ProxyLink;
+use crate::dial::ProxySession;
 use crate::fault::{Dial, Fault};
 use crate::settings::network::{HTTP2_WINDOW, NetworkSettings};
 use crate::tls::{Hello, Tls};
@@ -54,7 +54,7 @@ impl AddressClient {
         settings: &NetworkSettings,
         tls: Option<(&Tls, Hello)>,
         offers_http2: bool,
-        forwarding_proxy: Option<&ProxyLink>,
+        forwarding_proxy: Option<&ProxySession>,
     ) -> Result<Self> {
         let mut builder = reqwest::Client::builder()
             .redirect(reqwest::redirect::Policy::none())
@@ -77,8 +77,8 @@ impl AddressClient {
             builder = builder.tcp_user_timeout(None);
         }
 
-        if let Some(link) = forwarding_proxy {
-            let proxy = reqwest::Proxy::all(link.proxy.to_string()).context("cannot use the proxy")?;
+        if let Some(session) = forwarding_proxy {
+            let proxy = reqwest::Proxy::all(session.proxy.to_string()).context("cannot use the proxy")?;
             builder = builder.proxy(proxy);
         }
         let (builder, bridge) = match destination {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use tokio::io::{AsyncWriteExt, BufReader, copy, copy_buf, sink, split};
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result};
+use crate::base::shutdown::TemporaryPath;
 use crate::dial::{Dialer, Stream};
 use crate::fault::HttpResult;
 

@@ -14,12 +14,12 @@ use super::address_client::{AddressClient, Destination, PendingReply};
 use super::bridge::Bridge;
 use crate::base::error::Result;
 use crate::base::lock;
-use crate::dial::{Dialer, ProxyLink, race};
+use crate::dial::{Dialer, ProxySession, race};
 use crate::fault::explain::{Phase, find};
-use crate::fault::{Dial, Fault, HttpResult, Link};
+use crate::fault::{Connection, Dial, Fault, HttpResult};
 use crate::tls::{self, Hello, Tls};
 
-const ALERT_PATIENCE: Duration = Duration::from_secs(3);
+const ALERT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a name's addresses are believed, as in curl.
 const ADDRESSES_LAST: Duration = Duration::from_secs(60);
 
@@ -30,7 +30,7 @@ pub struct PeerSetup {
     pub tls: Option<Arc<Tls>>,
     pub offers_http2: bool,
     /// The proxy that is handed whole requests, as it is for an http:// origin.
-    pub forwarding_proxy: Option<Arc<ProxyLink>>,
+    pub forwarding_proxy: Option<Arc<ProxySession>>,
     pub needs_bridge: bool,
 }
 
@@ -147,18 +147,18 @@ impl Peer {
     ) -> Fault {
         let phase = if error.is_connect() { Phase::Connecting } else { Phase::AwaitingReply };
         let mut fault = self.explain(error, phase);
-        if !fault.is(Link::NoReply) {
+        if !fault.is(Connection::NoReply) {
             return fault;
         }
         if !was_reused && let Some(refusal) = self.find_lost_refusal().await {
             return refusal;
         }
         if is_mid_upload {
-            fault.cause = Link::UploadCut.into();
+            fault.cause = Connection::UploadCut.into();
         } else if find::<rustls::Error>(error).is_some() {
             // Damaged bytes came, so the connection was alive.
         } else if was_reused {
-            fault.cause = Link::Stale.into();
+            fault.cause = Connection::Stale.into();
         } else {
             return self.blame_address(fault);
         }
@@ -169,11 +169,11 @@ impl Peer {
     fn blame_address(&self, mut fault: Fault) -> Fault {
         let first_hop = self.setup.dialer.first_hop();
         let mut book = lock(&self.setup.dialer.network.book);
-        if (fault.is(Link::NoReply) || fault.is(Dial::Unreachable))
+        if (fault.is(Connection::NoReply) || fault.is(Dial::Unreachable))
             && let Some(address) = book.in_use(first_hop)
             && book.note_failed(first_hop, address)
         {
-            fault.cause = Link::BadAddress.into();
+            fault.cause = Connection::BadAddress.into();
         }
         fault
     }
@@ -189,7 +189,7 @@ impl Peer {
             let failure = stream.read_u8().await.err()?;
             Some(self.explain(&failure, Phase::AwaitingReply))
         };
-        tokio::time::timeout(ALERT_PATIENCE, listen).await.ok()?.filter(|error| !error.is_passing())
+        tokio::time::timeout(ALERT_TIMEOUT, listen).await.ok()?.filter(|error| !error.is_transient())
     }
 
     pub fn explain(&self, error: &(dyn std::error::Error + 'static), phase: Phase) -> Fault {

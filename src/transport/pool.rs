@@ -11,7 +11,7 @@ use super::reply::{Begun, UnderWay};
 use super::upload::Upload;
 use crate::base::error::Result;
 use crate::base::url::{Origin, Url};
-use crate::dial::{Dialer, Network, ProxyLink};
+use crate::dial::{Dialer, Network, ProxySession};
 use crate::fault::HttpResult;
 use crate::tls::{Tls, server_name};
 
@@ -36,15 +36,17 @@ impl Pool {
         route: &Route,
         network: Network,
         tls: Option<Arc<Tls>>,
-        proxy: Option<Arc<ProxyLink>>,
+        proxy: Option<Arc<ProxySession>>,
     ) -> Result<Self> {
         let forwarding_proxy = match &proxy {
-            Some(link) if link.proxy.kind.speaks_http() && !route.origin.is_https => Some(link.clone()),
+            Some(session) if session.proxy.kind.speaks_http() && !route.origin.is_https => {
+                Some(session.clone())
+            }
             _ => None,
         };
         let (target, proxy, tls) = match &forwarding_proxy {
             // The origin needs no TLS, so reqwest's one TLS config can be the proxy's.
-            Some(link) => (link.proxy.endpoint.clone(), None, link.tls.clone()),
+            Some(session) => (session.proxy.endpoint.clone(), None, session.tls.clone()),
             None => (route.origin.endpoint.clone(), proxy, tls),
         };
         let dialer = Dialer { network, target, proxy };
@@ -58,7 +60,7 @@ impl Pool {
     }
 
     /// The proxy that is handed whole requests, each of which must carry its login.
-    pub fn forwarding_proxy(&self) -> Option<&Arc<ProxyLink>> {
+    pub fn forwarding_proxy(&self) -> Option<&Arc<ProxySession>> {
         self.setup.forwarding_proxy.as_ref()
     }
 

@@ -13,7 +13,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::lock;
 use crate::base::spool::{READ_BACK, Spool};
-use crate::fault::Reach;
+use crate::fault::BodySent;
 use crate::trace::curl::{self, Direction};
 
 const CHUNK_SIZE: u64 = 64 << 10;
@@ -92,20 +92,20 @@ impl Upload {
     ///
     /// A server acts on a pack without waiting for the body's last chunk, so an attempt is partial
     /// only if more data is known to follow. Finding that out may take the source's next piece.
-    pub async fn stop(&self) -> Reach {
+    pub async fn stop(&self) -> BodySent {
         self.abandon();
         let sent = self.sent();
         if sent == 0 {
-            return Reach::Unsent;
+            return BodySent::Unsent;
         }
         while lock(&self.0).produced == sent {
             match poll_fn(|context| lock(&self.0).poll_source(context)).await {
                 Ok(Some(_)) => {}
                 // What a source gave before it failed may still have been all.
-                Ok(None) | Err(_) => return Reach::Whole,
+                Ok(None) | Err(_) => return BodySent::Whole,
             }
         }
-        Reach::Partial
+        BodySent::Partial
     }
 
     /// Whether the source has come to its end.

@@ -107,3 +107,17 @@ fn no_folder_holds_over_a_quarter_of_the_source() {
     let total: usize = lines.values().sum();
     assert!(lines.values().all(|count| count * 4 <= total), "{lines:?}");
 }
+
+#[test]
+fn no_two_public_types_have_one_name() {
+    let mut owners: BTreeMap<String, Module> = BTreeMap::new();
+    for (module, text) in sources() {
+        for line in text.lines() {
+            let kinds = ["pub struct ", "pub enum ", "pub trait ", "pub type "];
+            let Some(rest) = kinds.iter().find_map(|kind| line.strip_prefix(kind)) else { continue };
+            let name: String = rest.chars().take_while(char::is_ascii_alphanumeric).collect();
+            assert_eq!(owners.insert(name.clone(), module.clone()), None, "{module:?} has another {name}");
+        }
+    }
+    assert!(owners.len() > 200);
+}

@@ -15,7 +15,7 @@ use crate::base::error::{Error, Result};
 use crate::base::url::Url;
 use crate::dial::{Dialer, Stream};
 use crate::dumb::RefList;
-use crate::fault::{Attempts, Cause, Fault, HttpResult, Link, Reply};
+use crate::fault::{Attempts, Cause, Connection, Fault, HttpResult, Reply};
 use crate::git::credential::Prompt;
 use crate::git::object::hash_name;
 use crate::http::Client;
@@ -24,12 +24,12 @@ use crate::settings::{HandOver, Settings};
 use crate::smart::{Discovery, Listing, Remote, Service};
 use crate::tls::Hello;
 use crate::tls::certificate::Certificate;
-use report::{Report, Step};
+use report::{Check, Diagnosis};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn examine(remote: Option<&OsString>, as_json: bool) -> Result<ExitCode> {
-    let mut report = Report::new(as_json);
+    let mut report = Diagnosis::new(as_json);
     block_on(async {
         // The failure is in the report.
         let _: Option<()> = run_steps(&mut report, remote).await;
@@ -37,13 +37,13 @@ pub fn examine(remote: Option<&OsString>, as_json: bool) -> Result<ExitCode> {
     })
 }
 
-async fn run_steps(report: &mut Report, remote: Option<&OsString>) -> Option<()> {
-    let helper = report.check(Step::Helper, HelperInUse::find("https"))?;
+async fn run_steps(report: &mut Diagnosis, remote: Option<&OsString>) -> Option<()> {
+    let helper = report.check(Check::Helper, HelperInUse::find("https"))?;
     let advice = (!helper.is_ours).then(|| "to switch this helper on: git https enable".to_owned());
-    report.pass_with(Step::Helper, &helper, advice.into_iter().collect());
+    report.pass_with(Check::Helper, &helper, advice.into_iter().collect());
 
     let opened = open_client(report, remote);
-    let (client, url) = report.check(Step::Settings, opened)?;
+    let (client, url) = report.check(Check::Settings, opened)?;
     let given = client
         .settings
         .in_force
@@ -56,7 +56,7 @@ async fn run_steps(report: &mut Report, remote: Option<&OsString>) -> Option<()>
                 .into(),
         );
     }
-    report.pass_with(Step::Settings, &url, given);
+    report.pass_with(Check::Settings, &url, given);
 
     let stream = connect(report, &client, &url).await?;
     check_tls(report, &client, &url, stream).await?;
@@ -65,7 +65,7 @@ async fn run_steps(report: &mut Report, remote: Option<&OsString>) -> Option<()>
     describe_repository(report, &remote, &discovery)
 }
 
-fn open_client(report: &mut Report, remote: Option<&OsString>) -> Result<(Client, Url)> {
+fn open_client(report: &mut Diagnosis, remote: Option<&OsString>) -> Result<(Client, Url)> {
     let config = Config::load()?;
     let (remote, written) = find_remote(remote, &config)?;
     let usage = "name an http or https URL, or a remote that has one";
@@ -79,46 +79,51 @@ fn open_client(report: &mut Report, remote: Option<&OsString>) -> Result<(Client
 }
 
 /// A stream that reaches the server, or the proxy that will be handed whole requests.
-async fn connect(report: &mut Report, client: &Client, url: &Url) -> Option<Box<dyn Stream>> {
+async fn connect(report: &mut Diagnosis, client: &Client, url: &Url) -> Option<Box<dyn Stream>> {
     let origin = url.origin();
     let network = client.connections.network();
-    let link = report.check(Step::Proxy, client.connections.proxy_for(&origin))?;
-    report.pass(Step::Proxy, link.as_ref().map_or("none".into(), |link| link.proxy.to_string()));
+    let session = report.check(Check::Proxy, client.connections.proxy_for(&origin))?;
+    report.pass(Check::Proxy, session.as_ref().map_or("none".into(), |session| session.proxy.to_string()));
 
-    let first_hop = link.as_ref().map_or(&origin.endpoint, |link| &link.proxy.endpoint);
+    let first_hop = session.as_ref().map_or(&origin.endpoint, |session| &session.proxy.endpoint);
     let mut direct = None;
-    if link.as_ref().is_none_or(|link| link.proxy.socket.is_none()) {
-        let addresses = report.check(Step::Dns, in_time(network.resolve(first_hop)).await)?;
+    if session.as_ref().is_none_or(|session| session.proxy.socket.is_none()) {
+        let addresses = report.check(Check::Dns, in_time(network.resolve(first_hop)).await)?;
         let addresses: Vec<String> = addresses.iter().map(|address| address.ip().to_string()).collect();
-        report.pass(Step::Dns, format_args!("{} is {}", first_hop.host, addresses.join(", ")));
+        report.pass(Check::Dns, format_args!("{} is {}", first_hop.host, addresses.join(", ")));
         let cure = "check the host and port, and whether a firewall here needs http.proxy";
         let connected = in_time(network.connect(first_hop)).await.map_err(|error| error.hint(cure));
-        direct = Some(report.check(Step::Tcp, connected)?);
-        report.pass(Step::Tcp, format_args!("connected to {first_hop}"));
+        direct = Some(report.check(Check::Tcp, connected)?);
+        report.pass(Check::Tcp, format_args!("connected to {first_hop}"));
     }
-    match link.filter(|link| origin.is_https || !link.proxy.kind.speaks_http()) {
+    match session.filter(|session| origin.is_https || !session.proxy.kind.speaks_http()) {
         None => direct,
         proxy => {
             drop(direct);
             let dialer = Dialer { network, target: origin.endpoint, proxy };
-            let stream = report.check(Step::Tunnel, in_time(dialer.open()).await)?;
-            report.pass(Step::Tunnel, format_args!("the proxy connected to {}", dialer.target));
+            let stream = report.check(Check::Tunnel, in_time(dialer.open()).await)?;
+            report.pass(Check::Tunnel, format_args!("the proxy connected to {}", dialer.target));
             Some(stream)
         }
     }
 }
 
-async fn check_tls(report: &mut Report, client: &Client, url: &Url, stream: Box<dyn Stream>) -> Option<()> {
+async fn check_tls(
+    report: &mut Diagnosis,
+    client: &Client,
+    url: &Url,
+    stream: Box<dyn Stream>,
+) -> Option<()> {
     let origin = url.origin();
     if !origin.is_https {
-        report.pass(Step::Tls, "none: the URL is http");
+        report.pass(Check::Tls, "none: the URL is http");
         return Some(());
     }
-    let tls = report.check(Step::Tls, client.connections.tls())?;
-    let proxy = report.check(Step::Proxy, client.connections.proxy_for(&origin))?;
+    let tls = report.check(Check::Tls, client.connections.tls())?;
+    let proxy = report.check(Check::Proxy, client.connections.proxy_for(&origin))?;
     let dialer = Dialer { network: client.connections.network(), target: origin.endpoint, proxy };
     let stream =
-        report.check(Step::Tls, in_time(tls.connect(stream, dialer.open(), &dialer.target, true)).await)?;
+        report.check(Check::Tls, in_time(tls.connect(stream, dialer.open(), &dialer.target, true)).await)?;
     let (_, session) = stream.get_ref();
     let chain = session.peer_certificates().into_iter().flatten().filter_map(|der| Certificate::parse(der));
     let chain = chain.map(|Certificate { x509, .. }| {
@@ -138,12 +143,12 @@ async fn check_tls(report: &mut Report, client: &Client, url: &Url, stream: Box<
                 .into(),
         );
     }
-    report.pass_with(Step::Tls, summary.into_iter().flatten().collect::<Vec<_>>().join(", "), details);
+    report.pass_with(Check::Tls, summary.into_iter().flatten().collect::<Vec<_>>().join(", "), details);
     Some(())
 }
 
 /// One request settles three steps, and its failure tells which of them it belongs to.
-async fn discover(report: &mut Report, remote: &mut Remote) -> Option<Discovery> {
+async fn discover(report: &mut Diagnosis, remote: &mut Remote) -> Option<Discovery> {
     let asked = remote.url.clone();
     let version = remote.client.settings.protocol_version;
     let mut attempts = Attempts::new();
@@ -152,20 +157,20 @@ async fn discover(report: &mut Report, remote: &mut Remote) -> Option<Discovery>
             .await;
     let outcome = outcome.unwrap_or_else(|_| Err(too_slow()));
     let failed_step = outcome.as_ref().err().map(|error| match error.cause {
-        Cause::Reply(Reply::Status(407)) => Step::Proxy,
-        Cause::Reply(Reply::Unauthorized) | Cause::Reply(Reply::Status(403)) => Step::Auth,
-        Cause::Reply(Reply::Status(404 | 410)) | Cause::Reply(Reply::Unexpected) => Step::Service,
-        _ => Step::Http,
+        Cause::Reply(Reply::Status(407)) => Check::Proxy,
+        Cause::Reply(Reply::Unauthorized) | Cause::Reply(Reply::Status(403)) => Check::Auth,
+        Cause::Reply(Reply::Status(404 | 410)) | Cause::Reply(Reply::Unexpected) => Check::Service,
+        _ => Check::Http,
     });
     let offered = remote.client.logins.at(&remote.url).offered_schemes().join(", ");
-    if !matches!(failed_step, Some(Step::Proxy | Step::Http)) {
+    if !matches!(failed_step, Some(Check::Proxy | Check::Http)) {
         let moved = (remote.url != asked).then(|| format!("redirected to {}", remote.url));
         let version = outcome.as_ref().map_or("the server answered", |discovery| discovery.http_version);
-        report.pass_with(Step::Http, version, moved.into_iter().collect());
+        report.pass_with(Check::Http, version, moved.into_iter().collect());
     }
-    if matches!(failed_step, None | Some(Step::Service)) {
+    if matches!(failed_step, None | Some(Check::Service)) {
         report.pass(
-            Step::Auth,
+            Check::Auth,
             match (remote.client.logins.at(&remote.url).is_proven(), offered.is_empty()) {
                 (false, true) => "not asked for".to_owned(),
                 (true, true) => "a credential was sent unasked, and accepted".to_owned(),
@@ -173,38 +178,38 @@ async fn discover(report: &mut Report, remote: &mut Remote) -> Option<Discovery>
             },
         );
     }
-    let step = failed_step.unwrap_or(Step::Service);
+    let step = failed_step.unwrap_or(Check::Service);
     let explain = |error| {
         let error = remote.access_failure(error, &attempts);
         let cure = "doctor never prompts, so sign in once with git ls-remote and a credential helper";
         match step {
-            Step::Auth if !offered.is_empty() => error.hint(format!("the server offers {offered}; {cure}")),
-            Step::Service => {
+            Check::Auth if !offered.is_empty() => error.hint(format!("the server offers {offered}; {cure}")),
+            Check::Service => {
                 error.hint("check the repository's path; some servers also hide one that you may not read")
             }
-            Step::Auth => error.hint("check that this account or token may read the repository"),
+            Check::Auth => error.hint("check that this account or token may read the repository"),
             _ => error,
         }
     };
     report.check(step, outcome.map_err(explain))
 }
 
-fn describe_repository(report: &mut Report, remote: &Remote, discovery: &Discovery) -> Option<()> {
+fn describe_repository(report: &mut Diagnosis, remote: &Remote, discovery: &Discovery) -> Option<()> {
     let (service, protocol, hash, filters) = match &discovery.listing {
         Listing::Smart(server) => {
-            ("smart", format!("v{}", server.version), server.hash, server.can_fetch_with("filter"))
+            ("smart", format!("v{}", server.version), server.hash, server.has_capability("filter"))
         }
         Listing::Dumb(list) => (
             "dumb",
             "none".to_owned(),
-            report.check(Step::Service, RefList::new(&remote.url, list))?.hash,
+            report.check(Check::Service, RefList::new(&remote.url, list))?.hash,
             false,
         ),
     };
-    report.pass(Step::Service, service);
-    report.pass(Step::Protocol, protocol);
-    report.pass(Step::ObjectFormat, hash_name(hash));
-    report.pass(Step::Filter, if filters { "supported" } else { "not supported" });
+    report.pass(Check::Service, service);
+    report.pass(Check::Protocol, protocol);
+    report.pass(Check::ObjectFormat, hash_name(hash));
+    report.pass(Check::Filter, if filters { "supported" } else { "not supported" });
     Some(())
 }
 
@@ -216,5 +221,5 @@ async fn in_time<T>(step: impl Future<Output = HttpResult<T>>) -> Result<T> {
 }
 
 fn too_slow() -> Fault {
-    Fault::new(Link::Stall, format!("no answer within {} seconds", STEP_TIMEOUT.as_secs()))
+    Fault::new(Connection::Stall, format!("no answer within {} seconds", STEP_TIMEOUT.as_secs()))
 }

@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::settings::HandOver;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Step {
+pub enum Check {
     Helper,
     Settings,
     Proxy,
@@ -27,7 +27,7 @@ pub enum Step {
     Filter,
 }
 
-impl Step {
+impl Check {
     /// Its name, and the exit code if it fails. Scripts rely on both.
     fn name_and_code(self) -> (&'static str, u8) {
         match self {
@@ -48,7 +48,7 @@ impl Step {
     }
 }
 
-pub struct Report {
+pub struct Diagnosis {
     /// `None` prints lines instead.
     json_steps: Option<Vec<Value>>,
     step_started: Instant,
@@ -56,7 +56,7 @@ pub struct Report {
     pub hand_over: HandOver,
 }
 
-impl Report {
+impl Diagnosis {
     pub fn new(as_json: bool) -> Self {
         Self {
             json_steps: as_json.then(Vec::new),
@@ -66,24 +66,24 @@ impl Report {
         }
     }
 
-    pub fn pass(&mut self, step: Step, summary: impl Display) {
+    pub fn pass(&mut self, step: Check, summary: impl Display) {
         self.pass_with(step, summary, Vec::new());
     }
 
-    pub fn pass_with(&mut self, step: Step, summary: impl Display, details: Vec<String>) {
+    pub fn pass_with(&mut self, step: Check, summary: impl Display, details: Vec<String>) {
         self.record(step, true, summary.to_string(), &details);
     }
 
     /// Records `outcome` if it is a failure, whose cures become the step's details.
-    pub fn check<T>(&mut self, step: Step, outcome: Result<T>) -> Option<T> {
+    pub fn check<T>(&mut self, step: Check, outcome: Result<T>) -> Option<T> {
         if let Err(error) = &outcome {
             self.exit_code = step.name_and_code().1;
             let mut details = error.hints().to_vec();
-            if let Some(heir) = self.hand_over.heir_after(error, "https") {
+            if let Some(stock_helper) = self.hand_over.stock_helper_after(error, "https") {
                 details.push(format!(
                     "git commands for this remote are handed over to {}, which the doctor cannot examine; \
                      'git ls-remote' shows whether that works",
-                    heir.path.display()
+                    stock_helper.path.display()
                 ));
             }
             self.record(step, false, error.to_string(), &details);
@@ -91,7 +91,7 @@ impl Report {
         outcome.ok()
     }
 
-    fn record(&mut self, step: Step, is_ok: bool, summary: String, details: &[String]) {
+    fn record(&mut self, step: Check, is_ok: bool, summary: String, details: &[String]) {
         let (name, _) = step.name_and_code();
         let elapsed = std::mem::replace(&mut self.step_started, Instant::now()).elapsed();
         let milliseconds = elapsed.as_micros() as f64 / 1000.0;

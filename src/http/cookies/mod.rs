@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use bstr::ByteSlice;
 use http::{HeaderMap, HeaderValue, header};
 
-use crate::base::ending::TemporaryPath;
 use crate::base::error::{Context, Result};
 use crate::base::limits::{COOKIE_BYTES, COOKIES};
+use crate::base::shutdown::TemporaryPath;
 use crate::base::url::Url;
 use crate::base::{console, text_file};
 use crate::settings::CookieSettings;

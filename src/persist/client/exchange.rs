@@ -13,44 +13,44 @@ use hyper::body::Body;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::keeper_client::KeeperLink;
+use super::keeper_client::KeeperClient;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::Url;
-use crate::fault::{Fault, HttpResult, Link};
+use crate::fault::{Connection, Fault, HttpResult};
 use crate::persist::spec::Spec;
-use crate::persist::wire::{Ask, Exchange, Frame, Headers, Reader, Tell, Writer};
+use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
 use crate::trace::{curl, trace2};
 use crate::transport::{Head, Upload, UploadBody};
 
 /// A connection from before a suspend or a change of network is silent rather than closed.
-const OLD_CONNECTION_PATIENCE: Duration = Duration::from_secs(10);
+const OLD_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The keeper's connections to one origin, under this command's settings.
 pub struct SharedRoute {
-    link: Rc<KeeperLink>,
+    keeper: Rc<KeeperClient>,
     spec: Spec,
     pub key: String,
     is_new_to_run: Cell<bool>,
-    /// How much of the link's distrust the keeper has heard of for this route.
+    /// How much of this run's distrust the keeper has heard of for this route.
     distrust_told: Cell<u32>,
 }
 
 /// A request that has its connection.
 pub struct SharedExchange {
-    link: Rc<KeeperLink>,
+    keeper: Rc<KeeperClient>,
     reader: Reader,
     sender: JoinHandle<Writer>,
     pub is_http2: bool,
     /// How long a connection that this run has yet to see working may be silent.
-    patience: Duration,
+    longest_silence: Duration,
     has_ended: bool,
 }
 
 impl SharedRoute {
-    pub fn new(link: Rc<KeeperLink>, mut spec: Spec) -> Result<Self> {
+    pub fn new(keeper: Rc<KeeperClient>, mut spec: Spec) -> Result<Self> {
         Ok(Self {
-            link,
+            keeper,
             key: spec.seal()?,
             spec,
             is_new_to_run: Cell::new(true),
@@ -66,17 +66,17 @@ impl SharedRoute {
         headers: &HeaderMap,
         upload: Option<&Arc<Upload>>,
     ) -> Option<SharedExchange> {
-        let link = &self.link;
+        let keeper = &self.keeper;
         if logs_connection_in(headers) {
-            link.leave("this login holds for a whole connection");
+            keeper.leave("this login holds for a whole connection");
         }
         let mut heeds_cool_down = true;
         loop {
-            let ask = Ask::Exchange(Box::new(Exchange {
+            let ask = ToKeeper::RelayedRequest(Box::new(RelayedRequest {
                 key: self.key.clone(),
                 spec: self.spec.clone(),
-                persist: link.persist,
-                distrusts: self.distrust_told.replace(link.distrust.get()) != link.distrust.get(),
+                persist: keeper.persist,
+                distrusts: self.distrust_told.replace(keeper.distrust.get()) != keeper.distrust.get(),
                 heeds_cool_down,
                 method: method.to_string(),
                 url: url.as_parsed().to_string(),
@@ -84,13 +84,13 @@ impl SharedRoute {
                 has_body: upload.is_some(),
                 body_length: upload.and_then(|upload| upload.length()),
             }));
-            let (mut reader, writer) = link.open(&ask).await?;
-            match link.hear(&mut reader).await? {
-                Frame::Message(Tell::Wait(time)) => {
+            let (mut reader, writer) = keeper.open(&ask).await?;
+            match keeper.hear(&mut reader).await? {
+                Frame::Message(FromKeeper::Wait(time)) => {
                     heeds_cool_down = false;
                     self.cool_down(time).await;
                 }
-                Frame::Message(Tell::Connected { is_http2, was_reused }) => {
+                Frame::Message(FromKeeper::Connected { is_http2, was_reused }) => {
                     let what = if was_reused { "Re-using a connection of" } else { "Connected through" };
                     curl::info(format_args!(
                         "{what} the background process to {}",
@@ -100,24 +100,24 @@ impl SharedRoute {
                     let is_doubtful = self.is_new_to_run.replace(false) && was_reused;
                     let before_low_speed =
                         self.spec.network.low_speed.map_or(Duration::MAX, |rule| rule.time * 3 / 4);
-                    let patience = if is_doubtful {
-                        OLD_CONNECTION_PATIENCE.min(before_low_speed)
+                    let longest_silence = if is_doubtful {
+                        OLD_CONNECTION_TIMEOUT.min(before_low_speed)
                     } else {
                         Duration::MAX
                     };
                     let sender = tokio::spawn(send(upload.map(Upload::body), writer));
                     return Some(SharedExchange {
-                        link: link.clone(),
+                        keeper: keeper.clone(),
                         reader,
                         sender,
                         is_http2,
-                        patience,
+                        longest_silence,
                         has_ended: false,
                     });
                 }
                 // Our own try will say why, in this command's terms.
                 _ => {
-                    link.leave("it could not connect");
+                    keeper.leave("it could not connect");
                     return None;
                 }
             }
@@ -125,7 +125,7 @@ impl SharedRoute {
     }
 
     async fn cool_down(&self, time: Duration) {
-        if time <= self.link.longest_wait {
+        if time <= self.keeper.longest_wait {
             trace2::data("http/persist-cool-down-ms", time.as_millis());
             if time >= Duration::from_secs(1) {
                 let seconds = time.as_secs_f64().round();
@@ -159,7 +159,7 @@ async fn send(body: Option<UploadBody>, mut writer: Writer) -> Writer {
                 None => break,
                 Some(Ok(frame)) => writer.data(&frame.into_data().unwrap_or_default()).await?,
                 // Anything but data or an end breaks the body off.
-                Some(Err(_)) => return writer.pulse().await,
+                Some(Err(_)) => return writer.heartbeat().await,
             }
             writer.flush().await?;
         }
@@ -171,24 +171,26 @@ async fn send(body: Option<UploadBody>, mut writer: Writer) -> Writer {
 
 impl SharedExchange {
     pub async fn head(&mut self, is_repeatable: bool) -> HttpResult<Head> {
-        let patience = if is_repeatable { self.patience } else { Duration::MAX };
-        let heard = timeout(patience, self.link.hear(&mut self.reader)).await;
+        let longest_silence = if is_repeatable { self.longest_silence } else { Duration::MAX };
+        let heard = timeout(longest_silence, self.keeper.hear(&mut self.reader)).await;
         let Ok(heard) = heard else {
-            self.link.distrust_connections();
-            return Err(Fault::new(Link::Stale, "the connection that was kept is silent"));
+            self.keeper.distrust_connections();
+            return Err(Fault::new(Connection::Stale, "the connection that was kept is silent"));
         };
         match heard {
-            Some(Frame::Message(Tell::Head { status, status_line, headers, ends_by_close })) => Ok(Head {
-                status,
-                status_line,
-                headers: headers.into_map().unwrap_or_default(),
-                ends_by_close,
-            }),
+            Some(Frame::Message(FromKeeper::Head { status, status_line, headers, ends_by_close })) => {
+                Ok(Head {
+                    status,
+                    status_line,
+                    headers: headers.into_map().unwrap_or_default(),
+                    ends_by_close,
+                })
+            }
             other => {
                 let mut fault = self.failure(other);
                 // Another command's request may have broken the connection under this one.
-                if !is_repeatable && fault.is(Link::Stale) {
-                    fault.cause = Link::NoReply.into();
+                if !is_repeatable && fault.is(Connection::Stale) {
+                    fault.cause = Connection::NoReply.into();
                 }
                 Err(fault)
             }
@@ -199,7 +201,7 @@ impl SharedExchange {
         if self.has_ended {
             return Ok(None);
         }
-        match self.link.hear(&mut self.reader).await {
+        match self.keeper.hear(&mut self.reader).await {
             Some(Frame::Data(chunk)) => Ok(Some(chunk)),
             Some(Frame::End) => {
                 self.has_ended = true;
@@ -209,12 +211,12 @@ impl SharedExchange {
         }
     }
 
-    fn failure(&self, heard: Option<Frame<Tell>>) -> Fault {
-        if let Some(Frame::Message(Tell::Failed(fault))) = heard {
+    fn failure(&self, heard: Option<Frame<FromKeeper>>) -> Fault {
+        if let Some(Frame::Message(FromKeeper::Failed(fault))) = heard {
             return fault;
         }
-        self.link.leave("it has broken off");
-        Fault::new(Link::KeeperLost, "the background process that held the connection is gone")
+        self.keeper.leave("it has broken off");
+        Fault::new(Connection::KeeperLost, "the background process that held the connection is gone")
     }
 }
 

@@ -13,10 +13,10 @@ use crate::base::console;
 use crate::base::error::describe;
 use crate::base::url::Origin;
 use crate::persist::place;
-use crate::persist::wire::{self, Ask, Frame, Note, PATIENCE, Reader, Tell, Writer};
+use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer};
 use crate::trace::{curl, trace2};
 
-pub struct KeeperLink {
+pub struct KeeperClient {
     pub persist: Duration,
     /// A cool-down that is longer than this is not waited for.
     pub longest_wait: Duration,
@@ -28,7 +28,7 @@ pub struct KeeperLink {
     socket: OnceCell<PathBuf>,
 }
 
-impl KeeperLink {
+impl KeeperClient {
     pub fn new(persist: Duration, longest_wait: Duration) -> Self {
         let (distrust, process, is_left, socket) = Default::default();
         Self { persist, longest_wait, distrust, process, is_left, socket }
@@ -57,12 +57,12 @@ impl KeeperLink {
     }
 
     /// Puts a question, and returns the connection on which its answer comes.
-    pub async fn open(&self, ask: &Ask) -> Option<(Reader, Writer)> {
+    pub async fn open(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
         if !self.is_in_use() {
             return None;
         }
         let has_started = self.socket.get().is_some();
-        match timeout(PATIENCE, self.try_open(ask)).await {
+        match timeout(KEEPER_TIMEOUT, self.try_open(ask)).await {
             Ok(Ok(channel)) => return Some(channel),
             Ok(Err(error)) => {
                 if !has_started {
@@ -78,7 +78,7 @@ impl KeeperLink {
         None
     }
 
-    async fn try_open(&self, ask: &Ask) -> io::Result<(Reader, Writer)> {
+    async fn try_open(&self, ask: &ToKeeper) -> io::Result<(Reader, Writer)> {
         let socket = self.socket.get().cloned().map_or_else(place::socket, Ok)?;
         self.process.set(None);
         let stream = place::connect_or_start(&socket).await?;
@@ -90,15 +90,15 @@ impl KeeperLink {
     }
 
     /// The next thing that the keeper says, or `None` if it is lost.
-    pub async fn hear(&self, reader: &mut Reader) -> Option<Frame<Tell>> {
+    pub async fn hear(&self, reader: &mut Reader) -> Option<Frame<FromKeeper>> {
         loop {
             // The first limit may have run out while this thread was waiting for git.
-            let heard = match timeout(PATIENCE / 2, reader.next()).await {
-                Err(_) => timeout(PATIENCE / 2, reader.next()).await,
+            let heard = match timeout(KEEPER_TIMEOUT / 2, reader.next()).await {
+                Err(_) => timeout(KEEPER_TIMEOUT / 2, reader.next()).await,
                 heard => heard,
             };
             match heard {
-                Ok(Ok(Frame::Pulse)) => continue,
+                Ok(Ok(Frame::Heartbeat)) => continue,
                 Ok(Ok(frame)) => return Some(frame),
                 Ok(Err(_)) => self.leave("it has ended"),
                 Err(_) => self.leave_hung(),
@@ -107,24 +107,24 @@ impl KeeperLink {
         }
     }
 
-    async fn ask(&self, ask: &Ask) -> Option<Frame<Tell>> {
+    async fn ask(&self, ask: &ToKeeper) -> Option<Frame<FromKeeper>> {
         let (mut reader, _writer) = self.open(ask).await?;
         self.hear(&mut reader).await
     }
 
     pub async fn recall(&self, key: String) -> Note {
-        match self.ask(&Ask::Recall { key }).await {
-            Some(Frame::Message(Tell::Note(note))) => note,
+        match self.ask(&ToKeeper::Recall { key }).await {
+            Some(Frame::Message(FromKeeper::Note(note))) => note,
             _ => Note::default(),
         }
     }
 
     pub async fn remember(&self, key: String, note: Note) {
-        self.ask(&Ask::Remember { key, note }).await;
+        self.ask(&ToKeeper::Remember { key, note }).await;
     }
 
     /// Has other commands leave `origin` alone for `time`.
     pub async fn hold_back(&self, origin: Origin, time: Duration) {
-        self.ask(&Ask::HoldBack { origin, time }).await;
+        self.ask(&ToKeeper::HoldBack { origin, time }).await;
     }
 }

@@ -4,4 +4,4 @@ mod exchange;
 mod keeper_client;
 
 pub use exchange::{SharedExchange, SharedRoute};
-pub use keeper_client::KeeperLink;
+pub use keeper_client::KeeperClient;

@@ -17,12 +17,12 @@ use super::pools::{KeptPool, Pools};
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::url::Url;
 use crate::fault::{HttpResult, wait};
-use crate::persist::wire::{Ask, Exchange, Frame, Headers, Reader, Tell, Writer};
+use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
 use crate::transport::{Begun, Head, Source, Upload};
 
-const PULSE_EVERY: Duration = Duration::from_millis(400);
-/// After this the command connects by itself, with the patience that its settings give it.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
+const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
+/// After this the command connects by itself, with the timeouts that its settings give it.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The request's body: pieces, and then `None`. It is broken off if it just stops.
 struct Relayed(Receiver<Option<Bytes>>);
@@ -36,19 +36,19 @@ impl Source for Relayed {
 pub async fn carry(
     pools: &Pools,
     memory: &RefCell<Memory>,
-    request: Exchange,
+    request: RelayedRequest,
     reader: Reader,
     mut writer: Writer,
 ) -> io::Result<()> {
     let pool = match pools.for_spec(&request.key, &request.spec, request.distrusts) {
         Ok(pool) => pool,
-        Err(error) => return writer.message(&Tell::Failed(error.into())).await,
+        Err(error) => return writer.message(&FromKeeper::Failed(error.into())).await,
     };
     let persist = request.persist;
     pool.keep_for(persist);
     let turn = request.heeds_cool_down.then(|| memory.borrow_mut().take_turn(&request.spec.origin));
     if let Some(time) = turn.flatten() {
-        return writer.message(&Tell::Wait(time)).await;
+        return writer.message(&FromKeeper::Wait(time)).await;
     }
 
     let (pieces, body) = channel(2);
@@ -65,7 +65,7 @@ pub async fn carry(
 async fn listen(mut reader: Reader, pieces: Sender<Option<Bytes>>) -> io::Result<()> {
     let mut pieces = Some(pieces);
     loop {
-        match (reader.next::<Ask>().await?, &pieces) {
+        match (reader.next::<ToKeeper>().await?, &pieces) {
             (Frame::Data(piece), Some(sender)) => drop(sender.send(Some(piece)).await),
             (Frame::End, Some(sender)) => drop(sender.send(None).await),
             _ => pieces = None,
@@ -76,20 +76,22 @@ async fn listen(mut reader: Reader, pieces: Sender<Option<Bytes>>) -> io::Result
 async fn answer(
     pool: &KeptPool,
     memory: &RefCell<Memory>,
-    request: Exchange,
+    request: RelayedRequest,
     upload: Option<Arc<Upload>>,
     writer: &mut Writer,
 ) -> io::Result<()> {
     let origin = request.spec.origin.clone();
-    let begun = match with_pulse(writer, timeout(CONNECT_PATIENCE, begin(pool, request, upload))).await? {
+    let begun = match with_heartbeat(writer, timeout(CONNECT_TIMEOUT, begin(pool, request, upload))).await? {
         Ok(Ok(begun)) => begun,
-        Ok(Err(fault)) => return writer.message(&Tell::Failed(fault)).await,
+        Ok(Err(fault)) => return writer.message(&FromKeeper::Failed(fault)).await,
         Err(_) => return writer.end().await,
     };
-    writer.message(&Tell::Connected { is_http2: begun.is_http2(), was_reused: begun.was_reused() }).await?;
-    let (head, mut body) = match with_pulse(writer, begun.reply()).await? {
+    writer
+        .message(&FromKeeper::Connected { is_http2: begun.is_http2(), was_reused: begun.was_reused() })
+        .await?;
+    let (head, mut body) = match with_heartbeat(writer, begun.reply()).await? {
         Ok(reply) => reply,
-        Err(fault) => return writer.message(&Tell::Failed(fault)).await,
+        Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
     };
     // Even a command that will not retry has learnt this for the others.
     if let (429, Some(time)) = (head.status, wait::requested(&head.headers, head.status)) {
@@ -97,24 +99,24 @@ async fn answer(
     }
     let Head { status, status_line, headers, ends_by_close } = head;
     writer
-        .message(&Tell::Head { status, status_line, headers: Headers::of(&headers), ends_by_close })
+        .message(&FromKeeper::Head { status, status_line, headers: Headers::of(&headers), ends_by_close })
         .await?;
     // They may hold a cookie, and the body may take hours.
     drop(headers);
     loop {
-        match with_pulse(writer, body.chunk()).await? {
+        match with_heartbeat(writer, body.chunk()).await? {
             Ok(Some(chunk)) => writer.data(&chunk).await?,
             Ok(None) => {
                 // The connection must be free by the time that the command asks again.
                 drop(body);
                 return writer.end().await;
             }
-            Err(fault) => return writer.message(&Tell::Failed(fault)).await,
+            Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
         }
     }
 }
 
-async fn begin(pool: &KeptPool, request: Exchange, upload: Option<Arc<Upload>>) -> HttpResult<Begun> {
+async fn begin(pool: &KeptPool, request: RelayedRequest, upload: Option<Arc<Upload>>) -> HttpResult<Begun> {
     let method = request.method.parse().context("bad method")?;
     let (url, _) = Url::parse(request.url.as_bytes())?;
     let headers = request.headers.into_map().filter(|_| url.origin() == request.spec.origin);
@@ -124,16 +126,16 @@ async fn begin(pool: &KeptPool, request: Exchange, upload: Option<Arc<Upload>>) 
 }
 
 /// Awaits `work`. Meanwhile the command gets what is due to it, and signs of life.
-async fn with_pulse<T>(writer: &mut Writer, work: impl Future<Output = T>) -> io::Result<T> {
+async fn with_heartbeat<T>(writer: &mut Writer, work: impl Future<Output = T>) -> io::Result<T> {
     let mut work = pin!(work);
     if let Some(value) = (&mut work).now_or_never() {
         return Ok(value);
     }
     writer.flush().await?;
     loop {
-        match timeout(PULSE_EVERY, &mut work).await {
+        match timeout(HEARTBEAT_EVERY, &mut work).await {
             Ok(value) => return Ok(value),
-            Err(_) => writer.pulse().await?,
+            Err(_) => writer.heartbeat().await?,
         }
     }
 }

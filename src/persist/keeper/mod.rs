@@ -21,7 +21,7 @@ use tokio::time::{Instant, interval, sleep, timeout};
 use crate::base::block_on;
 use crate::base::error::Context;
 use crate::persist::place;
-use crate::persist::wire::{self, Ask, Frame, PATIENCE, Tell};
+use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, ToKeeper};
 use memory::Memory;
 use pools::Pools;
 
@@ -58,7 +58,7 @@ async fn listen(socket: &Path) -> io::Result<()> {
     let inode = || {
         std::fs::symlink_metadata(socket).map(|state| (state.ino(), state.ctime(), state.ctime_nsec())).ok()
     };
-    let (ours, unused_until) = (inode(), Instant::now() + PATIENCE);
+    let (ours, unused_until) = (inode(), Instant::now() + KEEPER_TIMEOUT);
     let keeper =
         Rc::new(Keeper { pools: Pools::default(), memory: RefCell::default(), ends_at: Cell::default() });
     let mut tidying = interval(TIDY_EVERY);
@@ -86,25 +86,25 @@ async fn listen(socket: &Path) -> io::Result<()> {
 impl Keeper {
     async fn serve(self: Rc<Self>, stream: UnixStream) -> io::Result<()> {
         let (mut reader, mut writer) = wire::split(stream)?;
-        let Frame::Message(ask) = timeout(PATIENCE * 10, reader.next()).await?? else {
+        let Frame::Message(ask) = timeout(KEEPER_TIMEOUT * 10, reader.next()).await?? else {
             return Ok(());
         };
         match ask {
-            Ask::Exchange(request) => {
+            ToKeeper::RelayedRequest(request) => {
                 let persist = request.persist;
                 let outcome = exchange::carry(&self.pools, &self.memory, *request, reader, writer).await;
                 self.ends_at.update(|at| at.max(Some(Instant::now() + persist)));
                 return outcome;
             }
-            Ask::Recall { key } => {
+            ToKeeper::Recall { key } => {
                 let note = self.memory.borrow().recall(&key);
-                writer.message(&Tell::Note(note)).await?
+                writer.message(&FromKeeper::Note(note)).await?
             }
-            Ask::Remember { key, note } => self.memory.borrow_mut().remember(key, note),
-            Ask::HoldBack { origin, time } => self.memory.borrow_mut().hold_back(origin, time),
-            Ask::Describe => {
+            ToKeeper::Remember { key, note } => self.memory.borrow_mut().remember(key, note),
+            ToKeeper::HoldBack { origin, time } => self.memory.borrow_mut().hold_back(origin, time),
+            ToKeeper::Describe => {
                 let time_left = self.ends_at.get().map(|at| at - Instant::now()).unwrap_or_default();
-                writer.message(&Tell::State { origins: self.pools.origins(), time_left }).await?
+                writer.message(&FromKeeper::State { origins: self.pools.origins(), time_left }).await?
             }
         }
         writer.end().await

@@ -12,7 +12,7 @@ use crate::auth::Authenticator;
 use crate::base::error::{Context, Result};
 use crate::base::secret::{Login, Secret};
 use crate::base::url::{Origin, UserInfo};
-use crate::dial::{Network, ProxyLink};
+use crate::dial::{Network, ProxySession};
 use crate::git::credential::Prompt;
 use crate::persist::spec::{ProxySpec, Spec};
 use crate::settings::network::NetworkSettings;
@@ -32,7 +32,7 @@ pub struct KeptPool {
     pub connections: Pool,
     origin: Origin,
     tls: Option<Arc<Tls>>,
-    proxy: Option<Arc<ProxyLink>>,
+    proxy: Option<Arc<ProxySession>>,
     /// How many requests may be dialing with the proxy's login.
     dialing: Cell<usize>,
     made_at: SystemTime,
@@ -76,7 +76,7 @@ fn load(settings: Option<&TlsSettings>) -> Result<Option<Arc<Tls>>> {
 
 impl KeptPool {
     fn new(spec: &Spec) -> Result<Self> {
-        let link = |spec: &ProxySpec| -> Result<Arc<ProxyLink>> {
+        let session = |spec: &ProxySpec| -> Result<Arc<ProxySession>> {
             let mut proxy = spec.proxy.clone();
             proxy.login = spec
                 .login
@@ -84,14 +84,14 @@ impl KeptPool {
                 .map(|(user, _)| UserInfo { user: Secret::new(&user[..]), password: None });
             let user_agent = HeaderValue::from_bytes(&spec.user_agent).context("bad user agent")?;
             let auth = Authenticator::refusing("no command is dialing");
-            Ok(Arc::new(ProxyLink { proxy, auth, tls: load(spec.tls.as_ref())?, user_agent }))
+            Ok(Arc::new(ProxySession { proxy, auth, tls: load(spec.tls.as_ref())?, user_agent }))
         };
         let mut settings: NetworkSettings = spec.network.clone();
         settings.stream_window = STREAM_WINDOW;
         let route =
             Route { origin: spec.origin.clone(), offers_http2: spec.offers_http2, guards_early_reply: false };
         let network = Network { settings, family: spec.family, book: Arc::default() };
-        let (tls, proxy) = (load(spec.tls.as_ref())?, spec.proxy.as_ref().map(link).transpose()?);
+        let (tls, proxy) = (load(spec.tls.as_ref())?, spec.proxy.as_ref().map(session).transpose()?);
         Ok(Self {
             connections: Pool::new(&route, network, tls.clone(), proxy.clone())?,
             origin: route.origin,
@@ -104,7 +104,7 @@ impl KeptPool {
     }
 
     fn is_sound(&self) -> bool {
-        let mut parties = self.tls.iter().chain(self.proxy.iter().flat_map(|link| &link.tls));
+        let mut parties = self.tls.iter().chain(self.proxy.iter().flat_map(|session| &session.tls));
         self.made_at.elapsed().is_ok_and(|age| age < LONGEST_USE)
             && !parties.any(|tls| tls.has_outlived_a_certificate())
     }
@@ -114,7 +114,7 @@ impl KeptPool {
     }
 
     pub fn borrow_login(&self, spec: Option<ProxySpec>) -> ProxyLoan<'_> {
-        if let (0, Some(link), Some(spec)) = (self.dialing.get(), &self.proxy, spec) {
+        if let (0, Some(session), Some(spec)) = (self.dialing.get(), &self.proxy, spec) {
             let login = spec.login.map(|(user, password)| Login {
                 user: Secret::new(user),
                 password: Secret::new(&password[..]),
@@ -123,7 +123,7 @@ impl KeptPool {
             let scheme = spec
                 .auth_scheme
                 .map(|name| ["Basic", "Digest"].into_iter().find(|known| *known == name).unwrap_or_default());
-            link.auth.borrow_login(login, scheme);
+            session.auth.borrow_login(login, scheme);
         }
         self.dialing.update(|count| count + 1);
         ProxyLoan(self)
@@ -133,8 +133,8 @@ impl KeptPool {
 impl Drop for ProxyLoan<'_> {
     fn drop(&mut self) {
         self.0.dialing.update(|count| count - 1);
-        if let (0, Some(link)) = (self.0.dialing.get(), &self.0.proxy) {
-            link.auth.borrow_login(None, None);
+        if let (0, Some(session)) = (self.0.dialing.get(), &self.0.proxy) {
+            session.auth.borrow_login(None, None);
         }
     }
 }

@@ -3,7 +3,7 @@
 use bstr::BString;
 use foldhash::{HashMap, HashSet};
 
-use super::holder::{Holder, Identity, StandIns};
+use super::holder::{Authorship, Holder, StandIns};
 use super::journal::Part;
 use super::limits::Limits;
 use super::objects::Objects;
@@ -91,12 +91,12 @@ impl<'a> Sender<'a> {
     }
 
     /// `list` is all files and trees, all commits, or all tags. An empty one makes one empty part.
-    pub async fn send_ahead(&mut self, list: &[Placed], identity: &Identity) -> HttpResult<Ended> {
+    pub async fn send_ahead(&mut self, list: &[Placed], authorship: &Authorship) -> HttpResult<Ended> {
         self.remote.client.note_prolonged();
         let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
         let mut start = 0;
         loop {
-            let (end, built) = self.build_largest(list, start, identity, is_for_tags)?;
+            let (end, built) = self.build_largest(list, start, authorship, is_for_tags)?;
             let (length, is_divisible) = (built.push.body.len(), end - start > 1);
             if length > self.limits.most() && start < end {
                 return Ok(self.rebase_or_fail(list[start].index)?);
@@ -160,15 +160,15 @@ impl<'a> Sender<'a> {
         &mut self,
         list: &[Placed],
         start: usize,
-        identity: &Identity,
+        authorship: &Authorship,
         is_for_tags: bool,
     ) -> Result<(usize, Built)> {
-        let mut budget = self.limits.part.saturating_sub(OVERHEAD + identity.len());
+        let mut budget = self.limits.part.saturating_sub(OVERHEAD + authorship.len());
         loop {
             let (end, estimate) = self.reach(list, start, budget)?;
             let built = match is_for_tags {
                 true => self.build_stand_ins(&list[start..end])?,
-                false => self.build(&list[start..end], end, identity)?,
+                false => self.build(&list[start..end], end, authorship)?,
             };
             match built.push.body.len().saturating_sub(self.limits.part) {
                 excess if excess > 0 && end - start > 1 => budget = estimate.saturating_sub(excess),
@@ -201,14 +201,14 @@ impl<'a> Sender<'a> {
     }
 
     /// `part` ends at position `end` of its list.
-    fn build(&mut self, part: &[Placed], end: usize, identity: &Identity) -> Result<Built> {
+    fn build(&mut self, part: &[Placed], end: usize, authorship: &Authorship) -> Result<Built> {
         let own = self.temporary.for_parts(self.remote, self.server, self.commands, false)?;
         let listings: Vec<ObjectId> =
             own.journal.parts_under(own.value).iter().filter_map(|part| part.listing).collect();
         let unheld = part.iter().filter(|placed| placed.held_at.is_none_or(|holder| holder >= end));
         let unheld: Vec<usize> = unheld.map(|placed| placed.index).collect();
         let Holder { commit, listing, made } =
-            Holder::new(&self.objects, &unheld, own.value, &listings, identity);
+            Holder::new(&self.objects, &unheld, own.value, &listings, authorship);
 
         let indexes: Vec<usize> = part.iter().map(|placed| placed.index).collect();
         let has_commits = indexes.first().is_some_and(|index| self.objects.is_commit(*index));
@@ -296,13 +296,13 @@ impl<'a> Sender<'a> {
             trace2::data("http/push-part-refused", &why);
             Ok(Ended::Refused(Refusal { why, is_reported }))
         };
-        let fault: Fault = match (outcome.ending, outcome.refs.swap_remove(0).verdict) {
+        let fault: Fault = match (outcome.result, outcome.refs.swap_remove(0).verdict) {
             (Ok(_), Verdict::Rejected(why)) if !is_too_large => return refused(why, true),
             (Ok(_), Verdict::Rejected(why)) => Error::new(format!("the server refused it ({why})")).into(),
             (Ok(_), _) => Error::new("the server did not confirm it").into(),
             (Err(fault), _) => match fault.cause {
                 Cause::Reply(Reply::Status(_) | Reply::Said(_))
-                    if !is_too_large && !fault.is_passing() && !needs_stock_helper(&fault) =>
+                    if !is_too_large && !fault.is_transient() && !needs_stock_helper(&fault) =>
                 {
                     return refused(fault.summary().into(), false);
                 }

@@ -6,25 +6,25 @@ use std::time::Duration;
 use bstr::ByteSlice;
 
 use super::ahead::{Ended, Refusal, Sender};
-use super::holder::Identity;
+use super::holder::Authorship;
 use super::last_request::LastRequest;
 use super::ledger::{Ledger, REFUSED_AS_ONE};
 use super::limits::{STRIKES, first_attempts};
 use super::objects::Objects;
-use super::plan::{Freedom, Load, Step, next_step};
+use super::plan::{Freedom, Load, NextStep, next_step};
 use super::temporary::TemporaryRefs;
 use super::walk::{Needed, Placed};
 use crate::base::console;
-use crate::base::ending::Reprieve;
 use crate::base::error::{Context, Error, Result};
 use crate::base::progress::{grouped, size};
+use crate::base::shutdown::GracePeriod;
 use crate::base::spool::{READ_BACK, Spool};
 use crate::fault::policy::Excess;
 use crate::fault::{Attempts, HttpResult};
 use crate::git::object::ObjectId;
 use crate::push::commands::Commands;
 use crate::push::outcome::{Conclusion, Outcome};
-use crate::push::send_pack::{Order, SendPack};
+use crate::push::send_pack::{PushRequest, SendPack};
 use crate::push::verdict::Verdict;
 use crate::settings::push_parts::SMALLEST_PART;
 use crate::smart::Remote;
@@ -38,7 +38,7 @@ const MOST_REFUSALS_WHILE_SIFTING: u32 = 40;
 pub struct Division<'a> {
     sender: Sender<'a>,
     ledger: Ledger<'a>,
-    order: Order<'a>,
+    push_request: PushRequest<'a>,
     /// The request before its pack, as send-pack wrote it.
     start: Vec<u8>,
     length: u64,
@@ -78,12 +78,12 @@ impl<'a> Division<'a> {
     /// `request` is all that send-pack wrote, and `commands` are its own.
     pub fn new(
         remote: &'a mut Remote,
-        order: Order<'a>,
+        push_request: PushRequest<'a>,
         temporary: &'a mut TemporaryRefs,
         commands: &'a Commands,
         request: Spool,
     ) -> Result<Self> {
-        let (mut start, length, server) = (Vec::new(), request.len(), order.server);
+        let (mut start, length, server) = (Vec::new(), request.len(), push_request.server);
         request.reader().take(commands.length).read_to_end(&mut start).context(READ_BACK)?;
         let objects = Objects::read(request, commands.length, server)?;
         let settings = &remote.client.settings.push_parts;
@@ -93,7 +93,7 @@ impl<'a> Division<'a> {
         Ok(Self {
             sender: Sender::new(remote, server, temporary, commands, objects),
             ledger: Ledger::new(&commands.updates),
-            order,
+            push_request,
             start,
             length,
             access: Access::Open,
@@ -113,12 +113,12 @@ impl<'a> Division<'a> {
         whole: Option<(Outcome, u64)>,
         send_pack: &mut (dyn Write + 'static),
     ) -> Conclusion {
-        let reprieve = Reprieve::begin();
+        let grace_period = GracePeriod::begin();
         let obstacle = tokio::select! {
-            ending = self.send_all(whole, send_pack) => ending.err(),
-            () = reprieve.interruption() => None,
+            result = self.send_all(whole, send_pack) => result.err(),
+            () = grace_period.interruption() => None,
         };
-        if reprieve.is_running() {
+        if grace_period.is_running() {
             let Sender { remote, server, temporary, .. } = &mut self.sender;
             if self.is_sending {
                 temporary.keep(remote);
@@ -127,7 +127,7 @@ impl<'a> Division<'a> {
                 temporary.remove_those_in_use(remote, server).await;
             }
         }
-        drop(reprieve);
+        drop(grace_period);
         self.ledger.conclude(obstacle)
     }
 
@@ -149,19 +149,19 @@ impl<'a> Division<'a> {
             let load = request.load;
             let freedom = Freedom { may_batch: self.may_batch(), may_send_ahead: self.may_send_ahead() };
             match next_step(load, &self.sender.limits, freedom) {
-                Step::Send => {
+                NextStep::Send => {
                     let outcome = self.send(request, send_pack).await?;
                     if !self.learn(outcome, load)? {
                         return self.may_send_ahead().then_some(()).ok_or_else(|| self.dead_end(load).into());
                     }
                     count = usize::MAX;
                 }
-                Step::Split => count = count.div_ceil(2),
-                Step::GiveUp if self.begin_sifting().await? => {}
-                Step::GiveUp => return Err(self.dead_end(load).into()),
+                NextStep::Split => count = count.div_ceil(2),
+                NextStep::GiveUp if self.begin_sifting().await? => {}
+                NextStep::GiveUp => return Err(self.dead_end(load).into()),
                 step => match self.send_ahead(step, request).await? {
                     Ended::Landed | Ended::Changed => {}
-                    Ended::Refused(_) if step == Step::TagMessagesAhead => self.may_lighten_tags = false,
+                    Ended::Refused(_) if step == NextStep::TagMessagesAhead => self.may_lighten_tags = false,
                     Ended::Refused(refusal) => count = self.note_refusal(refusal, load),
                 },
             }
@@ -197,9 +197,9 @@ impl<'a> Division<'a> {
         LastRequest::new(&mut self.sender, commands, start, self.may_lighten_tags)
     }
 
-    async fn send_ahead(&mut self, step: Step, request: LastRequest) -> HttpResult<Ended> {
+    async fn send_ahead(&mut self, step: NextStep, request: LastRequest) -> HttpResult<Ended> {
         let LastRequest { needed, heavy_tags, .. } = request;
-        if !self.sender.server.can_fetch_with("delete-refs") {
+        if !self.sender.server.has_capability("delete-refs") {
             return Ok(Ended::Refused(Refusal {
                 why: "it could not delete a temporary ref".into(),
                 is_reported: false,
@@ -208,13 +208,14 @@ impl<'a> Division<'a> {
         if self.sender.check_each_fits(needed.indexes())? {
             return Ok(Ended::Changed);
         }
-        let identity = Identity::of(&mut self.sender.objects, &needed.commits, self.sender.limits.part / 16)?;
+        let authorship =
+            Authorship::of(&mut self.sender.objects, &needed.commits, self.sender.limits.part / 16)?;
         let list = match step {
-            Step::TagMessagesAhead => heavy_tags,
-            Step::CommitsAhead(room) => self.oldest_commits(&needed, room)?,
+            NextStep::TagMessagesAhead => heavy_tags,
+            NextStep::CommitsAhead(room) => self.oldest_commits(&needed, room)?,
             _ => needed.files,
         };
-        self.sender.send_ahead(&list, &identity).await
+        self.sender.send_ahead(&list, &authorship).await
     }
 
     /// All but the newest, which take `room` at most.
@@ -253,7 +254,8 @@ impl<'a> Division<'a> {
     ) -> HttpResult<Outcome> {
         let load = request.load;
         if request.commands.is_signed && self.sender.parts_landed > 0 {
-            request.start = SendPack::sign_again(self.sender.remote, self.order, &request.commands).await?;
+            request.start =
+                SendPack::sign_again(self.sender.remote, self.push_request, &request.commands).await?;
         }
         self.announce_batch(load.refs);
         let mut attempts = self.attempts_for(load);
@@ -262,7 +264,7 @@ impl<'a> Division<'a> {
             request.send(&mut self.sender, &mut attempts, self.ledger.doubt(load.refs), send_pack).await?;
         self.is_sending = false;
         self.has_spent_retries =
-            outcome.ending.is_err() && (self.has_spent_retries || attempts.is_exhausted());
+            outcome.result.is_err() && (self.has_spent_retries || attempts.is_exhausted());
         Ok(outcome)
     }
 
@@ -356,11 +358,11 @@ impl<'a> Division<'a> {
                 limits.shrink_last(length, refs, excess) || (may_sift && limits.rule_out(length))
             }
         };
-        let is_answered = outcome.ending.is_ok() && excess.is_none();
+        let is_answered = outcome.result.is_ok() && excess.is_none();
         if is_answered {
             limits.note_passed(length);
         }
-        if let (Err(fault), true) = (&outcome.ending, goes_again && outcome.has(&Verdict::Pushed)) {
+        if let (Err(fault), true) = (&outcome.result, goes_again && outcome.has(&Verdict::Pushed)) {
             console::warning(format_args!(
                 "{}, but the server's refs show that some of the push has landed",
                 fault.summary()
@@ -413,8 +415,8 @@ impl<'a> Division<'a> {
         if self.sender.parts_landed == 0 {
             let objects = &mut self.sender.objects;
             let commits = Needed::of(objects, &self.sender.commands.tips(), false)?.commits;
-            let identity = Identity::of(objects, &commits, 0)?;
-            if let Ended::Refused(_) = self.sender.send_ahead(&[], &identity).await? {
+            let authorship = Authorship::of(objects, &commits, 0)?;
+            if let Ended::Refused(_) = self.sender.send_ahead(&[], &authorship).await? {
                 return Ok(false);
             }
         }

@@ -23,7 +23,7 @@ const LONGEST_SUBJECT: usize = 200;
 
 /// The lines of a commit from its author on. A rule for all refs judges our commits too, so they are those of
 /// a commit of the user's.
-pub struct Identity(Vec<u8>);
+pub struct Authorship(Vec<u8>);
 
 /// The new value of the temporary ref.
 pub struct Holder {
@@ -33,7 +33,7 @@ pub struct Holder {
     pub made: Vec<Made>,
 }
 
-impl Identity {
+impl Authorship {
     /// From the newest of `commits` that is no merge. A message over `most` bytes is cut to its subject.
     pub fn of(objects: &mut Objects, commits: &[Placed], most: u64) -> Result<Self> {
         let mut chosen = None;
@@ -77,7 +77,7 @@ impl Holder {
         unheld: &[usize],
         parent: Option<ObjectId>,
         listings: &[ObjectId],
-        identity: &Identity,
+        authorship: &Authorship,
     ) -> Self {
         let hash = objects.pack.hash;
         let entries = unheld.iter().map(|index| objects.entry(*index)).map(|entry| (entry.kind, entry.id));
@@ -101,7 +101,7 @@ impl Holder {
 
         let parents = parent.into_iter().chain(commits.into_iter().map(|(_, id)| id));
         let head = parents.fold(format!("tree {tree}\n"), |head, id| format!("{head}parent {id}\n"));
-        let commit = add(&mut made, hash, Kind::Commit, [head.as_bytes(), &identity.0].concat());
+        let commit = add(&mut made, hash, Kind::Commit, [head.as_bytes(), &authorship.0].concat());
         Self { commit, listing, made }
     }
 }

@@ -62,7 +62,7 @@ impl<'a> Ledger<'a> {
             if !(goes_again && one.may_go_again) {
                 pushed.extend((one.verdict == Verdict::Pushed).then_some(self.updates[index].new));
                 self.verdicts[index] = Some(one.verdict.clone());
-            } else if let (Some(_), Err(fault)) = (&outcome.inquiry, &outcome.ending) {
+            } else if let (Some(_), Err(fault)) = (&outcome.inquiry, &outcome.result) {
                 self.doubts[index] = Some(fault.clone());
             }
         }

@@ -20,7 +20,7 @@ pub struct Limits {
     /// The largest request that has passed.
     proven: u64,
     /// How many full parts must pass before a larger one is tried, and how many have.
-    patience: u32,
+    successes_needed: u32,
     successes: u32,
     has_grown: bool,
 }
@@ -42,7 +42,7 @@ impl Limits {
             too_large: u64::MAX,
             most_refs: usize::MAX,
             proven: 0,
-            patience: 1,
+            successes_needed: 1,
             successes: 0,
             has_grown: false,
         }
@@ -71,7 +71,7 @@ impl Limits {
         self.proven = self.proven.max(length);
         self.successes += u32::from(length > self.part / 2);
         let grown = self.part.saturating_mul(2);
-        if !self.is_fixed && self.successes >= self.patience && grown < self.too_large - 1 {
+        if !self.is_fixed && self.successes >= self.successes_needed && grown < self.too_large - 1 {
             (self.part, self.successes, self.has_grown) = (grown, 0, true);
         }
     }
@@ -89,9 +89,9 @@ impl Limits {
         if excess == Excess::Bytes {
             self.rule_out(length);
         } else if self.has_grown {
-            self.patience = self.patience.saturating_mul(4);
+            self.successes_needed = self.successes_needed.saturating_mul(4);
         } else if !is_first {
-            self.patience = self.patience.max(2);
+            self.successes_needed = self.successes_needed.max(2);
         }
         (self.successes, self.has_grown) = (0, false);
         true
@@ -123,7 +123,7 @@ impl Limits {
 
     /// Whether a part has failed in a way that its size may explain.
     pub fn has_failed_part(&self) -> bool {
-        self.patience > 1
+        self.successes_needed > 1
     }
 
     /// After a request whose reply was lost when only `moved` of its refs had.

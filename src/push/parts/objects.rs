@@ -46,8 +46,8 @@ impl Objects {
             is_on_server: vec![false; pack.entries.len()],
             pack,
             repository,
-            takes_thin: !server.can_fetch_with("no-thin"),
-            takes_offsets: server.can_fetch_with("ofs-delta"),
+            takes_thin: !server.has_capability("no-thin"),
+            takes_offsets: server.has_capability("ofs-delta"),
             reader,
             known_links: HashMap::default(),
         })

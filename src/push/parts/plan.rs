@@ -28,7 +28,7 @@ pub struct Freedom {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Step {
+pub enum NextStep {
     Send,
     FilesAhead,
     TagMessagesAhead,
@@ -50,36 +50,36 @@ impl Load {
     }
 }
 
-pub fn next_step(load: Load, limits: &Limits, freedom: Freedom) -> Step {
+pub fn next_step(load: Load, limits: &Limits, freedom: Freedom) -> NextStep {
     let may_split = freedom.may_batch && load.refs > 1;
     let unavoidable = load.commands + load.tags - load.tag_messages;
     let one_command = load.commands / load.refs as u64 + ROOM_FOR_CAPABILITIES;
     if !freedom.may_send_ahead {
         // Halves would only meet the same limit, unless it is the commands that are too many.
         return match load.total() < limits.too_large {
-            true => Step::Send,
-            false if may_split && unavoidable > load.total() / 2 => Step::Split,
-            false => Step::GiveUp,
+            true => NextStep::Send,
+            false if may_split && unavoidable > load.total() / 2 => NextStep::Split,
+            false => NextStep::GiveUp,
         };
     }
     if load.total() <= if load.can_lighten() { limits.part } else { limits.most() } {
-        Step::Send
+        NextStep::Send
     } else if unavoidable > limits.most() && !may_split {
-        Step::GiveUp
+        NextStep::GiveUp
     } else if load.files > 0 {
-        Step::FilesAhead
+        NextStep::FilesAhead
     } else if load.tag_messages > 0 {
-        Step::TagMessagesAhead
+        NextStep::TagMessagesAhead
     } else if may_split && (load.commits + one_command <= limits.aim() || unavoidable > limits.aim() / 2) {
-        Step::Split
+        NextStep::Split
     } else {
-        Step::CommitsAhead(limits.aim().saturating_sub(unavoidable))
+        NextStep::CommitsAhead(limits.aim().saturating_sub(unavoidable))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Step::*;
+    use super::NextStep::*;
     use super::*;
     use crate::settings::push_parts::PartSize;
 

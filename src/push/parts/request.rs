@@ -23,7 +23,7 @@ impl OwnPush {
     pub fn new(server: &Advertisement, updates: &[Update], shallows: &[Vec<u8>]) -> Result<Self> {
         let format = format!("object-format={}", hash_name(server.hash));
         let wanted = ["report-status", "side-band-64k", "quiet", &format];
-        let offered = wanted.into_iter().filter(|word| server.can_fetch_with(word));
+        let offered = wanted.into_iter().filter(|word| server.has_capability(word));
         let capabilities: String = offered.flat_map(|word| [" ", word]).collect();
         let (mut commands, start) = Commands::encode(shallows, updates, capabilities.as_bytes())?;
         commands.is_harmless_twice = true;

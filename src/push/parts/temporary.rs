@@ -13,7 +13,7 @@ use super::journal::{Journal, Part};
 use super::legacy;
 use super::request::OwnPush;
 use crate::base::error::{Context, Result};
-use crate::base::{console, ending};
+use crate::base::{console, shutdown};
 use crate::fault::{Attempts, HttpResult};
 use crate::git::hasher::QuickHasher;
 use crate::git::object::{HashKind, ObjectId};
@@ -21,7 +21,7 @@ use crate::git::pktline::PacketReader;
 use crate::git::repository::Repository;
 use crate::push::commands::{Commands, Update};
 use crate::push::refspecs::destination;
-use crate::push::send_pack::Order;
+use crate::push::send_pack::PushRequest;
 use crate::push::verdict::Verdict;
 use crate::settings::push_parts::PartSize;
 use crate::smart::{Advertisement, Remote};
@@ -119,8 +119,8 @@ impl TemporaryRefs {
     }
 
     /// The list for send-pack, if that differs from the server's. A ref that the push names is the user's.
-    pub fn hide_from_send_pack(&mut self, order: Order<'_>) -> Result<Option<Advertisement>> {
-        let mut packets = PacketReader::new(order.refspecs.reader());
+    pub fn hide_from_send_pack(&mut self, push_request: PushRequest<'_>) -> Result<Option<Advertisement>> {
+        let mut packets = PacketReader::new(push_request.refspecs.reader());
         while !self.hidden.is_empty()
             && let Some((packet, _)) = packets.next()?
         {
@@ -131,7 +131,7 @@ impl TemporaryRefs {
                     .for_each(|mut own| own.journal.remove());
             }
         }
-        (!self.hidden.is_empty()).then(|| order.server.without(|name| self.hides(name))).transpose()
+        (!self.hidden.is_empty()).then(|| push_request.server.without(|name| self.hides(name))).transpose()
     }
 
     /// All that our refs are known to lead to.
@@ -184,7 +184,7 @@ impl TemporaryRefs {
             self.refs.push(TemporaryRef { is_uncertain: own.journal.is_stored(), ..own });
         }
         // For a signal that leaves no time to delete anything.
-        ending::set_farewell(Some(&format!(
+        shutdown::set_exit_hint(Some(&format!(
             "a temporary ref may be left on the server. The same push builds on it and removes it; or find it with \
              \"git ls-remote {} '{owner}*'\", and use 'git push --delete'",
             remote.url
@@ -214,7 +214,7 @@ impl TemporaryRefs {
 
     /// Leaves the refs for the next run. The server may also be at work on a request that relies on them.
     pub fn keep(&mut self, remote: &Remote) {
-        ending::set_farewell(None);
+        shutdown::set_exit_hint(None);
         self.refs
             .extract_if(.., |own| own.value.is_none() && !own.is_uncertain)
             .for_each(|mut own| own.journal.remove());
@@ -256,10 +256,10 @@ impl TemporaryRefs {
             Ok(push) if !updates.is_empty() => Some(push.send(remote, Attempts::new()).await),
             _ => None,
         };
-        ending::set_farewell(None);
+        shutdown::set_exit_hint(None);
         for (index, mut own) in present.into_iter().enumerate() {
             let (name, command) = (&own.name, deletion(remote, &own.name));
-            match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.ending)) {
+            match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.result)) {
                 Some((Verdict::Pushed, _)) => {}
                 Some((Verdict::Rejected(why), Ok(_))) => {
                     console::warning(format_args!(

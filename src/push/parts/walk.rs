@@ -22,7 +22,7 @@ pub struct Placed {
     pub held_at: Option<usize>,
 }
 
-struct Frame {
+struct Visit {
     index: usize,
     links: Vec<usize>,
     next_link: usize,
@@ -37,7 +37,7 @@ struct Walk {
     placed: Vec<Placed>,
     /// `None` while an object is on the stack.
     positions: HashMap<usize, Option<usize>>,
-    stack: Vec<Frame>,
+    stack: Vec<Visit>,
 }
 
 impl Needed {
@@ -106,7 +106,7 @@ impl Walk {
                     let base =
                         objects.pack.base_of(index).filter(|base| adds_bases && !objects.is_on_server[*base]);
                     self.positions.insert(index, None);
-                    self.stack.push(Frame {
+                    self.stack.push(Visit {
                         index,
                         links: objects.links(index)?,
                         next_link: 0,
@@ -140,7 +140,7 @@ impl Walk {
     }
 
     fn place_top(&mut self) {
-        let Some(Frame { index, links, .. }) = self.stack.pop() else {
+        let Some(Visit { index, links, .. }) = self.stack.pop() else {
             return;
         };
         let position = self.placed.len();

@@ -1,7 +1,7 @@
 //! The folder in which parts outlive a run.
 //!
-//! A part's name is `KEY-RANDOM.part`, and it is locked while a run uses it. Its content is the line
-//! `git-remote-https part 1`, a line with the URL, and then one pack after another, each without its
+//! A part's name is `KEY-RANDOM.partial`, and it is locked while a run uses it. Its content is the line
+//! `git-remote-https partial 1`, a line with the URL, and then one pack after another, each without its
 //! checksum and ending with a whole object. The last may end anywhere.
 
 use std::fs::{self, File};
@@ -24,7 +24,7 @@ const KEY_DIGITS: usize = 32;
 
 /// The place for the parts of one kind of fetch from one URL.
 #[derive(Clone)]
-pub struct Shelf {
+pub struct PartialFolder {
     pub folder: PathBuf,
     key: String,
     url: String,
@@ -36,7 +36,7 @@ pub struct Listed {
     pub age: Duration,
 }
 
-impl Shelf {
+impl PartialFolder {
     /// `url` is for people to read. Fetches share parts if `identity` is the same.
     pub fn new(folder: PathBuf, url: &str, identity: &[u8]) -> Self {
         let mut hasher = QuickHasher::new(HashKind::Sha256);
@@ -59,10 +59,12 @@ impl Shelf {
     }
 
     /// The parts that earlier runs left, largest first, each locked and with the size of its header.
-    pub fn earlier_parts(&self) -> impl Iterator<Item = (File, PathBuf, u64)> {
+    pub fn left_by_earlier_runs(&self) -> impl Iterator<Item = (File, PathBuf, u64)> {
         let mut parts = list(&self.folder);
-        parts.retain(|part| part.age < LONGEST_KEPT && name_of(&part.path).starts_with(self.key.as_bytes()));
-        parts.sort_by_key(|part| std::cmp::Reverse(part.size));
+        parts.retain(|partial| {
+            partial.age < LONGEST_KEPT && name_of(&partial.path).starts_with(self.key.as_bytes())
+        });
+        parts.sort_by_key(|partial| std::cmp::Reverse(partial.size));
         parts.into_iter().filter_map(|Listed { path, .. }| {
             let file = open_unused(&path)?;
             let (_, header_size) = read_header(&file)?;
@@ -86,11 +88,11 @@ pub fn list(folder: &Path) -> Vec<Listed> {
 /// Removes the parts that have expired, and then the oldest until the rest fit the limit.
 pub fn make_room(folder: &Path) {
     let mut parts = list(folder);
-    parts.sort_by_key(|part| std::cmp::Reverse(part.age));
-    let mut total: u64 = parts.iter().map(|part| part.size).sum();
-    for part in parts {
-        if (part.age >= LONGEST_KEPT || total > MOST_BYTES) && part.remove() {
-            total -= part.size;
+    parts.sort_by_key(|partial| std::cmp::Reverse(partial.age));
+    let mut total: u64 = parts.iter().map(|partial| partial.size).sum();
+    for partial in parts {
+        if (partial.age >= LONGEST_KEPT || total > MOST_BYTES) && partial.remove() {
+            total -= partial.size;
         }
     }
 }

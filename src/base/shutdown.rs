@@ -21,13 +21,13 @@ use super::{console, lock};
 
 /// Git also closes our stdout in an orderly goodbye, which the work must be left to see.
 const GOODBYE_GRACE: Duration = Duration::from_millis(500);
-const LONGEST_REPRIEVE: Duration = Duration::from_secs(15);
-const REPRIEVE_CHECK: Duration = Duration::from_millis(20);
+const LONGEST_GRACE_PERIOD: Duration = Duration::from_secs(15);
+const GRACE_PERIOD_CHECK: Duration = Duration::from_millis(20);
 const STACK_SIZE: usize = 8 << 20;
 
 static LEFTOVERS: Mutex<Vec<Leftover>> = Mutex::new(Vec::new());
-static FAREWELL: Mutex<Option<String>> = Mutex::new(None);
-static HAS_REPRIEVE: AtomicBool = AtomicBool::new(false);
+static EXIT_HINT: Mutex<Option<String>> = Mutex::new(None);
+static HAS_GRACE_PERIOD: AtomicBool = AtomicBool::new(false);
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
 static IS_FINISHING: AtomicBool = AtomicBool::new(false);
 
@@ -35,7 +35,7 @@ static IS_FINISHING: AtomicBool = AtomicBool::new(false);
 enum Leftover {
     Child(Pid),
     /// A child that does our work for us, and so gets whichever signal we get.
-    Heir(Pid),
+    Delegate(Pid),
     Path(PathBuf),
 }
 
@@ -75,8 +75,8 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
         IS_INTERRUPTED.store(true, Ordering::SeqCst);
         // Git passes the signal on too, so only one that comes later is the user's second.
         let started = Instant::now();
-        while HAS_REPRIEVE.load(Ordering::SeqCst) && started.elapsed() < LONGEST_REPRIEVE {
-            sleep(REPRIEVE_CHECK);
+        while HAS_GRACE_PERIOD.load(Ordering::SeqCst) && started.elapsed() < LONGEST_GRACE_PERIOD {
+            sleep(GRACE_PERIOD_CHECK);
             if caught.swap(0, Ordering::SeqCst) != 0 && started.elapsed() > GOODBYE_GRACE {
                 break;
             }
@@ -86,11 +86,11 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
 }
 
 /// While this lives, Ctrl-C leaves the work a little time to undo what it has done on a server.
-pub struct Reprieve(());
+pub struct GracePeriod(());
 
-impl Reprieve {
+impl GracePeriod {
     pub fn begin() -> Self {
-        HAS_REPRIEVE.store(true, Ordering::SeqCst);
+        HAS_GRACE_PERIOD.store(true, Ordering::SeqCst);
         Self(())
     }
 
@@ -100,14 +100,14 @@ impl Reprieve {
 
     pub async fn interruption(&self) {
         while !self.is_running() {
-            tokio::time::sleep(REPRIEVE_CHECK).await;
+            tokio::time::sleep(GRACE_PERIOD_CHECK).await;
         }
     }
 }
 
-impl Drop for Reprieve {
+impl Drop for GracePeriod {
     fn drop(&mut self) {
-        HAS_REPRIEVE.store(false, Ordering::SeqCst);
+        HAS_GRACE_PERIOD.store(false, Ordering::SeqCst);
         // The watcher ends the process, as of the signal.
         while self.is_running() {
             std::thread::park();
@@ -131,8 +131,8 @@ pub fn await_goodbye(limit: Duration) -> bool {
 }
 
 /// A hint to print if a signal ends the process.
-pub fn set_farewell(hint: Option<&str>) {
-    *lock(&FAREWELL) = hint.map(str::to_owned);
+pub fn set_exit_hint(hint: Option<&str>) {
+    *lock(&EXIT_HINT) = hint.map(str::to_owned);
 }
 
 /// A signal that was ignored when we started, as under `nohup`, stays ignored.
@@ -153,12 +153,12 @@ pub fn end_now(signal: i32) -> ! {
     for leftover in leftovers.iter().rev() {
         match leftover {
             Leftover::Child(pid) => stop(*pid, Signal::TERM),
-            Leftover::Heir(pid) => stop(*pid, Signal::from_named_raw(signal).unwrap_or(Signal::TERM)),
+            Leftover::Delegate(pid) => stop(*pid, Signal::from_named_raw(signal).unwrap_or(Signal::TERM)),
             Leftover::Path(path) => remove(path),
         }
     }
     if signal != 0 {
-        if let Some(hint) = &*lock(&FAREWELL) {
+        if let Some(hint) = &*lock(&EXIT_HINT) {
             console::hint(hint);
         }
         let _ = signal_hook::low_level::emulate_default_handler(signal);
@@ -188,8 +188,8 @@ impl Watched {
         Self::spawn_as(Leftover::Child, command)
     }
 
-    pub fn spawn_heir(command: &mut Command) -> io::Result<(Child, Self)> {
-        Self::spawn_as(Leftover::Heir, command)
+    pub fn spawn_delegate(command: &mut Command) -> io::Result<(Child, Self)> {
+        Self::spawn_as(Leftover::Delegate, command)
     }
 
     /// Starts a child under the lock, so that no signal can come between its start and its entry.

@@ -2,36 +2,36 @@
 
 use bstr::ByteSlice;
 
-use super::cause::Words;
+use super::cause::ServerError;
 use crate::settings::RetryOn;
 
 /// In lower case. The first that a message holds decides.
-const KNOWN: [(&str, Words); 13] = [
+const KNOWN: [(&str, ServerError); 13] = [
     // GitLab, for a fetch and for a push.
-    ("unable to handle this request due to load", Words::Busy),
-    ("server is busy", Words::Busy),
+    ("unable to handle this request due to load", ServerError::Busy),
+    ("server is busy", ServerError::Busy),
     // GitHub, Bitbucket Data Center, and Gerrit's quota and rate-limiter plugins.
-    ("is temporarily limiting", Words::Busy),
-    ("currently under heavy load", Words::Busy),
-    ("exceeded rate limit", Words::Busy),
+    ("is temporarily limiting", ServerError::Busy),
+    ("currently under heavy load", ServerError::Busy),
+    ("exceeded rate limit", ServerError::Busy),
     // Git, JGit and Azure DevOps.
-    ("pack exceeds maximum allowed size", Words::TooLarge),
-    ("pack exceeds the limit of", Words::TooLarge),
-    ("tf402462", Words::TooLarge),
+    ("pack exceeds maximum allowed size", ServerError::TooLarge),
+    ("pack exceeds the limit of", ServerError::TooLarge),
+    ("tf402462", ServerError::TooLarge),
     // Git's own programs, when the connection breaks behind a gateway.
-    ("early eof", Words::Passing),
-    ("premature end of pack file", Words::Passing),
-    ("hung up unexpectedly", Words::Passing),
-    ("unexpected disconnect", Words::Passing),
-    ("read error on input", Words::Passing),
+    ("early eof", ServerError::Transient),
+    ("premature end of pack file", ServerError::Transient),
+    ("hung up unexpectedly", ServerError::Transient),
+    ("unexpected disconnect", ServerError::Transient),
+    ("read error on input", ServerError::Transient),
 ];
 
-pub fn classify(message: &[u8], retry_on: &RetryOn) -> Words {
+pub fn classify(message: &[u8], retry_on: &RetryOn) -> ServerError {
     let lower_case = message.to_ascii_lowercase();
     match KNOWN.iter().find(|(text, _)| lower_case.contains_str(text)) {
         Some((_, words)) => *words,
-        None if retry_on.has_text_in(message) => Words::Passing,
-        None => Words::Other,
+        None if retry_on.has_text_in(message) => ServerError::Transient,
+        None => ServerError::Other,
     }
 }
 
@@ -56,13 +56,13 @@ mod tests {
     #[test]
     fn each_hosts_message_is_known_for_what_it_is() {
         for (message, words) in [
-            ("GitLab is currently unable to handle this request due to load (ID 01H).", Words::Busy),
-            ("Exceeded rate limit of 10 fetch requests/hour", Words::Busy),
-            ("fatal: pack exceeds maximum allowed size (2.00 GiB)", Words::TooLarge),
-            ("error Pack exceeds the limit of 1024 bytes, rejecting the pack", Words::TooLarge),
-            ("fatal: early EOF", Words::Passing),
-            ("access denied or repository not exported", Words::Other),
-            ("Internal Server Error", Words::Other),
+            ("GitLab is currently unable to handle this request due to load (ID 01H).", ServerError::Busy),
+            ("Exceeded rate limit of 10 fetch requests/hour", ServerError::Busy),
+            ("fatal: pack exceeds maximum allowed size (2.00 GiB)", ServerError::TooLarge),
+            ("error Pack exceeds the limit of 1024 bytes, rejecting the pack", ServerError::TooLarge),
+            ("fatal: early EOF", ServerError::Transient),
+            ("access denied or repository not exported", ServerError::Other),
+            ("Internal Server Error", ServerError::Other),
         ] {
             assert_eq!(classify(message.as_bytes(), &RetryOn::default()), words, "{message}");
         }

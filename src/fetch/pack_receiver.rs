@@ -9,15 +9,15 @@ use crate::git::command::git_is_gone;
 use crate::git::local_objects::LocalObjects;
 use crate::git::object::HashKind;
 use crate::pack::scanner::{Prefix, Scanner};
-use crate::resume::Part;
+use crate::resume::PartialPack;
 
 /// Asking whether the repository has a delta's base starts a git, which a small fetch is spared.
 const WORTH_ASKING: u64 = 128 << 10;
 /// Git gains nothing from so little, and until it has had any we are not bound by the pack's header.
 const WORTH_PASSING_ON: u64 = 32 << 10;
 
-pub struct Intake<'a> {
-    part: &'a mut Part,
+pub struct PackReceiver<'a> {
+    partial: &'a mut PartialPack,
     /// Where this pack begins in the part.
     start: u64,
     stream: Option<Stream>,
@@ -33,35 +33,40 @@ struct Stream {
 }
 
 /// What became of a pack.
-pub struct Arrival {
+pub struct ReceivedPack {
     pub start: u64,
     /// What git has had, or why that is not known.
     pub passed: Result<Prefix>,
 }
 
-impl<'a> Intake<'a> {
-    pub fn holding(part: &'a mut Part, shows_progress: bool) -> Self {
-        Self { start: part.end(), part, stream: None, meter: Meter::new("Downloading pack", shows_progress) }
+impl<'a> PackReceiver<'a> {
+    pub fn holding(partial: &'a mut PartialPack, shows_progress: bool) -> Self {
+        Self {
+            start: partial.end(),
+            partial,
+            stream: None,
+            meter: Meter::new("Downloading pack", shows_progress),
+        }
     }
 
-    pub fn streaming(part: &'a mut Part, hash: HashKind, shows_progress: bool) -> Self {
+    pub fn streaming(partial: &'a mut PartialPack, hash: HashKind, shows_progress: bool) -> Self {
         let stream = Stream {
             scanner: Scanner::new(hash),
             local: LocalObjects::new(hash),
             passed: Prefix::default(),
             loss: None,
         };
-        Self { stream: Some(stream), ..Self::holding(part, shows_progress) }
+        Self { stream: Some(stream), ..Self::holding(partial, shows_progress) }
     }
 
     pub fn size(&self) -> u64 {
-        self.part.end() - self.start
+        self.partial.end() - self.start
     }
 
     /// Says whether there is now something to pass on.
     pub fn take(&mut self, data: &[u8]) -> Result<bool> {
         let before = self.size();
-        let health = self.part.append(data);
+        let health = self.partial.append(data);
         let Some(stream) = &mut self.stream else {
             self.meter.add_bytes(data.len());
             return health.map(|()| false);
@@ -75,7 +80,7 @@ impl<'a> Intake<'a> {
         if stream.scanner.position == before {
             stream.scanner.feed(data);
         }
-        stream.catch_up(self.part, self.start)?;
+        stream.catch_up(self.partial, self.start)?;
         // Git has its own meter, from the first object on.
         if stream.passed.objects == 0 {
             self.meter.add_bytes(data.len());
@@ -92,38 +97,39 @@ impl<'a> Intake<'a> {
         }
         let from = std::mem::replace(&mut stream.passed, stream.scanner.whole).end;
         if stream.loss.is_none() {
-            return copy(self.part, self.start + from, stream.passed.end - from, git);
+            return copy(self.partial, self.start + from, stream.passed.end - from, git);
         }
-        copy(self.part, self.start + from, u64::MAX, git)?;
-        self.part.discard();
-        self.start = self.part.end();
+        copy(self.partial, self.start + from, u64::MAX, git)?;
+        self.partial.discard();
+        self.start = self.partial.end();
         stream.scanner.whole.end = 0;
         stream.passed.end = 0;
         Ok(())
     }
 
-    pub fn finish(mut self) -> Arrival {
+    pub fn finish(mut self) -> ReceivedPack {
         self.meter.finish();
         let passed = match self.stream {
             Some(Stream { loss: Some(why), .. }) => Err(why),
             Some(stream) => Ok(stream.passed),
             None => Ok(Prefix::default()),
         };
-        Arrival { start: self.start, passed }
+        ReceivedPack { start: self.start, passed }
     }
 }
 
 impl Stream {
     /// Takes the scanner past deltas on the repository's own objects, through what has piled up.
-    fn catch_up(&mut self, part: &Part, start: u64) -> Result<()> {
-        let size = part.end() - start;
+    fn catch_up(&mut self, partial: &PartialPack, start: u64) -> Result<()> {
+        let size = partial.end() - start;
         if size < WORTH_ASKING {
             return Ok(());
         }
         let mut buffer = Vec::new();
         while !self.scanner.is_stopped() && self.scanner.position < size {
             buffer.clear();
-            part.bytes()
+            partial
+                .bytes()
                 .reader_from(start + self.scanner.position)
                 .take(64 << 10)
                 .read_to_end(&mut buffer)
@@ -140,19 +146,19 @@ impl Stream {
     }
 }
 
-impl Arrival {
+impl ReceivedPack {
     /// Gives git what it has not had of a pack that came whole.
-    pub fn pass_on_rest(&self, part: &Part, git: &mut impl Write) -> Result<()> {
+    pub fn pass_on_rest(&self, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
         let from = self.passed.as_ref().map_or(0, |passed| passed.end);
-        copy(part, self.start + from, u64::MAX, git)
+        copy(partial, self.start + from, u64::MAX, git)
     }
 }
 
-fn copy(part: &Part, from: u64, length: u64, git: &mut impl Write) -> Result<()> {
-    let length = length.min(part.end() - from);
+fn copy(partial: &PartialPack, from: u64, length: u64, git: &mut impl Write) -> Result<()> {
+    let length = length.min(partial.end() - from);
     let mut reader = io::BufReader::with_capacity(
         length.min(128 << 10) as usize,
-        part.bytes().reader_from(from).take(length),
+        partial.bytes().reader_from(from).take(length),
     );
     io::copy(&mut reader, git).and_then(|_| git.flush()).map_err(git_is_gone)
 }

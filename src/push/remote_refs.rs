@@ -18,14 +18,14 @@ const LONGEST_WATCH: Duration = Duration::from_secs(60);
 /// A connection that was really stale costs all of this.
 const SHORT_WATCH: Duration = Duration::from_secs(10);
 /// How long past the end of the watch a look may take.
-const LAST_LOOK_PATIENCE: Duration = Duration::from_secs(15);
+const LAST_LOOK_TIMEOUT: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 /// Where each updated ref stands on the server, in order. The null id stands for no ref.
-pub struct Standings<'a>(Vec<(&'a Update, ObjectId)>);
+pub struct RemoteRefs<'a>(Vec<(&'a Update, ObjectId)>);
 
-impl<'a> Standings<'a> {
+impl<'a> RemoteRefs<'a> {
     async fn look(remote: &mut Remote, updates: &'a [Update]) -> Result<Self> {
         let Listing::Smart(server) = remote.discover(Service::ReceivePack, 0).await?.listing else {
             fail!("the server no longer lists its refs");
@@ -55,16 +55,16 @@ impl<'a> Standings<'a> {
         });
         let deadline = Instant::now() + longest;
         let mut pause = FIRST_PAUSE;
-        let mut standings = Self::look(remote, updates).await?;
+        let mut remote_refs = Self::look(remote, updates).await?;
         loop {
-            let is_waiting = standings.0.iter().any(|&(update, id)| {
+            let is_waiting = remote_refs.0.iter().any(|&(update, id)| {
                 update.visibility() != Visibility::Never
                     && is_awaited(update)
                     && !proves_pushed(update, Some(id))
             });
             let left = deadline.saturating_duration_since(Instant::now());
             if !is_waiting || left.is_zero() {
-                return Ok(standings);
+                return Ok(remote_refs);
             }
             if pause == FIRST_PAUSE {
                 let seconds = longest.as_secs();
@@ -75,11 +75,11 @@ impl<'a> Standings<'a> {
             }
             sleep(pause.min(left)).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
-            let look = timeout_at(deadline + LAST_LOOK_PATIENCE, Self::look(remote, updates)).await;
+            let look = timeout_at(deadline + LAST_LOOK_TIMEOUT, Self::look(remote, updates)).await;
             match look.unwrap_or_else(|_| Err(Error::new("the server did not list its refs in time"))) {
-                Ok(later) => standings.add(later),
-                Err(error) if standings.is_unchanged() => return Err(error),
-                Err(_) => return Ok(standings),
+                Ok(later) => remote_refs.add(later),
+                Err(error) if remote_refs.is_unchanged() => return Err(error),
+                Err(_) => return Ok(remote_refs),
             }
         }
     }

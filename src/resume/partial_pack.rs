@@ -1,17 +1,17 @@
-//! All that has arrived for one fetch, in one growing file. That file is on the shelf while the
-//! shelf will have it, and has no name otherwise.
+//! All that has arrived for one fetch, in one growing file. That file is in `http.resumeDir` while
+//! that folder will have it, and has no name otherwise.
 
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use super::shelf::{self, Shelf};
+use super::partial_folder::{self, PartialFolder};
 use crate::base::error::{Context, Error, Result, describe};
 use crate::base::spool::{READ_BACK, Spool};
-use crate::base::{console, ending};
+use crate::base::{console, shutdown};
 use crate::git::repository::object_folder;
 
-pub const CARRY_ON: &str =
+pub const RESUME_HINT: &str =
     "what has arrived is kept; running the same command again will carry on from there";
 const WORTH_KEEPING: u64 = 256 << 10;
 const MOST_UNWRITTEN: usize = 16 << 10;
@@ -19,7 +19,7 @@ const CHECK_ROOM_EVERY: u64 = 16 << 20;
 /// Our copy must never be what fills the disk that git is writing to.
 const LEAST_FREE: u64 = 64 << 20;
 
-pub struct Part {
+pub struct PartialPack {
     bytes: Spool,
     /// Where the first pack begins.
     start: u64,
@@ -29,31 +29,31 @@ pub struct Part {
 
 enum Place {
     /// Too small so far to be worth a file.
-    DueOn(Shelf),
-    Kept(Shelf, PathBuf),
+    DueOn(PartialFolder),
+    Kept(PartialFolder, PathBuf),
     Nameless,
 }
 
-impl Part {
-    pub fn new(shelf: Option<Shelf>) -> Self {
+impl PartialPack {
+    pub fn new(folder: Option<PartialFolder>) -> Self {
         let mut bytes = nameless();
-        bytes.append(&shelf.as_ref().map(Shelf::header).unwrap_or_default());
+        bytes.append(&folder.as_ref().map(PartialFolder::header).unwrap_or_default());
         Self {
             start: bytes.len(),
             bytes,
-            place: shelf.map_or(Place::Nameless, Place::DueOn),
+            place: folder.map_or(Place::Nameless, Place::DueOn),
             room_checked_at: 0,
         }
     }
 
     /// The largest that an earlier run has left.
-    pub fn left_on(shelf: &Shelf) -> Option<Self> {
-        let (file, path, start) = shelf.earlier_parts().next()?;
+    pub fn left_on(folder: &PartialFolder) -> Option<Self> {
+        let (file, path, start) = folder.left_by_earlier_runs().next()?;
         // A CI cache may have been restored with looser modes.
         let _ = file.set_permissions(std::fs::Permissions::from_mode(0o600));
         let bytes = Spool::over(file, &path).ok()?;
-        ending::set_farewell(Some(CARRY_ON));
-        Some(Self { bytes, start, place: Place::Kept(shelf.clone(), path), room_checked_at: 0 })
+        shutdown::set_exit_hint(Some(RESUME_HINT));
+        Some(Self { bytes, start, place: Place::Kept(folder.clone(), path), room_checked_at: 0 })
     }
 
     pub fn bytes(&self) -> &Spool {
@@ -82,21 +82,24 @@ impl Part {
         if is_check_due {
             self.room_checked_at = self.end();
         }
-        if let Place::Kept(shelf, _) = &self.place {
+        if let Place::Kept(folder, _) = &self.place {
             if self.bytes.unwritten() >= MOST_UNWRITTEN {
                 self.bytes.spill();
             }
             let mut health = self.bytes.check_disk();
             if is_check_due {
-                shelf::make_room(&shelf.folder);
-                health = health.and(check_room(&shelf.folder)).and(check_size(self.end()));
+                partial_folder::make_room(&folder.folder);
+                health = health.and(check_room(&folder.folder)).and(check_size(self.end()));
             }
             match health {
                 // A move would only fill that disk further.
-                Err(why) if self.end() <= shelf::MOST_BYTES && shares_disk_with_objects(&shelf.folder) => {
+                Err(why)
+                    if self.end() <= partial_folder::MOST_BYTES
+                        && shares_disk_with_objects(&folder.folder) =>
+                {
                     return Err(why);
                 }
-                Err(why) => self.leave_shelf(&why, self.end())?,
+                Err(why) => self.leave_folder(&why, self.end())?,
                 Ok(()) => {}
             }
         }
@@ -106,7 +109,7 @@ impl Part {
         self.bytes.check_disk()
     }
 
-    /// Puts all that there is on the shelf, however little.
+    /// Puts all that there is in the folder, however little.
     pub fn keep_all(&mut self) {
         if self.end() > self.start {
             self.keep();
@@ -117,26 +120,26 @@ impl Part {
     }
 
     fn keep(&mut self) {
-        let Place::DueOn(shelf) = &self.place else {
+        let Place::DueOn(folder) = &self.place else {
             return;
         };
-        let shelf = shelf.clone();
+        let folder = folder.clone();
         self.place = Place::Nameless;
-        let created = shelf.create().map_err(|error| Error::new(describe(&error)));
+        let created = folder.create().map_err(|error| Error::new(describe(&error)));
         match created.and_then(|(file, path)| Ok((Spool::over(file, &path)?, path))) {
             Ok((mut kept, path)) => {
                 if io::copy(&mut self.bytes.reader(), &mut kept).is_ok() {
                     self.bytes = kept;
-                    self.place = Place::Kept(shelf, path);
-                    ending::set_farewell(Some(CARRY_ON));
+                    self.place = Place::Kept(folder, path);
+                    shutdown::set_exit_hint(Some(RESUME_HINT));
                 }
             }
-            Err(why) => warn_of_not_keeping(&shelf, &why),
+            Err(why) => warn_of_not_keeping(&folder, &why),
         }
     }
 
     /// Goes on beside the objects, with the first `length` bytes.
-    fn leave_shelf(&mut self, why: &Error, length: u64) -> Result<()> {
+    fn leave_folder(&mut self, why: &Error, length: u64) -> Result<()> {
         let mut moved = nameless();
         let mut old = self.bytes.reader().take(length);
         // In pieces, so that a second full disk is noticed before memory is full too.
@@ -144,9 +147,9 @@ impl Part {
             moved.check_disk()?;
         }
         self.bytes = moved;
-        if let Place::Kept(shelf, path) = std::mem::replace(&mut self.place, Place::Nameless) {
-            warn_of_not_keeping(&shelf, why);
-            ending::set_farewell(None);
+        if let Place::Kept(folder, path) = std::mem::replace(&mut self.place, Place::Nameless) {
+            warn_of_not_keeping(&folder, why);
+            shutdown::set_exit_hint(None);
             let _ = std::fs::remove_file(path);
         }
         Ok(())
@@ -154,24 +157,24 @@ impl Part {
 
     pub fn truncate(&mut self, end: u64) -> Result<()> {
         match self.bytes.truncate(end) {
-            Err(why) if self.is_kept() => self.leave_shelf(&why, end),
+            Err(why) if self.is_kept() => self.leave_folder(&why, end),
             outcome => outcome,
         }
     }
 
     /// Forgets all that has arrived, here and in any other part of this fetch that nobody is using.
     pub fn discard(&mut self) {
-        ending::set_farewell(None);
-        if let Place::Kept(shelf, path) = std::mem::replace(self, Self::new(None)).place {
+        shutdown::set_exit_hint(None);
+        if let Place::Kept(folder, path) = std::mem::replace(self, Self::new(None)).place {
             let _ = std::fs::remove_file(path);
-            for (_locked, path, _) in shelf.earlier_parts() {
+            for (_locked, path, _) in folder.left_by_earlier_runs() {
                 let _ = std::fs::remove_file(path);
             }
         }
     }
 }
 
-impl AsRef<Spool> for Part {
+impl AsRef<Spool> for PartialPack {
     fn as_ref(&self) -> &Spool {
         &self.bytes
     }
@@ -198,11 +201,15 @@ fn check_room(folder: &Path) -> Result<()> {
 }
 
 fn check_size(size: u64) -> Result<()> {
-    if size > shelf::MOST_BYTES { Err(Error::new("it is over the folder's size limit")) } else { Ok(()) }
+    if size > partial_folder::MOST_BYTES {
+        Err(Error::new("it is over the folder's size limit"))
+    } else {
+        Ok(())
+    }
 }
 
-fn warn_of_not_keeping(shelf: &Shelf, why: &Error) {
-    let folder = shelf.folder.display();
+fn warn_of_not_keeping(folder: &PartialFolder, why: &Error) {
+    let folder = folder.folder.display();
     console::warning(format_args!(
         "the pack is not kept in '{folder}' (http.resumeDir) for a later run: {why}"
     ));

@@ -14,14 +14,14 @@ use crate::settings::proxy::{Proxy, ProxyKind};
 use crate::tls::Tls;
 
 /// A proxy, with its own credentials and its own TLS, which the origin never sees.
-pub struct ProxyLink {
+pub struct ProxySession {
     pub proxy: Proxy,
     pub auth: Authenticator,
     pub tls: Option<Arc<Tls>>,
     pub user_agent: HeaderValue,
 }
 
-impl ProxyLink {
+impl ProxySession {
     pub fn new(proxy: Proxy, settings: &Settings, prompt: Prompt) -> Result<Self> {
         let tls = match proxy.kind {
             ProxyKind::Https => Some(Arc::new(Tls::new(&settings.proxy.tls, prompt)?)),
