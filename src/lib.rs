@@ -13,6 +13,7 @@ mod fetch;
 mod git;
 mod helper;
 mod http;
+mod os;
 mod pack;
 mod persist;
 mod push;

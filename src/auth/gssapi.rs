@@ -11,10 +11,10 @@ use libloading::Library;
 
 use crate::base::error::{Error, Result, fail};
 use crate::base::secret::Secret;
+use crate::os::system::GSSAPI_LIBRARIES;
 use crate::settings::Delegation;
 
 /// MIT's, then Heimdal's.
-const LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
 
 const SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
 const HOST_BASED_SERVICE: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x01\x04";
@@ -81,7 +81,7 @@ static API: LazyLock<Option<Api>> = LazyLock::new(|| {
     // SAFETY: these are the system's own libraries, the types are those of RFC 2744, and the
     // pointers are stored beside the library, which is never unloaded.
     unsafe {
-        let library = LIBRARIES.into_iter().find_map(|name| Library::new(name).ok())?;
+        let library = GSSAPI_LIBRARIES.into_iter().find_map(|name| Library::new(name).ok())?;
         Some(Api {
             import_name: *library.get("gss_import_name").ok()?,
             release_name: *library.get("gss_release_name").ok()?,
@@ -107,7 +107,7 @@ unsafe impl Send for SecurityContext {}
 impl SecurityContext {
     pub fn new(host: &str, delegation: Delegation) -> Result<Self> {
         let Some(api) = API.as_ref() else {
-            fail!("Negotiate needs the system's GSSAPI library; install {}", LIBRARIES[0]);
+            fail!("Negotiate needs the system's GSSAPI library; install {}", GSSAPI_LIBRARIES[0]);
         };
         let name = format!("HTTP@{host}");
         let (mut minor, mut target) = (0, null_mut());

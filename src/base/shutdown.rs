@@ -8,16 +8,15 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
-
 use super::{console, lock};
+use crate::os::files::{self, Access};
+use crate::os::process::ProcessId;
+use crate::os::signals::{self, Signal, SignalWatcher};
 
 /// Git also closes our stdout in an orderly goodbye, which the work must be left to see.
 const GOODBYE_GRACE: Duration = Duration::from_millis(500);
@@ -33,9 +32,9 @@ static IS_FINISHING: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, PartialEq)]
 enum Leftover {
-    Child(Pid),
+    Child(ProcessId),
     /// A child that does our work for us, and so gets whichever signal we get.
-    Delegate(Pid),
+    Delegate(ProcessId),
     Path(PathBuf),
 }
 
@@ -43,41 +42,28 @@ enum Leftover {
 ///
 /// The work gets a thread of its own, and with it a stack that `ulimit -s` cannot shrink.
 pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infallible> {
-    let (wake_up, alarm) = std::os::unix::net::UnixStream::pair()?;
-    let caught = Arc::new(AtomicUsize::new(0));
-    for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
-        if !is_ignored(signal) {
-            signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
-            signal_hook::low_level::pipe::register(signal, alarm.try_clone()?)?;
-        }
-    }
-    // A file size limit should fail the write, as a full disk does, rather than kill us.
-    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-
+    let signals = SignalWatcher::start()?;
     std::thread::Builder::new().stack_size(STACK_SIZE).spawn(|| {
         let code = catch_unwind(AssertUnwindSafe(work)).unwrap_or(128);
         begin_finishing();
         std::process::exit(code.into());
     })?;
 
-    let stdout = rustix::stdio::stdout();
-    let mut events = [PollFd::new(&wake_up, PollFlags::IN), PollFd::new(&stdout, PollFlags::empty())];
-    while poll(&mut events, None).is_err() {}
-    if events[0].revents().is_empty() {
+    if !signals.wait_unless_git_goes() {
         sleep(GOODBYE_GRACE);
-        if caught.load(Ordering::SeqCst) == 0 && !IS_FINISHING.load(Ordering::SeqCst) {
-            end_now(0);
+        if !signals.has_signal() && !IS_FINISHING.load(Ordering::SeqCst) {
+            end_now(None);
         }
-        while poll(&mut events[..1], None).is_err() {}
+        signals.wait();
     }
-    let signal = caught.swap(0, Ordering::SeqCst) as i32;
-    if signal == SIGINT {
+    let signal = signals.take();
+    if signal == Some(Signal::CTRL_C) {
         IS_INTERRUPTED.store(true, Ordering::SeqCst);
         // Git passes the signal on too, so only one that comes later is the user's second.
         let started = Instant::now();
         while HAS_GRACE_PERIOD.load(Ordering::SeqCst) && started.elapsed() < LONGEST_GRACE_PERIOD {
             sleep(GRACE_PERIOD_CHECK);
-            if caught.swap(0, Ordering::SeqCst) != 0 && started.elapsed() > GOODBYE_GRACE {
+            if signals.take().is_some() && started.elapsed() > GOODBYE_GRACE {
                 break;
             }
         }
@@ -125,9 +111,7 @@ pub fn begin_finishing() {
 /// Says whether git closes our output within `limit`.
 pub fn await_goodbye(limit: Duration) -> bool {
     begin_finishing();
-    let stdout = rustix::stdio::stdout();
-    let limit = Timespec::try_from(limit).ok();
-    poll(&mut [PollFd::new(&stdout, PollFlags::empty())], limit.as_ref()) == Ok(1)
+    signals::git_goes_within(limit)
 }
 
 /// A hint to print if a signal ends the process.
@@ -135,45 +119,22 @@ pub fn set_exit_hint(hint: Option<&str>) {
     *lock(&EXIT_HINT) = hint.map(str::to_owned);
 }
 
-/// A signal that was ignored when we started, as under `nohup`, stays ignored.
-#[allow(unsafe_code)]
-fn is_ignored(signal: i32) -> bool {
-    // SAFETY: all-zero is a valid `sigaction`, and a null new action only reads the current one.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
-    }
-}
-
-/// Cleans up, and then dies of `signal` unless that is zero.
-pub fn end_now(signal: i32) -> ! {
+/// Cleans up, and then dies of `signal` if there is one.
+pub fn end_now(signal: Option<Signal>) -> ! {
     // Held to the end, so that the work can start nothing new.
     let leftovers = lock(&LEFTOVERS);
     // Newest first: a child stops before the folder that it writes to goes.
     for leftover in leftovers.iter().rev() {
         match leftover {
-            Leftover::Child(pid) => stop(*pid, Signal::TERM),
-            Leftover::Delegate(pid) => stop(*pid, Signal::from_named_raw(signal).unwrap_or(Signal::TERM)),
+            Leftover::Child(pid) => signals::stop_child(*pid, None),
+            Leftover::Delegate(pid) => signals::stop_child(*pid, signal),
             Leftover::Path(path) => remove(path),
         }
     }
-    if signal != 0 {
-        if let Some(hint) = &*lock(&EXIT_HINT) {
-            console::hint(hint);
-        }
-        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    if let (Some(_), Some(hint)) = (signal, &*lock(&EXIT_HINT)) {
+        console::hint(hint);
     }
-    signal_hook::low_level::exit(128)
-}
-
-fn stop(child: Pid, signal: Signal) {
-    let is_running = || matches!(waitpid(Some(child), WaitOptions::NOHANG), Ok(None));
-    if is_running() {
-        let _ = kill_process(child, signal);
-        for _ in (0..200).take_while(|_| is_running()) {
-            sleep(Duration::from_millis(5));
-        }
-    }
+    signals::die_of(signal)
 }
 
 fn remove(path: &Path) {
@@ -193,10 +154,10 @@ impl Watched {
     }
 
     /// Starts a child under the lock, so that no signal can come between its start and its entry.
-    fn spawn_as(role: fn(Pid) -> Leftover, command: &mut Command) -> io::Result<(Child, Self)> {
+    fn spawn_as(role: fn(ProcessId) -> Leftover, command: &mut Command) -> io::Result<(Child, Self)> {
         let mut leftovers = lock(&LEFTOVERS);
         let child = command.spawn()?;
-        let entry = role(Pid::from_child(&child));
+        let entry = role(ProcessId::of(&child));
         leftovers.push(entry.clone());
         Ok((child, Self(entry)))
     }
@@ -229,19 +190,14 @@ impl TemporaryPath {
         Ok((Self { path, _watched: Watched(entry) }, created))
     }
 
-    /// A new file, open for reading and writing, with `mode` less the umask.
-    pub fn file(folder: &Path, prefix: &str, mode: u32) -> io::Result<(Self, std::fs::File)> {
-        use std::os::unix::fs::OpenOptionsExt;
-        let mut options = std::fs::File::options();
-        options.read(true).write(true).create_new(true).mode(mode);
-        Self::create(folder, prefix, |path| options.open(path))
+    /// A new file, open for reading and writing.
+    pub fn file(folder: &Path, prefix: &str, access: Access) -> io::Result<(Self, std::fs::File)> {
+        Self::create(folder, prefix, |path| files::create_new(path, access))
     }
 
     /// A new folder that only this user can enter.
     pub fn folder(parent: &Path, prefix: &str) -> io::Result<Self> {
-        use std::os::unix::fs::DirBuilderExt;
-        let create = |path: &Path| std::fs::DirBuilder::new().mode(0o700).create(path);
-        Ok(Self::create(parent, prefix, create)?.0)
+        Ok(Self::create(parent, prefix, files::create_private_folder)?.0)
     }
 
     pub fn path(&self) -> &Path {

@@ -5,10 +5,10 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::error::{Context, Error, Result, describe};
+use crate::os::files;
 
 const KEPT_IN_MEMORY: usize = 1 << 20;
 /// A piece of this size goes to the file directly, which saves copying it.
@@ -117,7 +117,7 @@ impl Spool {
             Some(file) => file,
             None => self.file.insert(tempfile::tempfile_in(&self.folder)?),
         };
-        file.write_all_at(bytes, self.on_disk)?;
+        files::write_all_at(file, bytes, self.on_disk)?;
         self.on_disk += bytes.len() as u64;
         Ok(())
     }
@@ -164,7 +164,7 @@ impl Spool {
         match &self.file {
             Some(file) if offset < self.on_disk => {
                 let count = (self.on_disk - offset).min(buffer.len() as u64) as usize;
-                file.read_exact_at(&mut buffer[..count], offset)?;
+                files::read_exact_at(file, &mut buffer[..count], offset)?;
                 Ok(count)
             }
             _ => {

@@ -1,7 +1,6 @@
 //! `env`: the variables that switch the helper on with no launcher.
 
 use std::io::Write;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -64,7 +63,7 @@ pub fn print(shell: Option<&str>) -> Result<ExitCode> {
 
 impl Syntax {
     fn line(&self, template: &str, folder: &Path) -> Vec<u8> {
-        let mut text = folder.as_os_str().as_bytes().to_vec();
+        let mut text = folder.as_os_str().as_encoded_bytes().to_vec();
         for (special, escaped) in self.escapes {
             text = text.replace(special, escaped);
         }

@@ -7,7 +7,6 @@
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
-use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use super::fallbacks::{self, FALLBACK_FOLDER};
@@ -16,6 +15,8 @@ use crate::base::places::{self, COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
 use crate::base::shutdown::TemporaryPath;
 use crate::base::{VERSION, folders};
 use crate::git::stock_helper::source_of;
+use crate::os::files::{self, Edition};
+use crate::os::locks::FolderLock;
 
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
@@ -59,9 +60,8 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let programs = Programs::locate()?;
     let source = std::path::absolute(source_of(source).as_deref().unwrap_or(source))
         .context("cannot find git's exec path")?;
-    let state =
-        fs::metadata(&source).context(format_args!("cannot read git's exec path '{}'", source.display()))?;
-    let edition = (state.ino(), state.ctime(), state.ctime_nsec());
+    let edition =
+        Edition::of(&source).context(format_args!("cannot read git's exec path '{}'", source.display()))?;
     let identity = (&source, edition, term, &programs.helper, VERSION, MANUALS);
     let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
 
@@ -113,7 +113,7 @@ pub fn was_ours(folder: &Path) -> bool {
 
 /// Gives the shells that `env` has set up git's own helper back. Returns where their stand-ins stay.
 pub fn switch_off_shells() -> Result<Option<PathBuf>> {
-    let Some(place) = state_folder().filter(|place| folders::is_private(place)) else {
+    let Some(place) = state_folder().filter(|place| files::is_private_folder(place)) else {
         return Ok(None);
     };
     let switch_off = || -> io::Result<()> {
@@ -122,7 +122,7 @@ pub fn switch_off_shells() -> Result<Option<PathBuf>> {
             let Some(source) = source_of(&folder) else { continue };
             for name in HELPER_NAMES {
                 let _ = fs::remove_file(folder.join(name));
-                symlink(source.join(name), folder.join(name))?;
+                files::link(source.join(name), folder.join(name))?;
             }
         }
         Ok(())
@@ -141,8 +141,7 @@ fn build(folder: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> i
     let draft = TemporaryPath::folder(cache, "draft-")?;
     fill(draft.path(), source, term, programs)?;
 
-    let turn = fs::File::open(cache)?;
-    let _ = turn.lock();
+    let _turn = FolderLock::wait_for(cache)?;
     if is_ready() {
         return Ok(());
     }
@@ -153,23 +152,23 @@ fn build(folder: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> i
 
 fn fill(root: &Path, source: &Path, term: Term<'_>, programs: &Programs) -> io::Result<()> {
     for name in HELPER_NAMES {
-        symlink(&programs.helper, root.join(name))?;
+        files::link(&programs.helper, root.join(name))?;
     }
-    symlink(&programs.command, root.join(COMMAND_NAME))?;
-    symlink(source, root.join(SOURCE_LINK))?;
+    files::link(&programs.command, root.join(COMMAND_NAME))?;
+    files::link(source, root.join(SOURCE_LINK))?;
     fs::create_dir(root.join(LAUNCHER_FOLDER))?;
-    symlink(&programs.command, root.join(LAUNCHER_FOLDER).join("git"))?;
+    files::link(&programs.command, root.join(LAUNCHER_FOLDER).join("git"))?;
     fs::create_dir_all(root.join("man/man1"))?;
     for (name, text) in MANUALS {
         fs::write(root.join("man/man1").join(name), text)?;
     }
     if let Term::Shell { git } = term {
-        symlink(git, root.join("git"))?;
+        files::link(git, root.join("git"))?;
         fallbacks::write(&root.join(FALLBACK_FOLDER), source)?;
     }
     for entry in fs::read_dir(source)? {
         let entry = entry?;
-        match symlink(entry.path(), root.join(entry.file_name())) {
+        match files::link(entry.path(), root.join(entry.file_name())) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }

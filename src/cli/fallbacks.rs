@@ -3,8 +3,9 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
+
+use crate::os::files;
 
 /// Their place in a shell's exec path.
 pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
@@ -21,7 +22,7 @@ export GIT_EXEC_PATH PATH="$GIT_EXEC_PATH:$PATH"
 pub fn write(folder: &Path, source: &Path) -> io::Result<()> {
     fs::create_dir(folder)?;
     fs::write(folder.join(FOR_PROGRAMS), format!("{FIND_GIT}exec \"$GIT_EXEC_PATH/${{0##*/}}\" \"$@\"\n"))?;
-    fs::set_permissions(folder.join(FOR_PROGRAMS), fs::Permissions::from_mode(0o755))?;
+    files::make_executable(&folder.join(FOR_PROGRAMS))?;
     for entry in fs::read_dir(source)? {
         let name = entry?.file_name();
         match name.to_str() {
@@ -29,7 +30,7 @@ pub fn write(folder: &Path, source: &Path) -> io::Result<()> {
             Some(library @ ("git-sh-setup" | "git-sh-i18n" | "git-mergetool--lib")) => {
                 fs::write(folder.join(library), format!("{FIND_GIT}. \"$GIT_EXEC_PATH/{library}\"\n"))?;
             }
-            Some(program) if program.starts_with("git-") => symlink(FOR_PROGRAMS, folder.join(program))?,
+            Some(program) if program.starts_with("git-") => files::link(FOR_PROGRAMS, folder.join(program))?,
             _ => {}
         }
     }

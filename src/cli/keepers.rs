@@ -6,6 +6,7 @@ use tokio::time::timeout;
 
 use crate::base::block_on;
 use crate::base::error::Result;
+use crate::os::ipc;
 use crate::persist::place;
 use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, ToKeeper};
 
@@ -20,8 +21,8 @@ pub fn describe() -> Result<Vec<String>> {
 }
 
 async fn describe_one(socket: &Path) -> Option<String> {
-    let stream = place::connect(socket).await.ok()?;
-    let process = place::process_at(&stream)?.as_raw_nonzero();
+    let stream = ipc::connect(socket).await.ok()?;
+    let process = ipc::process_at(&stream)?;
     let ask = async {
         let (mut reader, mut writer) = wire::split(stream)?;
         writer.message(&ToKeeper::Describe).await?;
@@ -45,9 +46,7 @@ pub fn end_all() -> Result<Vec<String>> {
         let mut lines = Vec::new();
         for socket in place::all_sockets() {
             let ended = place::end(&socket).await;
-            lines.extend(
-                ended.map(|process| format!("Ended background process {}", process.as_raw_nonzero())),
-            );
+            lines.extend(ended.map(|process| format!("Ended background process {process}")));
         }
         Ok(lines)
     })

@@ -1,8 +1,6 @@
 //! Starts git, or any other command, with the environment that selects a helper.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
@@ -12,6 +10,8 @@ use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
 use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};
 use crate::git::stock_helper::source_of;
+use crate::os::text;
+use crate::os::{files, process};
 
 /// Where the launcher will look next time for the exec path of `git`. It has no `link` if that is empty.
 pub struct Shortcut<'a> {
@@ -24,7 +24,7 @@ impl Shortcut<'_> {
     fn leave(&self, folder: &Path) {
         if let Some(name) = folder.file_name().filter(|_| folder.parent() == self.link.parent()) {
             let _ = std::fs::remove_file(self.link);
-            let _ = std::os::unix::fs::symlink(name, self.link);
+            let _ = files::link(name, self.link);
         }
     }
 }
@@ -77,7 +77,7 @@ fn run(
 
 /// Returns only on failure, with a shell's exit code for it.
 fn replace_us_with(command: &mut Command) -> ExitCode {
-    let error = command.exec();
+    let error = process::replace_with(command);
     console::labelled(
         "fatal",
         format_args!("cannot run '{}': {}", command.get_program().display(), describe(&error)),
@@ -87,9 +87,10 @@ fn replace_us_with(command: &mut Command) -> ExitCode {
 
 /// Each program called `name` in `folders`, in order.
 pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathBuf> {
-    let can_run =
-        |path: &PathBuf| rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok() && path.is_file();
-    folders.into_iter().map(move |folder| Path::new(".").join(folder).join(name)).filter(can_run)
+    folders
+        .into_iter()
+        .map(move |folder| Path::new(".").join(folder).join(name))
+        .filter(|path| files::is_program(path))
 }
 
 /// Git itself has its own twin in its exec path. A wrapper does not, and nor does another git.
@@ -151,7 +152,7 @@ pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
 pub fn query_exec_path(git: &mut Command) -> Result<PathBuf> {
     let output = git.arg("--exec-path").stdin(Stdio::null()).output().context("cannot run git")?;
     match output.stdout.strip_suffix(b"\n") {
-        Some(path) if output.status.success() => Ok(OsStr::from_bytes(path).into()),
+        Some(path) if output.status.success() => Ok(text::from_git(path).into()),
         _ => fail!("'git --exec-path' failed"),
     }
 }

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
@@ -63,7 +62,7 @@ pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsStrin
 pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
     let config = Config::load()?;
     let (remote, url) = find_remote(remote, &config)?;
-    let settings = Settings::resolve(&config, remote.as_bytes(), url.as_deref().unwrap_or_default())?;
+    let settings = Settings::resolve(&config, remote.as_encoded_bytes(), url.as_deref().unwrap_or_default())?;
     let helper = HelperInUse::find("https")?;
 
     let mut lines = vec![

@@ -7,9 +7,10 @@ use std::process::ExitCode;
 use super::exec_folder::{self, Programs};
 use super::keepers;
 use super::launcher::{find_all, real_git, shell_folders};
+use crate::base::console;
 use crate::base::error::{Context, Error, Result};
 use crate::base::places::{COMMAND_NAME, is_launcher};
-use crate::base::{console, folders};
+use crate::os::files;
 
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let programs = Programs::locate()?;
@@ -20,7 +21,7 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     // A relative link survives a move of the whole folder.
     let target = if Some(folder) == command.parent() { Path::new(COMMAND_NAME) } else { &command };
     let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
-    match std::fs::create_dir_all(folder).and_then(|()| std::os::unix::fs::symlink(target, &launcher)) {
+    match std::fs::create_dir_all(folder).and_then(|()| files::link(target, &launcher)) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             if !launcher.canonicalize().is_ok_and(|found| found == programs.command) {
                 return Err(Error::new(format!(
@@ -64,7 +65,7 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
         std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
         report.push(format!("Removed {}", launcher.display()));
     }
-    for cache in exec_folder::caches().into_iter().filter(|cache| folders::is_private(cache)) {
+    for cache in exec_folder::caches().into_iter().filter(|cache| files::is_private_folder(cache)) {
         std::fs::remove_dir_all(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
         report.push(format!("Removed {}", cache.display()));
     }

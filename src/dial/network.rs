@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::TcpStream;
 
 use super::address_book::AddressBook;
 use super::race::race;
@@ -15,6 +15,7 @@ use crate::base::lock;
 use crate::base::url::Endpoint;
 use crate::fault::explain::{Phase, explain};
 use crate::fault::{Dial, Fault, HttpResult};
+use crate::os::{ipc, system};
 use crate::settings::network::NetworkSettings;
 use crate::trace::curl;
 
@@ -81,7 +82,7 @@ impl Network {
 }
 
 pub async fn connect_to_socket(path: &Path) -> HttpResult<Box<dyn Stream>> {
-    match UnixStream::connect(path).await {
+    match ipc::connect(path).await {
         Ok(stream) => Ok(Box::new(stream)),
         Err(error) => {
             let message = format!("Failed to connect to {}: {}", path.display(), describe(&error));
@@ -95,11 +96,9 @@ fn wrong_family(host: &str) -> Error {
         .hint("it has no address of the kind that -4 or -6 asks for")
 }
 
-/// The standard library keeps only the text of `EAI_AGAIN`; these are glibc's and musl's.
 fn lookup_error(host: &str, error: &std::io::Error, was_known: bool) -> Fault {
-    let text = error.to_string();
     let message = format!("Could not resolve host: {host}");
-    if text.contains("Temporary failure") || text.contains("Try again") {
+    if system::is_name_server_silent(error) {
         Fault::new(Dial::NameServerDown, message).hint("the name server did not answer; check the network")
     } else if was_known {
         Fault::new(Dial::ForgottenHost, message)

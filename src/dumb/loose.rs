@@ -1,8 +1,7 @@
 //! One loose object: checked against its id, then put in place.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::{self, BufRead, BufReader, Read};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -13,6 +12,7 @@ use crate::base::limits::{LINKING_OBJECT, LOOSE_BLOB};
 use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::git::object::{Kind, ObjectId};
+use crate::os::files::{self, Access};
 use crate::pack::index_file::HashingReader;
 
 const LONGEST_HEADER: u64 = 32;
@@ -73,7 +73,7 @@ pub fn install(objects: &Path, id: ObjectId, file: &Spool) -> Result<()> {
         if fs::create_dir(folder).is_ok() {
             fs::set_permissions(folder, fs::metadata(objects)?.permissions())?;
         }
-        let (temporary, mut copy) = TemporaryPath::file(folder, "tmp_obj_", 0o400)?;
+        let (temporary, mut copy) = TemporaryPath::file(folder, "tmp_obj_", Access::PrivateAndReadOnly)?;
         io::copy(&mut file.reader(), &mut copy)?;
         share_like(objects, temporary.path())?;
         temporary.rename_to(&path)
@@ -84,5 +84,5 @@ pub fn install(objects: &Path, id: ObjectId, file: &Spool) -> Result<()> {
 /// Makes a file readable by whoever may read the object folder, which is what
 /// `core.sharedRepository` comes down to.
 pub fn share_like(objects: &Path, file: &Path) -> io::Result<()> {
-    fs::set_permissions(file, Permissions::from_mode(fs::metadata(objects)?.permissions().mode() & 0o444))
+    files::make_readable_like(objects, file)
 }

@@ -11,6 +11,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::spool::Spool;
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::os::locks::claim_file;
 use crate::pack::index_file::PackIndex;
 
 /// Returns the index that git made of the pack, which unlike the server's can be trusted.
@@ -52,7 +53,7 @@ fn open_part(path: &Path, repository: &Repository) -> Result<(Spool, bool)> {
     let opened = fs::create_dir_all(repository.objects.join("pack"))
         .and_then(|()| File::options().read(true).write(true).create(true).truncate(false).open(path));
     match opened {
-        Ok(file) if file.try_lock().is_ok() => Ok((Spool::over(file, path)?, true)),
+        Ok(file) if claim_file(&file).is_ok() => Ok((Spool::over(file, path)?, true)),
         _ => Ok((Spool::in_folder(repository.objects.clone()), false)),
     }
 }

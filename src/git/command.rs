@@ -3,14 +3,12 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
-
-use rustix::process::{Pid, Signal, kill_process};
 
 use crate::base::error::{Context, Error, Result};
 use crate::base::shutdown::Watched;
+use crate::os::process::ProcessId;
+use crate::os::{pipes, text};
 use crate::trace::trace2;
 
 /// A git command with piped stdin and stdout, since ours carry the conversation with git.
@@ -24,22 +22,13 @@ pub fn git<S: AsRef<OsStr>>(arguments: impl IntoIterator<Item = S>) -> Command {
 
 /// `--name=value`, for a value that need not be UTF-8.
 pub fn flag(name: &str, value: &[u8]) -> std::ffi::OsString {
-    OsStr::from_bytes(&[name.as_bytes(), b"=", value].concat()).to_owned()
+    text::from_git(&[name.as_bytes(), b"=", value].concat())
 }
 
 /// Buffers small writes to a git. A full packet is larger than the buffer, and so is not copied.
 pub fn buffered(pipe: File) -> BufWriter<File> {
-    enlarge_pipe(&pipe);
+    pipes::enlarge(&pipe);
     BufWriter::with_capacity(60 << 10, pipe)
-}
-
-/// Room for a few whole packets means fewer switches between the two ends of a pipe. More gains
-/// nothing, and a user's pipes share 64 MiB, past which Linux makes all of their new ones tiny.
-pub fn enlarge_pipe(pipe: impl AsFd) {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::pipe::fcntl_setpipe_size(pipe, 256 << 10);
-    #[cfg(not(target_os = "linux"))]
-    let _ = pipe;
 }
 
 /// A git that stops reading has ended, and has said why if there was anything to say.
@@ -70,10 +59,7 @@ impl Child {
 
     /// The child's stdin and stdout.
     pub fn pipes(&mut self) -> Result<(File, File)> {
-        match (self.process.stdin.take(), self.process.stdout.take()) {
-            (Some(input), Some(output)) => Ok((OwnedFd::from(input).into(), OwnedFd::from(output).into())),
-            _ => Err(Error::new("a child git has no pipes")),
-        }
+        pipes::of_child(&mut self.process).ok_or_else(|| Error::new("a child git has no pipes"))
     }
 
     /// Waits for the end. A git that fails has said why on stderr.
@@ -108,8 +94,7 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         if let Ok(None) = self.process.try_wait() {
-            // Unlike `SIGKILL`, this lets git remove its locks and stop its own children.
-            let _ = kill_process(Pid::from_child(&self.process), Signal::TERM);
+            ProcessId::of(&self.process).ask_to_end();
             let _ = self.process.wait();
         }
     }

@@ -2,8 +2,6 @@
 //!
 //! An older git skips the attributes that it does not know, so the same input suits every version.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Mutex;
@@ -17,6 +15,7 @@ use crate::base::error::{Result, fail};
 use crate::base::lock;
 use crate::base::secret::{Login, Secret};
 use crate::base::url::{Url, UrlParts};
+use crate::os::text;
 
 /// The passwords of this run that the user may have been asked for, and that are not known to be wrong.
 static MAYBE_TYPED: Mutex<Vec<Credential>> = Mutex::new(Vec::new());
@@ -52,7 +51,7 @@ impl Credential {
 
     /// The passphrase of a client certificate, filed as the stock helper files it.
     pub fn for_certificate(path: &Path) -> Self {
-        Self::for_host("cert", b"").with("path", path.as_os_str().as_bytes()).with("username", b"")
+        Self::for_host("cert", b"").with("path", path.as_os_str().as_encoded_bytes()).with("username", b"")
     }
 
     pub fn with(mut self, name: &str, value: &[u8]) -> Self {
@@ -146,7 +145,7 @@ pub fn lend_login(command: &mut Command, url: &Url, login: &Login) {
     if secrets.iter().any(|(_, secret)| secret.expose().find_byteset(b"\n\r\0").is_some()) {
         return;
     }
-    command.envs(secrets.map(|(name, secret)| (name, OsStr::from_bytes(secret.expose()))));
+    command.envs(secrets.map(|(name, secret)| (name, text::from_git(secret.expose()))));
 
     let key = format!("credential.{}://{}.helper", url.scheme(), url.authority());
     add_settings(command, [format!("{key}="), format!("{key}={HELPER}")]);
@@ -168,8 +167,8 @@ pub fn lend_typed_passwords(command: &mut Command) {
             continue;
         };
         let variable = format!("GIT_HTTPS_LOAN_{number}");
-        command.env(format!("{variable}_FOR"), OsStr::from_bytes(subject.expose().trim_ascii_end()));
-        command.env(&variable, OsStr::from_bytes(login.expose()));
+        command.env(format!("{variable}_FOR"), text::from_git(subject.expose().trim_ascii_end()));
+        command.env(&variable, text::from_git(login.expose()));
         settings.push(format!(
             r#"credential.helper=!f() {{ test "$1" != get || test "$(grep -cxF "${variable}_FOR")" != 2 || printf %s "${variable}"; }}; f"#
         ));
@@ -181,7 +180,7 @@ pub fn lend_typed_passwords(command: &mut Command) {
 
 /// Whether the key of `certificate` has been opened with a passphrase.
 pub fn has_passphrase_for(certificate: &Path) -> bool {
-    let path = Secret::new(certificate.as_os_str().as_bytes());
+    let path = Secret::new(certificate.as_os_str().as_encoded_bytes());
     lock(&MAYBE_TYPED).iter().any(|credential| credential.get("path") == Some(&path))
 }
 
@@ -190,7 +189,7 @@ fn add_settings(command: &mut Command, settings: impl IntoIterator<Item = String
     let mut parameters = std::env::var_os("GIT_CONFIG_PARAMETERS").unwrap_or_default();
     for setting in settings {
         parameters.push(if parameters.is_empty() { "" } else { " " });
-        parameters.push(OsStr::from_bytes(&gix_quote::single(setting.as_bytes().as_bstr())));
+        parameters.push(text::from_git(&gix_quote::single(setting.as_bytes().as_bstr())));
     }
     command.env("GIT_CONFIG_PARAMETERS", parameters);
 }

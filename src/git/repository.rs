@@ -1,9 +1,8 @@
 //! The repository that git started us in, and private scratch repositories inside it.
 
-use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
+use std::ffi::OsStr;
+use std::fs;
 use std::io::{self, Read};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -13,6 +12,8 @@ use super::command::{Child, git};
 use super::object::{HashKind, ObjectId, hash_from_name, hash_name, id_lines};
 use crate::base::error::{Context, Result, fail};
 use crate::base::shutdown::TemporaryPath;
+use crate::os::locks::FolderLock;
+use crate::os::text;
 
 /// `git gc` also clears old `tmp_*` entries from the object folder.
 const SCRATCH_PREFIX: &str = "tmp_https_";
@@ -42,7 +43,7 @@ pub struct Repository {
 struct Scratch {
     folder: TemporaryPath,
     /// Locked while we live, which is how a later run tells that we were killed.
-    _lock: File,
+    _lock: FolderLock,
 }
 
 impl Repository {
@@ -53,11 +54,7 @@ impl Repository {
             fail!("fetch attempted without a local repo");
         };
         let objects = objects.strip_suffix(b"\n").unwrap_or(objects);
-        Ok(Self {
-            objects: OsString::from_vec(objects.to_vec()).into(),
-            hash: hash_from_name(hash)?,
-            scratch: None,
-        })
+        Ok(Self { objects: text::from_git(objects).into(), hash: hash_from_name(hash)?, scratch: None })
     }
 
     /// A git command here that sees objects as they are stored, and never fetches any.
@@ -78,9 +75,7 @@ impl Repository {
         let create = || -> io::Result<Scratch> {
             let folder = TemporaryPath::folder(&self.objects, SCRATCH_PREFIX)?;
             let root = folder.path();
-            let lock = File::open(root)?;
-            // On a file system without locks, nobody else can take it either.
-            let _ = lock.lock();
+            let lock = FolderLock::wait_for(root)?;
             for name in ["refs", "objects/info", "objects/pack"] {
                 fs::create_dir_all(root.join(name))?;
             }
@@ -143,7 +138,7 @@ pub fn object_folder() -> Option<PathBuf> {
 /// Whether `git index-pack` may be at work in the repository.
 pub fn is_indexing() -> bool {
     let files = object_folder().into_iter().flat_map(|objects| fs::read_dir(objects.join("pack"))).flatten();
-    files.flatten().any(|file| file.file_name().as_bytes().starts_with(b"tmp_pack_"))
+    files.flatten().any(|file| file.file_name().as_encoded_bytes().starts_with(b"tmp_pack_"))
 }
 
 /// Removes the scratch repositories of runs that were killed.
@@ -151,9 +146,9 @@ pub fn clear_abandoned_scratch(objects: &Path) {
     for entry in fs::read_dir(objects).into_iter().flatten().flatten() {
         let path = entry.path();
         // `HEAD` is written after the lock is taken, so a folder still being made is spared.
-        if entry.file_name().as_bytes().starts_with(SCRATCH_PREFIX.as_bytes())
+        if entry.file_name().as_encoded_bytes().starts_with(SCRATCH_PREFIX.as_bytes())
             && path.join("HEAD").exists()
-            && File::open(&path).is_ok_and(|folder| folder.try_lock().is_ok())
+            && matches!(FolderLock::try_take(&path), Ok(Some(_)))
         {
             let _ = fs::remove_dir_all(path);
         }

@@ -1,13 +1,12 @@
 //! Finds git's own HTTP helper, which ours stands in front of.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::command::{Child, git};
 use crate::base::places::{EXEC_PATH, SOURCE_LINK};
+use crate::os::files::FileId;
+use crate::os::{process, text};
 
 /// Set for whatever we take to be the stock helper, in case that is a copy of us or starts one.
 const HANDED_OVER: &str = "GIT_HTTPS_HANDED_OVER";
@@ -30,10 +29,10 @@ impl StockHelper {
         // An upgrade may have moved git's programs since a shell was given our exec path.
         let folder = stood_in_for.filter(|folder| folder.exists()).or_else(built_in_exec_path)?;
         let path = folder.join(format!("git-remote-{scheme}"));
-        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        let identity = |path: &Path| FileId::of(path).ok();
         let ours = std::env::current_exe().ok()?.with_file_name("git-remote-https");
         let found = identity(&path)?;
-        (Some(found) != identity(&ours) && Some(found) != identity(Path::new("/proc/self/exe")))
+        (Some(found) != identity(&ours) && Some(found) != identity(&process::running_program()))
             .then_some(Self { path })
     }
 
@@ -50,5 +49,5 @@ impl StockHelper {
 
 fn built_in_exec_path() -> Option<PathBuf> {
     let output = Child::start(git(["--exec-path"]).env_remove(EXEC_PATH)).ok()?.output().ok()?;
-    Some(OsStr::from_bytes(output.strip_suffix(b"\n")?).into())
+    Some(text::from_git(output.strip_suffix(b"\n")?).into())
 }

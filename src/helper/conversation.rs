@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufWriter, IsTerminal, StdinLock, Write};
-use std::os::fd::AsFd;
 
 use bstr::ByteSlice;
 
@@ -14,6 +13,7 @@ use crate::base::spool::Spool;
 use crate::git::command::{buffered, git_is_gone, write_to_git};
 use crate::git::object::ObjectId;
 use crate::git::pktline::{PacketReader, write_line};
+use crate::os::pipes;
 
 const CAPABILITIES: &[u8] =
     b"stateless-connect\nfetch\nget\noption\npush\ncheck-connectivity\nobject-format\n\n";
@@ -34,10 +34,10 @@ pub struct Conversation {
 
 impl Conversation {
     pub fn new() -> Result<Self> {
-        let stdout = io::stdout().as_fd().try_clone_to_owned().context("cannot use stdout")?;
+        let stdout = pipes::stdout().context("cannot use stdout")?;
         Ok(Self {
             from_git: io::stdin().lock(),
-            to_git: buffered(stdout.into()),
+            to_git: buffered(stdout),
             options: Options::new(io::stderr().is_terminal()),
             option_lines: Vec::new(),
             pending: Spool::new(),

@@ -1,8 +1,6 @@
 //! The `get` command, with which git downloads a bundle.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::PathBuf;
 
 use crate::base::error::{Context, Result};
 use crate::base::progress::Meter;
@@ -10,14 +8,17 @@ use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::os::files::Access;
+use crate::os::text;
 
 /// Nothing appears at `path` until the file is whole.
 pub async fn get(client: &Client, url: &[u8], path: &[u8], shows_progress: bool) -> Result<()> {
     let (url, _) = Url::parse(url)?;
-    let path = Path::new(OsStr::from_bytes(path));
+    let path = &PathBuf::from(text::from_git(path));
     let cannot_write = format!("cannot write '{}'", path.display());
     let (temporary, file) =
-        TemporaryPath::file(path.parent().unwrap_or(path), "tmp_download_", 0o666).context(&cannot_write)?;
+        TemporaryPath::file(path.parent().unwrap_or(path), "tmp_download_", Access::Usual)
+            .context(&cannot_write)?;
     let mut content = Spool::over(file, temporary.path())?;
 
     let mut meter = Meter::new("Downloading bundle", shows_progress);

@@ -5,8 +5,6 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
-use std::os::fd::OwnedFd;
-use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
 use super::conversation::Conversation;
@@ -18,6 +16,8 @@ use crate::base::spool::Spool;
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
 use crate::git::pktline::{Packet, PacketReader};
 use crate::git::stock_helper::StockHelper;
+use crate::os::pipes;
+use crate::os::signals::Signal;
 use crate::settings::Settings;
 use crate::trace::trace2;
 
@@ -40,11 +40,10 @@ pub fn hand_over(
     lend_secrets(&mut command, settings);
     let (mut child, _watched) = Watched::spawn_delegate(command.stdin(Stdio::piped()).stdout(Stdio::piped()))
         .context(format_args!("cannot run '{}'", stock_helper.path.display()))?;
-    let (Some(input), Some(output)) = (child.stdin.take(), child.stdout.take()) else {
+    let Some((mut input, output)) = pipes::of_child(&mut child) else {
         fail!("{LOST}");
     };
-    let mut input = File::from(OwnedFd::from(input));
-    let mut output = BufReader::with_capacity(128 << 10, File::from(OwnedFd::from(output)));
+    let mut output = BufReader::with_capacity(128 << 10, output);
 
     match catch_up(&mut git, &mut input, &mut output) {
         Ok(unanswered) => relay(git, unanswered, input, output),
@@ -55,9 +54,9 @@ pub fn hand_over(
         Err(error) => return Err(error).context(LOST),
     }
     let status = child.wait().context("cannot wait for git's own helper")?;
-    match (status.code(), status.signal()) {
-        (Some(code), _) => Ok(code as u8),
-        (None, signal) => shutdown::end_now(signal.unwrap_or_default()),
+    match status.code() {
+        Some(code) => Ok(code as u8),
+        None => shutdown::end_now(Signal::behind(status)),
     }
 }
 

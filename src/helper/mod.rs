@@ -10,7 +10,6 @@ mod session;
 mod webdav;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -68,7 +67,7 @@ pub fn main() -> ExitCode {
 fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8> {
     let config = PendingConfig::start()?;
     let written = match url {
-        Some(url) => url.as_bytes().to_vec(),
+        Some(url) => url.as_encoded_bytes().to_vec(),
         None => remote_url(remote)?,
     };
     let mut git = Conversation::new()?;
@@ -83,7 +82,7 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
             return Err(Error::new("http.stockHelper is 'always'").stock_only());
         }
         let (url, login) = Url::parse(&written)?;
-        let settings = Settings::resolve(&config, remote.as_bytes(), &written)?;
+        let settings = Settings::resolve(&config, remote.as_encoded_bytes(), &written)?;
         let client = Client::new(settings, &url, login, Prompt::Allowed)?;
         settings_used = Some(client.settings.clone());
         Session::new(client, url.with_trailing_slash()?, &mut git).serve().await

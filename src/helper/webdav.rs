@@ -1,13 +1,12 @@
 //! Pushing to a dumb server, which `git http-push` does with its own HTTP client.
 
-use std::ffi::OsStr;
 use std::io::Write;
-use std::os::unix::ffi::OsStrExt;
 
 use super::options::Options;
 use crate::base::error::{Error, Result, fail};
 use crate::git::command::{Child, git, git_is_gone, write_to_git};
 use crate::git::credential::lend_login;
+use crate::os::text;
 use crate::smart::Remote;
 
 pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &mut impl Write) -> Result<()> {
@@ -30,7 +29,7 @@ pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &m
         url = url.replacen("://", "://git@", 1);
         lend_login(&mut command, &remote.url, &login);
     }
-    command.arg(url).args(refspecs.iter().map(|refspec| OsStr::from_bytes(refspec)));
+    command.arg(url).args(refspecs.iter().map(|refspec| text::from_git(refspec)));
 
     let mut child = Child::start(&mut command)?;
     let (_, mut statuses) = child.pipes()?;

@@ -3,32 +3,28 @@
 //! Each build of the program and each network namespace has a socket of its own, so that a command
 //! never meets a keeper that speaks another form or sees another network.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
-use tokio::net::{UnixListener, UnixStream};
 use tokio::time::sleep;
 
 use super::spec::{digest, stamp};
 use crate::base::folders;
+use crate::os::ipc::{self, LocalStream};
+use crate::os::locks::FolderLock;
+use crate::os::process::{self, ProcessId};
+use crate::os::{files, system};
 
 /// Makes the helper's program the keeper. It is not for people to type.
 pub const KEEPER_FLAG: &str = "--keep-connections";
 const RETRY_EVERY: Duration = Duration::from_millis(2);
-const LONGEST_ADDRESS: usize = 100;
 
 fn folder() -> PathBuf {
     let runtime = std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from);
-    match runtime
-        .filter(|path| path.is_absolute() && fs::metadata(path).is_ok_and(|state| folders::is_ours(&state)))
-    {
+    match runtime.filter(|path| path.is_absolute() && files::is_ours(path)) {
         Some(runtime) => runtime.join("git-remote-https"),
         None => folders::temporary().join("persist"),
     }
@@ -36,11 +32,9 @@ fn folder() -> PathBuf {
 
 /// Whether nobody else can enter `folder`, or put another in its place.
 fn is_safe(folder: &Path) -> bool {
-    let is_closed = fs::symlink_metadata(folder).is_ok_and(|state| state.mode() & 0o077 == 0);
     let is_in_shared_place = folder.starts_with(folders::temporary());
-    is_closed
-        && folders::is_private(folder)
-        && (!is_in_shared_place || folders::is_private(&folders::temporary()))
+    files::is_closed_folder(folder)
+        && (!is_in_shared_place || files::is_private_folder(&folders::temporary()))
 }
 
 /// The socket of this program's keeper, in a folder that is made if need be.
@@ -52,80 +46,39 @@ pub fn socket() -> io::Result<PathBuf> {
             folder.display()
         )));
     }
-    let spaces = ["net", "mnt"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).ok());
-    let name = digest(&(stamp(Path::new("/proc/self/exe")), spaces))
+    let name = digest(&(stamp(&process::running_program()), system::confinement()))
         .map_err(|error| io::Error::other(error.to_string()))?;
     Ok(folder.join(format!("{}.socket", &name[..16])))
 }
 
 /// The sockets of this user's keepers, of any version.
 pub fn all_sockets() -> Vec<PathBuf> {
-    let entries = Some(folder())
-        .filter(|folder| is_safe(folder))
-        .into_iter()
-        .flat_map(fs::read_dir)
-        .flatten()
-        .flatten();
-    entries
-        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_socket()))
-        .map(|entry| entry.path())
-        .collect()
-}
-
-/// A path to `socket` that is short enough for the kernel, and that holds while the file is open.
-fn address(socket: &Path) -> io::Result<(PathBuf, Option<File>)> {
-    match (socket.parent(), socket.file_name()) {
-        (Some(folder), Some(name)) if socket.as_os_str().len() > LONGEST_ADDRESS => {
-            let folder = File::open(folder)?;
-            Ok((Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name), Some(folder)))
-        }
-        _ => Ok((socket.to_owned(), None)),
-    }
-}
-
-pub async fn connect(socket: &Path) -> io::Result<UnixStream> {
-    let (address, _folder) = address(socket)?;
-    UnixStream::connect(address).await
-}
-
-pub fn listen(socket: &Path) -> io::Result<UnixListener> {
-    let _ = fs::remove_file(socket);
-    let (address, _folder) = address(socket)?;
-    UnixListener::bind(address)
-}
-
-pub fn process_at(stream: &UnixStream) -> Option<Pid> {
-    let peer = stream.peer_cred().ok().filter(|peer| peer.uid() == rustix::process::geteuid().as_raw())?;
-    Pid::from_raw(peer.pid()?)
+    let folder = folder();
+    if is_safe(&folder) { ipc::listeners_in(&folder) } else { Vec::new() }
 }
 
 /// Starts a keeper unless there is one. Of commands that come at once, the first starts it and the
 /// others wait. The caller sets the limit on time.
-pub async fn connect_or_start(socket: &Path) -> io::Result<UnixStream> {
-    let folder = File::open(socket.parent().unwrap_or(socket))?;
-    loop {
-        let has_turn = folder.try_lock().is_ok();
-        match connect(socket).await {
+pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
+    let _turn = loop {
+        let turn = FolderLock::try_take(socket.parent().unwrap_or(socket))?;
+        match ipc::connect(socket).await {
             Err(error)
                 if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) => {}
             outcome => return outcome,
         }
-        if has_turn {
-            break;
+        if let Some(turn) = turn {
+            break turn;
         }
         sleep(RETRY_EVERY).await;
-    }
+    };
 
-    let mut command = Command::new("/proc/self/exe");
-    command.arg0("git-remote-https").arg(KEEPER_FLAG).arg(socket).current_dir("/");
-    // The environment may hold tokens. With no `PATH` to search, the keeper cannot start a git either.
-    let harmless =
-        ["HOME", "XDG_RUNTIME_DIR"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
-    command.env_clear().envs(harmless).env("PATH", "/dev/null");
+    let mut command = process::background_command("git-remote-https");
+    command.arg(KEEPER_FLAG).arg(socket);
     let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
     loop {
         sleep(RETRY_EVERY).await;
-        match connect(socket).await {
+        match ipc::connect(socket).await {
             Err(_) if child.try_wait()?.is_some() => return Err(io::Error::other("it ended at once")),
             Err(_) => {}
             connected => return connected,
@@ -134,8 +87,8 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<UnixStream> {
 }
 
 /// Ends the keeper at `socket`, even one that hangs, and returns its process id.
-pub async fn end(socket: &Path) -> Option<Pid> {
-    let process = connect(socket).await.ok().as_ref().and_then(process_at);
+pub async fn end(socket: &Path) -> Option<ProcessId> {
+    let process = ipc::connect(socket).await.ok().as_ref().and_then(ipc::process_at);
     let _ = fs::remove_file(socket);
-    process.filter(|process| kill_process(*process, Signal::KILL).is_ok())
+    process.filter(|process| process.kill().is_ok())
 }

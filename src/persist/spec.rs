@@ -2,7 +2,6 @@
 //! if their specs, and the files that these name, are the same.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -13,6 +12,7 @@ use crate::base::url::Origin;
 use crate::dial::Family;
 use crate::git::hasher::QuickHasher;
 use crate::git::object::HashKind;
+use crate::os::files::{Edition, FileId};
 use crate::settings::network::NetworkSettings;
 use crate::settings::proxy::Proxy;
 use crate::settings::tls::TlsSettings;
@@ -57,9 +57,8 @@ impl Spec {
 }
 
 /// Changes whenever the file does, even if its times are then put back.
-pub(super) fn stamp(file: &Path) -> Option<(u64, u64, u64, i64, i64)> {
-    let state = fs::metadata(file).ok()?;
-    Some((state.dev(), state.ino(), state.size(), state.ctime(), state.ctime_nsec()))
+pub(super) fn stamp(file: &Path) -> Option<(FileId, Edition, u64)> {
+    Some((FileId::of(file).ok()?, Edition::of(file).ok()?, fs::metadata(file).ok()?.len()))
 }
 
 /// A name for `value` that does not give it away.

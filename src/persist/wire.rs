@@ -9,14 +9,13 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use zeroize::Zeroizing;
 
 use super::spec::Spec;
 use crate::base::secret::is_secret_header;
 use crate::base::url::Origin;
 use crate::fault::Fault;
+use crate::os::ipc::{self, LocalStream, ReadHalf, WriteHalf};
 
 /// A keeper that lives says something several times within this.
 pub const KEEPER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -122,21 +121,18 @@ pub enum Frame<T> {
 }
 
 pub struct Reader {
-    socket: OwnedReadHalf,
+    socket: ReadHalf,
     buffer: BytesMut,
 }
 
 pub struct Writer {
-    socket: OwnedWriteHalf,
+    socket: WriteHalf,
     unsent: Vec<u8>,
 }
 
 /// Fails unless the other end is this user's.
-pub fn split(socket: UnixStream) -> io::Result<(Reader, Writer)> {
-    if socket.peer_cred()?.uid() != rustix::process::geteuid().as_raw() {
-        return Err(io::Error::other("another user is at its other end"));
-    }
-    let (read, write) = socket.into_split();
+pub fn split(socket: LocalStream) -> io::Result<(Reader, Writer)> {
+    let (read, write) = ipc::split_own(socket)?;
     Ok((Reader { socket: read, buffer: BytesMut::new() }, Writer { socket: write, unsent: Vec::new() }))
 }
 

@@ -1,7 +1,5 @@
 //! Properties of what git and its servers say.
 
-use std::os::unix::ffi::OsStrExt;
-
 use bstr::ByteSlice;
 
 use crate::base::console::printable;
@@ -33,7 +31,7 @@ pub fn commands(input: &[u8]) {
     }
     for flags in [options.fetch_flags(), options.push_flags()] {
         assert!(flags.len() <= count + 2);
-        for flag in flags.iter().map(|flag| flag.as_bytes()) {
+        for flag in flags.iter().map(|flag| flag.as_encoded_bytes()) {
             assert!(flag.starts_with(b"-") && !flag.contains(&0));
             assert!(
                 !["--upload-pack", "--receive-pack", "--exec"].iter().any(|name| flag.starts_with_str(name))

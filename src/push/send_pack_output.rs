@@ -6,17 +6,15 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::future::poll_fn;
 use std::io::{self, Read};
-use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
-use tokio::net::unix::pipe;
 
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::lock;
-use crate::git::command::enlarge_pipe;
 use crate::git::pktline::{Decoded, HEADER_SIZE, Packet, decode};
+use crate::os::pipes::{self, AsyncPipe};
 use crate::transport::Source;
 
 const FAILED: &str = "cannot read from git send-pack";
@@ -27,7 +25,7 @@ const MOST_LENT: usize = 8;
 pub struct SendPackOutput(Arc<Mutex<State>>);
 
 struct State {
-    pipe: pipe::Receiver,
+    pipe: AsyncPipe,
     unread: BytesMut,
     /// Full buffers, oldest first, whose packets may still be on their way out.
     lent: VecDeque<BytesMut>,
@@ -35,8 +33,8 @@ struct State {
 
 impl SendPackOutput {
     pub fn new(stdout: File) -> Result<Self> {
-        enlarge_pipe(&stdout);
-        let pipe = pipe::Receiver::from_file(stdout).context(FAILED)?;
+        pipes::enlarge(&stdout);
+        let pipe = AsyncPipe::new(stdout).context(FAILED)?;
         Ok(Self(Arc::new(Mutex::new(State {
             pipe,
             unread: BytesMut::with_capacity(READ_SIZE),
@@ -53,8 +51,7 @@ impl SendPackOutput {
     /// The text after the last flush, to be read blocking.
     pub fn into_rest(self) -> Result<impl Read> {
         let state = lock(&self.0);
-        let pipe = File::from(state.pipe.as_fd().try_clone_to_owned().context(FAILED)?);
-        rustix::io::ioctl_fionbio(&pipe, false).context(FAILED)?;
+        let pipe = state.pipe.to_blocking().context(FAILED)?;
         Ok(io::Cursor::new(state.unread.to_vec()).chain(pipe))
     }
 }
@@ -69,14 +66,11 @@ impl Source for SendPackOutput {
                 let payload = unread.split_to(size).freeze().slice(HEADER_SIZE..);
                 return Poll::Ready(Ok(is_data.then_some(payload)));
             }
-            ready!(pipe.poll_read_ready(context)).context(FAILED)?;
             if unread.capacity() == unread.len() {
                 move_to_free_buffer(unread, lent);
             }
-            match pipe.try_read_buf(unread) {
-                Ok(0) => return Poll::Ready(Err(Error::already_reported())),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                count => drop(count.context(FAILED)?),
+            if ready!(pipe.poll_read(context, unread)).context(FAILED)? == 0 {
+                return Poll::Ready(Err(Error::already_reported()));
             }
         }
     }

@@ -6,15 +6,15 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bstr::ByteSlice;
 
-use crate::base::folders::is_ours;
 use crate::git::hasher::QuickHasher;
 use crate::git::object::HashKind;
+use crate::os::files::{self, Access};
+use crate::os::locks::claim_file;
 
 pub const MOST_BYTES: u64 = 10 << 30;
 const LONGEST_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -50,11 +50,11 @@ impl PartialFolder {
     }
 
     pub fn create(&self) -> io::Result<(File, PathBuf)> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
+        files::create_private_folders(&self.folder)?;
         make_room(&self.folder);
         let path = self.folder.join(format!("{}-{:016x}.part", self.key, getrandom::u64()?));
-        let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-        file.try_lock()?;
+        let file = files::create_new(&path, Access::Private)?;
+        claim_file(&file)?;
         Ok((file, path))
     }
 
@@ -80,7 +80,11 @@ pub fn list(folder: &Path) -> Vec<Listed> {
         let (key, random) = name_of(&path).strip_suffix(b".part")?.split_once_str("-")?;
         let is_named_so = key.len() == KEY_DIGITS && key.iter().chain(random).all(u8::is_ascii_hexdigit);
         let age = state.modified().ok()?.elapsed().unwrap_or_default();
-        (is_named_so && state.is_file() && is_ours(&state)).then_some(Listed { path, size: state.len(), age })
+        (is_named_so && state.is_file() && files::is_ours(&path)).then_some(Listed {
+            path,
+            size: state.len(),
+            age,
+        })
     };
     fs::read_dir(folder).into_iter().flatten().flatten().filter_map(describe).collect()
 }
@@ -116,7 +120,7 @@ fn name_of(path: &Path) -> &[u8] {
 /// One on a read-only disk can still be read.
 fn open_unused(path: &Path) -> Option<File> {
     let file = File::options().read(true).write(true).open(path).or_else(|_| File::open(path)).ok()?;
-    file.try_lock().is_ok().then_some(file)
+    claim_file(&file).is_ok().then_some(file)
 }
 
 fn read_header(file: &File) -> Option<(String, u64)> {

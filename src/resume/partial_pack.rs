@@ -2,7 +2,6 @@
 //! that folder will have it, and has no name otherwise.
 
 use std::io::{self, Read};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::partial_folder::{self, PartialFolder};
@@ -10,6 +9,7 @@ use crate::base::error::{Context, Error, Result, describe};
 use crate::base::spool::{READ_BACK, Spool};
 use crate::base::{console, shutdown};
 use crate::git::repository::object_folder;
+use crate::os::files::{self, FileId};
 
 pub const RESUME_HINT: &str =
     "what has arrived is kept; running the same command again will carry on from there";
@@ -50,7 +50,7 @@ impl PartialPack {
     pub fn left_on(folder: &PartialFolder) -> Option<Self> {
         let (file, path, start) = folder.left_by_earlier_runs().next()?;
         // A CI cache may have been restored with looser modes.
-        let _ = file.set_permissions(std::fs::Permissions::from_mode(0o600));
+        let _ = files::make_private(&file);
         let bytes = Spool::over(file, &path).ok()?;
         shutdown::set_exit_hint(Some(RESUME_HINT));
         Some(Self { bytes, start, place: Place::Kept(folder.clone(), path), room_checked_at: 0 })
@@ -186,13 +186,13 @@ fn nameless() -> Spool {
 }
 
 fn shares_disk_with_objects(folder: &Path) -> bool {
-    let device = |path: &Path| path.metadata().ok().map(|state| state.dev());
-    object_folder().is_some_and(|objects| device(&objects) == device(folder))
+    let objects = object_folder().and_then(|objects| FileId::of(&objects).ok());
+    objects.zip(FileId::of(folder).ok()).is_some_and(|(objects, folder)| objects.is_on_disk_of(folder))
 }
 
 fn check_room(folder: &Path) -> Result<()> {
-    match rustix::fs::statvfs(folder) {
-        Ok(disk) if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < LEAST_FREE => {
+    match files::free_space(folder) {
+        Some(free) if free < LEAST_FREE => {
             Err(Error::new(format!("the disk of '{}' is nearly full", folder.display()))
                 .hint("free some space there"))
         }

@@ -1,12 +1,12 @@
 //! Git's whole configuration, read by git itself so that includes and scopes are exact.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
 
 use crate::base::error::Result;
 use crate::git::command::{Child, git};
+use crate::os::text;
 
 pub struct Config {
     pub entries: Vec<ConfigEntry>,
@@ -60,7 +60,7 @@ impl Config {
     pub fn trace2(&self, name: &str) -> Option<OsString> {
         let key = format!("trace2.{name}").into_bytes();
         let entry = self.entries.iter().rfind(|entry| entry.is_machine_wide && entry.key == key)?;
-        Some(OsStr::from_bytes(entry.value.as_deref().unwrap_or(b"true")).to_owned())
+        Some(text::from_git(entry.value.as_deref().unwrap_or(b"true")))
     }
 }
 

@@ -3,8 +3,6 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -17,6 +15,7 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::REDACTED;
 use crate::base::url::anonymize;
 use crate::git::command::{Child, flag, git};
+use crate::os::text;
 
 const ENVIRONMENT: &str = "environment";
 
@@ -71,7 +70,7 @@ impl<'a> Lookup<'a> {
     }
 
     pub fn variable(&self, name: &str) -> Option<Value> {
-        let bytes = std::env::var_os(name)?.into_vec();
+        let bytes = std::env::var_os(name)?.into_encoded_bytes();
         Some(self.note(name, ENVIRONMENT, Some(bytes)))
     }
 
@@ -212,13 +211,13 @@ impl Value {
 
     /// `None` for an empty value, or for an `:(optional)` file that is absent.
     pub fn path(&self) -> Result<Option<PathBuf>> {
-        let to_path = |bytes: &[u8]| (!bytes.is_empty()).then(|| OsStr::from_bytes(bytes).into());
+        let to_path = |bytes: &[u8]| (!bytes.is_empty()).then(|| text::from_git(bytes).into());
         let text = self.text()?;
         if self.source == ENVIRONMENT || !matches!(text, [b'~', ..] | [b'%' | b':', b'(', ..]) {
             return Ok(to_path(text));
         }
         if let (Some(rest), Some(home)) = (text.strip_prefix(b"~/"), std::env::home_dir()) {
-            return Ok(Some(home.join(OsStr::from_bytes(rest))));
+            return Ok(Some(home.join(text::from_git(rest))));
         }
         // `~user`, `%(prefix)` and `:(optional)` are rare enough to leave to git.
         let mut expand = git(["-c".into(), flag("expand.path", text)]);

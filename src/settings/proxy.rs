@@ -1,9 +1,7 @@
 //! Which proxy to use for which host, by the rules of git and curl.
 
-use std::ffi::OsString;
 use std::fmt;
 use std::net::IpAddr;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use bstr::ByteSlice;
@@ -13,6 +11,7 @@ use super::lookup::Lookup;
 use super::tls::TlsSettings;
 use crate::base::error::{Error, Result};
 use crate::base::url::{Endpoint, Origin, UrlParts, UserInfo, anonymize, blame_host};
+use crate::os::text;
 
 pub struct ProxySettings {
     for_http: Option<Vec<u8>>,
@@ -128,7 +127,7 @@ impl Proxy {
         if has_path && host != "localhost" {
             return Err(invalid("host must be localhost if a path is present"));
         }
-        let decoded = || OsString::from_vec(percent_encoding::percent_decode(parts.rest).collect());
+        let decoded = || text::from_git(&Vec::from_iter(percent_encoding::percent_decode(parts.rest)));
         Ok(Self {
             kind,
             endpoint: Endpoint { host, port },

@@ -1,21 +1,13 @@
 //! TLS settings, of which the server and an https:// proxy each have their own.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use super::lookup::{Lookup, Value};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
-
-const SYSTEM_BUNDLES: [&str; 5] = [
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-    "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
-    "/etc/ssl/ca-bundle.pem",
-    "/etc/ssl/cert.pem",
-];
-const SYSTEM_FOLDER: &str = "/etc/ssl/certs";
+use crate::os::system;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TlsSettings {
@@ -87,10 +79,9 @@ impl TlsSettings {
         };
         let (certificate, key) = (path("Cert")?, path("Key")?);
         // Where the system has no bundle, as under Nix, OpenSSL's variables say where one is.
-        let bundle = system_bundle();
+        let bundle = system::ca_bundle();
         let ca_folder = match bundle {
-            // On Debian and its offspring, the stock helper trusts this folder beside any file.
-            Some(_) => Path::new("/etc/debian_version").exists().then(|| SYSTEM_FOLDER.into()),
+            Some(_) => system::ca_folder(),
             None => existing_in("SSL_CERT_DIR"),
         };
         let ca_file = lookup.get(&format!("{key_prefix}CAInfo"), &format!("{variable_prefix}_CAINFO"));
@@ -134,10 +125,6 @@ fn server_prefix() -> &'static str {
 
 fn existing_in(variable: &str) -> Option<PathBuf> {
     std::env::var_os(variable).map(PathBuf::from).filter(|path| path.exists())
-}
-
-fn system_bundle() -> Option<PathBuf> {
-    SYSTEM_BUNDLES.into_iter().map(PathBuf::from).find(|path| path.exists())
 }
 
 /// An empty value, as from a variable that was not set, must fail rather than loosen a check.

@@ -3,13 +3,12 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, FromRawFd, OwnedFd};
-use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::panic::Location;
 use std::path::Path;
 
 use crate::base::console;
 use crate::base::error::describe;
+use crate::os::{ipc, pipes, system};
 
 pub struct Target(File);
 
@@ -23,16 +22,16 @@ impl Target {
         let text = value.to_string_lossy();
         let opened = match text.to_ascii_lowercase().as_bytes() {
             b"" | b"0" | b"false" => return None,
-            b"1" | b"true" => io::stderr().as_fd().try_clone_to_owned(),
-            [digit @ b'2'..=b'9'] => duplicate(i32::from(digit - b'0')),
-            [b'/', ..] => append_to(Path::new(value)),
+            b"1" | b"true" => pipes::stderr(),
+            [digit @ b'2'..=b'9'] => pipes::inherited(i32::from(digit - b'0')),
+            _ if Path::new(value).is_absolute() => File::options().append(true).create(true).open(value),
             _ => match text.strip_prefix("af_unix:") {
-                Some(socket) => connect(socket),
+                Some(socket) => ipc::trace_collector(socket),
                 None => Err(io::Error::other("use 1, a descriptor or an absolute path")),
             },
         };
         match opened {
-            Ok(descriptor) => Some(Self(descriptor.into())),
+            Ok(file) => Some(Self(file)),
             Err(error) => {
                 let cause = describe(&error);
                 console::warning(format_args!("cannot trace to '{text}' for {setting}: {cause}"));
@@ -74,48 +73,9 @@ pub fn caller() -> (&'static str, u32) {
     (file.rsplit('/').next().unwrap_or(file), location.line())
 }
 
-#[allow(unsafe_code)]
 fn local_time() -> String {
     let now = jiff::Timestamp::now();
-    let seconds = now.as_second() as _;
-    // SAFETY: all-zero is a valid `tm`, and both pointers are to live locals.
-    let time = unsafe {
-        let mut time: libc::tm = std::mem::zeroed();
-        libc::localtime_r(&seconds, &mut time);
-        time
-    };
+    let [hour, minute, second] = system::time_of_day(now.as_second());
     let micros = now.subsec_microsecond();
-    format!("{:02}:{:02}:{:02}.{micros:06}", time.tm_hour, time.tm_min, time.tm_sec)
-}
-
-/// Only an inherited descriptor will do: one of our own, which all close on exec, may be a socket.
-#[allow(unsafe_code)]
-fn duplicate(descriptor: i32) -> io::Result<OwnedFd> {
-    // SAFETY: `fcntl` checks the number itself, and what it returns is a new descriptor of ours.
-    unsafe {
-        if libc::fcntl(descriptor, libc::F_GETFD) != 0 {
-            return Err(io::Error::from_raw_os_error(libc::EBADF));
-        }
-        match libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, 10) {
-            -1 => Err(io::Error::last_os_error()),
-            copy => Ok(OwnedFd::from_raw_fd(copy)),
-        }
-    }
-}
-
-fn append_to(path: &Path) -> io::Result<OwnedFd> {
-    Ok(File::options().append(true).create(true).open(path)?.into())
-}
-
-fn connect(socket: &str) -> io::Result<OwnedFd> {
-    let stream = |path: &str| UnixStream::connect(path).map(OwnedFd::from);
-    let datagram = |path: &str| {
-        let socket = UnixDatagram::unbound()?;
-        socket.connect(path).map(|()| OwnedFd::from(socket))
-    };
-    match socket.split_once(':') {
-        Some(("stream", path)) => stream(path),
-        Some(("dgram", path)) => datagram(path),
-        _ => stream(socket).or_else(|_| datagram(socket)),
-    }
+    format!("{hour:02}:{minute:02}:{second:02}.{micros:06}")
 }

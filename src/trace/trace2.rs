@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::target::{Target, caller, is_on, stamp};
 use crate::base::console::printable;
 use crate::base::url::anonymize;
+use crate::os::system;
 
 /// The name that the stock helper reports, which dashboards group by.
 const COMMAND_NAME: &str = "remote-curl";
@@ -204,5 +205,5 @@ impl Session {
 /// Tells machines apart in a session id without naming them.
 fn host_hash() -> u32 {
     use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(rustix::system::uname().nodename()) as u32
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(system::host_name()) as u32
 }

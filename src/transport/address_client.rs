@@ -18,6 +18,7 @@ use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
 use crate::base::lock;
 use crate::dial::ProxySession;
 use crate::fault::{Dial, Fault};
+use crate::os::http_client;
 use crate::settings::network::{HTTP2_WINDOW, NetworkSettings};
 use crate::tls::{Hello, Tls};
 use crate::trace::curl;
@@ -72,18 +73,16 @@ impl AddressClient {
             .tcp_keepalive(settings.keep_alive_idle)
             .tcp_keepalive_interval(settings.keep_alive_interval)
             .tcp_keepalive_retries(settings.keep_alive_count);
-        #[cfg(target_os = "linux")]
-        {
-            builder = builder.tcp_user_timeout(None);
-        }
-
+        builder = http_client::without_system_timeout(builder);
         if let Some(session) = forwarding_proxy {
             let proxy = reqwest::Proxy::all(session.proxy.to_string()).context("cannot use the proxy")?;
             builder = builder.proxy(proxy);
         }
         let (builder, bridge) = match destination {
             Destination::Address(address) => (builder.dns_resolver(Fixed(address)), None),
-            Destination::Bridge(bridge) => (builder.unix_socket(bridge.address()), Some(bridge)),
+            Destination::Bridge(bridge) => {
+                (http_client::connecting_to(builder, &bridge.listener), Some(bridge))
+            }
         };
 
         let stats: Arc<Mutex<Stats>> = Arc::default();

@@ -20,6 +20,7 @@ const ROWS: &[&[&str]] = &[
     &["git"],
     &["trace"],
     &["base"],
+    &["os"],
 ];
 
 type Module = Vec<String>;
@@ -120,4 +121,30 @@ fn no_two_public_types_have_one_name() {
         }
     }
     assert!(owners.len() > 200);
+}
+
+#[test]
+fn only_their_own_folders_name_the_system_or_reqwest() {
+    let of_the_system = [
+        "std::os",
+        "rustix",
+        "libc::",
+        "signal_hook",
+        "UnixStream",
+        "UnixListener",
+        "UnixDatagram",
+        "net::unix",
+        "unix_socket",
+        "/proc",
+        "\"/etc/",
+        "target_os",
+        "cfg(unix",
+        "cfg(windows",
+        ".try_lock()",
+    ];
+    for (names, folders) in [(&of_the_system[..], ["os", "bin"]), (&["reqwest::"], ["os", "transport"])] {
+        for (module, text) in sources().iter().filter(|(module, _)| !folders.contains(&&*module[0])) {
+            assert_eq!(names.iter().find(|name| text.contains(**name)), None, "in {module:?}");
+        }
+    }
 }

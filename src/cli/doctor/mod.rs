@@ -5,7 +5,6 @@
 mod report;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -72,7 +71,7 @@ fn open_client(report: &mut Diagnosis, remote: Option<&OsString>) -> Result<(Cli
     let written = written.ok_or_else(|| Error::new("there is no remote called origin here").hint(usage))?;
     report.hand_over = HandOver::for_url(&config, &written)?;
     let (url, login) = Url::parse(&written).map_err(|error| error.hint(usage))?;
-    let mut settings = Settings::resolve(&config, remote.as_bytes(), &written)?;
+    let mut settings = Settings::resolve(&config, remote.as_encoded_bytes(), &written)?;
     settings.retry.max_retries = 0;
     settings.auth.renews = false;
     Ok((Client::new(settings, &url, login, Prompt::Never)?, url.with_trailing_slash()?))

@@ -13,6 +13,8 @@ use crate::base::limits::{COOKIE_BYTES, COOKIES};
 use crate::base::shutdown::TemporaryPath;
 use crate::base::url::Url;
 use crate::base::{console, text_file};
+use crate::os::files::Access;
+use crate::os::locks::FolderLock;
 use crate::settings::CookieSettings;
 use crate::trace::curl;
 use cookie::{Cookie, Line};
@@ -102,10 +104,7 @@ impl CookieJar {
         }
         let folder = path.parent().unwrap_or(&path);
         // Parallel runs take turns, where the folder can be locked.
-        let turn = std::fs::File::open(folder);
-        if let Ok(folder) = &turn {
-            let _ = folder.lock();
-        }
+        let _turn = FolderLock::wait_for(folder);
         let old = read(&path)?;
         let now = now();
         let mut text = if old.is_empty() { FILE_HEADER.to_vec() } else { Vec::new() };
@@ -122,7 +121,7 @@ impl CookieJar {
         }
         text.extend(self.changes.iter().filter(|cookie| !cookie.is_expired(now)).flat_map(Cookie::to_line));
 
-        let (temporary, mut file) = TemporaryPath::file(folder, ".tmp_cookies_", 0o600)?;
+        let (temporary, mut file) = TemporaryPath::file(folder, ".tmp_cookies_", Access::Private)?;
         file.write_all(&text)?;
         file.sync_all()?;
         temporary.rename_to(&path)

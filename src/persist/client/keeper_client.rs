@@ -6,12 +6,13 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::timeout;
 
 use crate::base::console;
 use crate::base::error::describe;
 use crate::base::url::Origin;
+use crate::os::ipc;
+use crate::os::process::ProcessId;
 use crate::persist::place;
 use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer};
 use crate::trace::{curl, trace2};
@@ -23,7 +24,7 @@ pub struct KeeperClient {
     /// How often this run has found cause not to believe the connections that are open.
     pub distrust: Cell<u32>,
     /// The keeper that was last reached.
-    process: Cell<Option<Pid>>,
+    process: Cell<Option<ProcessId>>,
     is_left: Cell<bool>,
     socket: OnceCell<PathBuf>,
 }
@@ -53,7 +54,7 @@ impl KeeperClient {
     /// Ends a keeper that has stopped answering, so that the next command starts another.
     fn leave_hung(&self) {
         self.leave("it does not answer");
-        let _ = self.process.take().map(|process| kill_process(process, Signal::KILL));
+        let _ = self.process.take().map(ProcessId::kill);
     }
 
     /// Puts a question, and returns the connection on which its answer comes.
@@ -82,7 +83,7 @@ impl KeeperClient {
         let socket = self.socket.get().cloned().map_or_else(place::socket, Ok)?;
         self.process.set(None);
         let stream = place::connect_or_start(&socket).await?;
-        self.process.set(place::process_at(&stream));
+        self.process.set(ipc::process_at(&stream));
         let (reader, mut writer) = wire::split(stream)?;
         self.socket.get_or_init(|| socket);
         writer.message(ask).await?;

@@ -7,20 +7,19 @@ mod pools;
 
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 use std::rc::Rc;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, setrlimit, setsid};
-use tokio::net::UnixStream;
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::{Instant, interval, sleep, timeout};
 
 use crate::base::block_on;
 use crate::base::error::Context;
-use crate::persist::place;
+use crate::os::files::Edition;
+use crate::os::ipc::{Listener, LocalStream};
+use crate::os::process;
 use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, ToKeeper};
 use memory::Memory;
 use pools::Pools;
@@ -35,44 +34,29 @@ struct Keeper {
 }
 
 pub fn main(socket: &Path) -> ExitCode {
-    detach();
+    process::detach();
     let served = block_on(async { LocalSet::new().run_until(listen(socket)).await.context("cannot listen") });
     if served.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// Lets go of the terminal, and of any pipe that somebody is waiting to see closed.
-#[allow(unsafe_code)]
-fn detach() {
-    let _ = setsid();
-    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
-    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let inherited: Vec<i32> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    for descriptor in inherited.into_iter().filter(|descriptor| *descriptor > 2) {
-        // SAFETY: nothing in this process owns a descriptor yet.
-        unsafe { libc::close(descriptor) };
-    }
-}
-
 async fn listen(socket: &Path) -> io::Result<()> {
-    let listener = place::listen(socket)?;
-    let inode = || {
-        std::fs::symlink_metadata(socket).map(|state| (state.ino(), state.ctime(), state.ctime_nsec())).ok()
-    };
-    let (ours, unused_until) = (inode(), Instant::now() + KEEPER_TIMEOUT);
+    let listener = Listener::open(socket)?;
+    let edition = || Edition::of(socket).ok();
+    let (ours, unused_until) = (edition(), Instant::now() + KEEPER_TIMEOUT);
     let keeper =
         Rc::new(Keeper { pools: Pools::default(), memory: RefCell::default(), ends_at: Cell::default() });
     let mut tidying = interval(TIDY_EVERY);
     loop {
         tokio::select! {
             accepted = listener.accept() => match accepted {
-                Ok((stream, _)) => drop(spawn_local(keeper.clone().serve(stream))),
+                Ok(stream) => drop(spawn_local(keeper.clone().serve(stream))),
                 // Out of descriptors, most likely. The commands will connect by themselves.
                 Err(_) => sleep(TIDY_EVERY).await,
             },
             _ = tidying.tick() => {
                 keeper.pools.tidy();
                 let is_idle = Rc::strong_count(&keeper) == 1;
-                if is_idle && inode() != ours {
+                if is_idle && edition() != ours {
                     return Ok(());
                 }
                 if is_idle && keeper.ends_at.get().unwrap_or(unused_until) <= Instant::now() {
@@ -84,7 +68,7 @@ async fn listen(socket: &Path) -> io::Result<()> {
 }
 
 impl Keeper {
-    async fn serve(self: Rc<Self>, stream: UnixStream) -> io::Result<()> {
+    async fn serve(self: Rc<Self>, stream: LocalStream) -> io::Result<()> {
         let (mut reader, mut writer) = wire::split(stream)?;
         let Frame::Message(ask) = timeout(KEEPER_TIMEOUT * 10, reader.next()).await?? else {
             return Ok(());

@@ -18,6 +18,7 @@ use bstr::ByteSlice;
 
 use crate::base::{folders, places};
 use crate::git::object::ObjectId;
+use crate::os::files;
 use crate::push::commands::Update;
 use crate::trace::curl;
 
@@ -49,7 +50,7 @@ impl Journal {
             let age = file.metadata().and_then(|state| state.modified()).map(|time| time.elapsed());
             matches!(age, Ok(Ok(age)) if age > LONGEST_KEPT)
         };
-        let private = folder.as_ref().filter(|folder| folders::is_private(folder));
+        let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
         for file in private.iter().flat_map(fs::read_dir).flatten().flatten().filter(is_expired) {
             let _ = fs::remove_file(file.path());
         }

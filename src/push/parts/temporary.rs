@@ -3,7 +3,6 @@
 //! A name is `NAMESPACE/OWNER-RUN`, or that with `-tags` for the stand-ins of tags. `OWNER` stands for the machine,
 //! the user and the repository. Git never sees these refs in a list for a push, so they cannot bear on one.
 
-use std::fs::File;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -19,6 +18,8 @@ use crate::git::hasher::QuickHasher;
 use crate::git::object::{HashKind, ObjectId};
 use crate::git::pktline::PacketReader;
 use crate::git::repository::Repository;
+use crate::os::locks::FolderLock;
+use crate::os::system;
 use crate::push::commands::{Commands, Update};
 use crate::push::refspecs::destination;
 use crate::push::send_pack::PushRequest;
@@ -44,7 +45,7 @@ struct Owner {
     /// Whether no other run in the repository had claimed them.
     is_alone: bool,
     /// Shows such runs that they may be in use.
-    _lock: File,
+    _lock: FolderLock,
 }
 
 pub struct TemporaryRef {
@@ -101,9 +102,7 @@ impl TemporaryRefs {
             return Ok((owner.prefix.clone(), owner.is_alone));
         }
         let objects = Repository::current()?.objects;
-        let lock = File::open(&objects).context("cannot open the repository")?;
-        let is_alone = !matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock));
-        let _ = lock.lock_shared();
+        let (lock, is_alone) = FolderLock::share(&objects).context("cannot open the repository")?;
         let prefix = owner_prefix(&self.namespace, &objects);
         self.owner = Some(Owner { prefix: prefix.clone(), is_alone, _lock: lock });
         Ok((prefix, is_alone))
@@ -331,9 +330,7 @@ fn has_our_form(name: &[u8], namespace: &str) -> bool {
 /// What the names of all temporary refs from this user's repository on this machine begin with.
 fn owner_prefix(namespace: &str, objects: &Path) -> String {
     let mut hasher = QuickHasher::new(HashKind::Sha256);
-    hasher.update(&std::fs::read("/etc/machine-id").unwrap_or_default());
-    hasher.update(rustix::system::uname().nodename().to_bytes_with_nul());
-    hasher.update(&rustix::process::geteuid().as_raw().to_be_bytes());
+    hasher.update(&system::user_and_machine());
     hasher.update(objects.as_os_str().as_encoded_bytes());
     format!("{namespace}/{}-", hasher.finish().to_hex_with_len(OWNER_DIGITS))
 }

@@ -1,0 +1,126 @@
+//! Who may use a file, whether it has changed, and how much room its disk has.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use serde::Serialize;
+
+/// Who may use a new file once it is closed.
+#[derive(Clone, Copy)]
+pub enum Access {
+    Private,
+    PrivateAndReadOnly,
+    /// Whoever may use the user's other new files.
+    Usual,
+}
+
+/// Equal for two names of one file.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+pub struct FileId(u64, u64);
+
+/// Changes whenever a file or a folder's list does, even if its times are then put back.
+#[derive(Clone, Copy, PartialEq, Hash, Serialize)]
+pub struct Edition(u64, i64, i64);
+
+impl FileId {
+    /// Follows links.
+    pub fn of(path: &Path) -> io::Result<Self> {
+        fs::metadata(path).map(|state| Self(state.dev(), state.ino()))
+    }
+
+    pub fn is_on_disk_of(self, other: Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Edition {
+    /// Follows links.
+    pub fn of(path: &Path) -> io::Result<Self> {
+        fs::metadata(path).map(|state| Self(state.ino(), state.ctime(), state.ctime_nsec()))
+    }
+}
+
+/// Open for reading and writing. It is an error if `path` exists.
+pub fn create_new(path: &Path, access: Access) -> io::Result<File> {
+    let mode = match access {
+        Access::Private => 0o600,
+        Access::PrivateAndReadOnly => 0o400,
+        Access::Usual => 0o666,
+    };
+    File::options().read(true).write(true).create_new(true).mode(mode).open(path)
+}
+
+/// One that only this user can enter. It is an error if `path` exists.
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().mode(0o700).create(path)
+}
+
+/// The same for each folder of `path` that is missing. Those that exist stay as they are.
+pub fn create_private_folders(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+pub fn make_private(file: &File) -> io::Result<()> {
+    file.set_permissions(Permissions::from_mode(0o600))
+}
+
+pub fn make_executable(path: &Path) -> io::Result<()> {
+    fs::set_permissions(path, Permissions::from_mode(0o755))
+}
+
+/// Makes `file` read-only, for whoever may read `folder`.
+pub fn make_readable_like(folder: &Path, file: &Path) -> io::Result<()> {
+    fs::set_permissions(file, Permissions::from_mode(fs::metadata(folder)?.mode() & 0o444))
+}
+
+/// Whether what `path` leads to belongs to this user.
+pub fn is_ours(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|state| is_owner(&state))
+}
+
+/// Whether `path` is itself a folder, of this user's, to which nobody else can write.
+pub fn is_private_folder(path: &Path) -> bool {
+    is_own_folder_without(path, 0o022)
+}
+
+/// The same, and nobody else can look into it either.
+pub fn is_closed_folder(path: &Path) -> bool {
+    is_own_folder_without(path, 0o077)
+}
+
+fn is_own_folder_without(path: &Path, mode: u32) -> bool {
+    fs::symlink_metadata(path)
+        .is_ok_and(|state| state.is_dir() && is_owner(&state) && state.mode() & mode == 0)
+}
+
+fn is_owner(state: &fs::Metadata) -> bool {
+    state.uid() == rustix::process::geteuid().as_raw()
+}
+
+/// Whether `path` is a file that this user may start.
+pub fn is_program(path: &Path) -> bool {
+    rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok() && path.is_file()
+}
+
+/// Makes `name` stand for `target`, which need not exist, and if relative is so to the folder of `name`.
+pub fn link(target: impl AsRef<Path>, name: impl AsRef<Path>) -> io::Result<()> {
+    std::os::unix::fs::symlink(target, name)
+}
+
+/// How many more bytes this user may write to the disk of `folder`, if the disk says.
+pub fn free_space(folder: &Path) -> Option<u64> {
+    let disk = rustix::fs::statvfs(folder).ok().filter(|disk| disk.f_blocks > 0)?;
+    Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+/// The caller must not rely on the file's own position afterwards.
+pub fn read_exact_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    file.read_exact_at(buffer, offset)
+}
+
+/// The caller must not rely on the file's own position afterwards.
+pub fn write_all_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    file.write_all_at(bytes, offset)
+}

@@ -1,0 +1,11 @@
+//! Linux and its relatives.
+
+pub mod files;
+pub mod http_client;
+pub mod ipc;
+pub mod locks;
+pub mod pipes;
+pub mod process;
+pub mod signals;
+pub mod system;
+pub mod text;

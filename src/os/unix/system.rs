@@ -1,0 +1,65 @@
+//! What this machine is called, and where it keeps what we use of it.
+
+use std::ffi::CString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The names under which a GSS-API library may load, best first.
+pub const GSSAPI_LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
+
+const CA_BUNDLES: [&str; 5] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+];
+
+/// The file of the authorities that the system trusts.
+pub fn ca_bundle() -> Option<PathBuf> {
+    CA_BUNDLES.iter().map(PathBuf::from).find(|path| path.exists())
+}
+
+/// A folder of authorities that the stock helper trusts beside any file, as it does on Debian and its offspring.
+pub fn ca_folder() -> Option<PathBuf> {
+    Path::new("/etc/debian_version").exists().then(|| "/etc/ssl/certs".into())
+}
+
+pub fn host_name() -> CString {
+    rustix::system::uname().nodename().to_owned()
+}
+
+/// Tells this user from others, and can stand in a file's name.
+pub fn user_tag() -> String {
+    rustix::process::geteuid().as_raw().to_string()
+}
+
+/// Tells this user on this machine from all others. Names on servers are made from it, so it must never change.
+pub fn user_and_machine() -> Vec<u8> {
+    let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
+    [&machine, host_name().as_bytes_with_nul(), &rustix::process::geteuid().as_raw().to_be_bytes()].concat()
+}
+
+/// Equal for two processes only if they see the same network and the same files.
+pub fn confinement() -> Vec<Option<PathBuf>> {
+    ["net", "mnt"].map(|kind| std::fs::read_link(format!("/proc/self/ns/{kind}")).ok()).into()
+}
+
+/// Whether a lookup failed for want of an answer, as opposed to the answer that there is no such name.
+pub fn is_name_server_silent(error: &io::Error) -> bool {
+    // The standard library keeps only the text of `EAI_AGAIN`; these are glibc's and musl's.
+    let text = error.to_string();
+    text.contains("Temporary failure") || text.contains("Try again")
+}
+
+/// The hour, minute and second in the local zone, at `seconds` since 1970.
+#[allow(unsafe_code)]
+pub fn time_of_day(seconds: i64) -> [i32; 3] {
+    // SAFETY: all-zero is a valid `tm`, and both pointers are to live locals.
+    let time = unsafe {
+        let mut time: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&(seconds as _), &mut time);
+        time
+    };
+    [time.tm_hour, time.tm_min, time.tm_sec]
+}
