@@ -8,7 +8,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use super::conversation::Conversation;
-use super::relisting::without_moved_refs;
+use super::relisting::refusal_if_moved;
 use crate::base::console;
 use crate::base::error::{Context, Result, fail};
 use crate::base::shutdown::{self, Watched};
@@ -92,9 +92,11 @@ fn catch_up(git: &mut Conversation, input: &mut File, output: &mut BufReader<Fil
         input.write_all(b"list for-push\n")?;
         let relisted =
             std::iter::repeat_with(read_answer).take_while(|line| !matches!(line.as_deref(), Ok(b"\n")));
-        let (batch, refusals) = without_moved_refs(&command, &listed, relisted, git.options.is_on("atomic"))?;
-        git.to_git.write_all(&refusals).and_then(|()| git.to_git.flush())?;
-        return Ok(batch);
+        let Some(refusal) = refusal_if_moved(&command, &listed, relisted)? else {
+            return Ok(command);
+        };
+        git.to_git.write_all(&refusal).and_then(|()| git.to_git.flush())?;
+        return Ok(Spool::new());
     }
     let Some(request) = git.pending_request.take() else {
         return Ok(command);

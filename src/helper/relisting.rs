@@ -1,7 +1,8 @@
 //! Holds a push that is handed over to the refs that git saw.
 //!
 //! The stock helper lists the server's refs afresh. A forced push against that list would overwrite what a
-//! colleague has pushed since ours, where the server would have refused it.
+//! colleague has pushed since ours, where the server would have refused it. Nor may the other refs go without
+//! that one: a pre-receive hook that objects to it would have refused them too.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader};
@@ -13,16 +14,15 @@ use crate::git::object::ObjectId;
 use crate::push::destination;
 
 const MOVED: &[u8] = b"stale info: the ref has moved since git listed it";
-const WITH_THE_OTHERS: &[u8] = b"atomic push failed, since another ref has moved";
+const WITH_THE_OTHERS: &[u8] = b"not sent, since another ref has moved; push again";
 
-/// Divides git's `batch` of push commands into those that the stock helper may have, and our answer to the
-/// rest. `relisted` is that helper's list, by lines.
-pub fn without_moved_refs(
+/// Our whole answer to git's `batch` of push commands, if the stock helper must not have it. `relisted` is that
+/// helper's list, by lines.
+pub fn refusal_if_moved(
     batch: &Spool,
     listed: &HashMap<Vec<u8>, ObjectId>,
     relisted: impl Iterator<Item = io::Result<Vec<u8>>>,
-    is_atomic: bool,
-) -> io::Result<(Spool, Vec<u8>)> {
+) -> io::Result<Option<Vec<u8>>> {
     let mut now = HashMap::new();
     for line in relisted {
         if let Some((id, name)) = line?.trim_ascii_end().split_once_str(" ") {
@@ -32,22 +32,12 @@ pub fn without_moved_refs(
     let mut commands = BufReader::new(batch.reader()).split(b'\n').collect::<io::Result<Vec<_>>>()?;
     commands.retain(|command| !command.is_empty());
     let has_moved = |command: &[u8]| listed.get(destination(command)) != now.get(destination(command));
-    let fails_whole = is_atomic && commands.iter().any(|command| has_moved(command));
-
-    let (mut kept, mut refusals) = (Spool::new(), Vec::new());
-    for command in &commands {
-        if has_moved(command) || fails_whole {
-            let why = if has_moved(command) { MOVED } else { WITH_THE_OTHERS };
-            refusals.extend([b"error ", destination(command), b" ", why, b"\n"].concat());
-        } else {
-            kept.append(&[command, &b"\n"[..]].concat());
-        }
+    if !commands.iter().any(|command| has_moved(command)) {
+        return Ok(None);
     }
-    // The blank line ends the batch, or else the answer to it.
-    if kept.is_empty() {
-        refusals.push(b'\n');
-    } else {
-        kept.append(b"\n");
-    }
-    Ok((kept, refusals))
+    let refusals = commands.iter().flat_map(|command| {
+        let why = if has_moved(command) { MOVED } else { WITH_THE_OTHERS };
+        [b"error ", destination(command), b" ", why, b"\n"].concat()
+    });
+    Ok(Some(refusals.chain(*b"\n").collect()))
 }

@@ -347,16 +347,17 @@ fn a_push_that_is_handed_over_never_overwrites_what_came_after_the_listing() {
     let mut guard = NtlmGuard::default();
     server.script(move |request| if request.method == "POST" { guard.decide(request) } else { Act::Pass });
     askpass(&sandbox);
-    let (commit, theirs) = (sandbox.commit("work", 10), sandbox.tip("work", "v1^{}"));
+    sandbox.commit("work", 10);
+    let theirs = sandbox.tip("work", "v1^{}");
     let colleague =
         format!("git --git-dir={} update-ref refs/heads/raced {theirs}", sandbox.path("srv/repo.git"));
     sandbox.script("work/.git/hooks/pre-push", &colleague);
-    for (was_there, arguments, other) in [
-        (true, "--force origin main:raced", ""),
-        (true, "--force --atomic origin main:raced main:other", ""),
-        (true, "origin :raced main:other", &commit),
-        (true, "origin main:raced main:other", &commit),
-        (false, "origin +main:raced main:other", &commit),
+    for (was_there, arguments) in [
+        (true, "--force origin main:raced"),
+        (true, "--force --atomic origin main:raced main:other"),
+        (true, "origin :raced main:other"),
+        (true, "origin main:raced main:other"),
+        (false, "origin +main:raced main:other"),
     ] {
         let set_up = if was_there { "refs/heads/raced main" } else { "-d refs/heads/raced" };
         sandbox
@@ -365,7 +366,7 @@ fn a_push_that_is_handed_over_never_overwrites_what_came_after_the_listing() {
         assert_eq!(outcome.says("raced (stale info: the ref has moved").never_says("fatal").hand_overs(), 1);
         assert_eq!(
             [sandbox.tip("srv/repo.git", "raced"), sandbox.tip("srv/repo.git", "other")],
-            [&*theirs, other]
+            [&*theirs, ""]
         );
     }
 }

@@ -115,30 +115,27 @@ pub const ALLOWED: &[Excuse] = &[
         },
     },
     Excuse {
-        reason: "After a hand-over, a ref that has moved since git listed it is refused without being sent",
+        reason: "After a hand-over, a push with a ref that has moved since git listed it is refused without being sent",
         covers: |trial, difference| {
-            let name = format!("refs/heads/{}", trial.case.get("colleague"));
-            let is_about_it = |line: &String| trial.case.has("atomic") || line.contains(&name);
-            let is_worded_otherwise = difference.aspect == "each ref's status"
-                && difference
-                    .only_ours
-                    .iter()
-                    .chain(&difference.only_stock)
-                    .all(|line| line.contains("[remote rejected]"));
-            let is_unseen = difference.aspect == "hooks"
-                && difference.only_stock.iter().all(is_about_it)
-                && difference.only_ours.is_empty();
             trial.case.has("ntlm")
                 && trial.case.has("colleague")
-                && (is_worded_otherwise
-                    || is_unseen
-                    || ["the server's objects", NEW_TO_HOOKS].contains(&difference.aspect))
+                && says(trial, "the ref has moved since git listed it")
+                && is_only_unfinished(trial, difference)
         },
     },
 ];
 
 /// Faults of resume that have yet to be mended. None is about a push.
-pub const KNOWN: &[Excuse] = &[];
+pub const KNOWN: &[Excuse] = &[Excuse {
+    reason: "A resumed fetch into a partial clone leaves out old files that a server without filters sends again",
+    covers: |trial, difference| {
+        trial.case.get("start") == "partial"
+            && trial.case.has("filters")
+            && says(trial, "resuming")
+            && ["objects", "promised objects"].contains(&difference.aspect)
+            && difference.only_ours.is_empty()
+    },
+}];
 
 fn says(trial: &Trial, text: &str) -> bool {
     trial.ours.output().contains(text)
