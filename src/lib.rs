@@ -20,6 +20,7 @@ mod push;
 mod resume;
 mod settings;
 mod smart;
+mod store;
 mod tls;
 mod trace;
 mod transport;

@@ -1,27 +1,28 @@
-//! The parts of cut packs that are kept for a later run: what `status` shows and `clean` removes.
+//! The partial packs that are kept for a later run: what `status` shows and `clean` removes.
 
 use std::path::PathBuf;
 
 use crate::base::error::Result;
 use crate::base::progress::size;
-use crate::resume::partial_folder::{self, Listed};
+use crate::resume::partial_folder::{RULES, url_of};
 use crate::settings::config::Config;
 use crate::settings::resume_folders;
+use crate::store::{Store, StoredFile};
 
-fn parts(config: &Config) -> Result<Vec<(PathBuf, Vec<Listed>)>> {
+fn files(config: &Config) -> Result<Vec<(PathBuf, Vec<StoredFile>)>> {
     let listed =
-        resume_folders(config)?.into_iter().map(|folder| (folder.clone(), partial_folder::list(&folder)));
-    Ok(listed.filter(|(_, parts)| !parts.is_empty()).collect())
+        resume_folders(config)?.into_iter().map(|folder| (folder.clone(), Store::new(folder, &RULES).list()));
+    Ok(listed.filter(|(_, files)| !files.is_empty()).collect())
 }
 
 pub fn describe(config: &Config) -> Result<Vec<String>> {
     let mut lines = Vec::new();
-    for (folder, parts) in parts(config)? {
+    for (folder, files) in files(config)? {
         lines
             .push(format!("Kept in {} for a later run ('git https clean' removes these):", folder.display()));
-        for part in parts {
-            let url = part.url().unwrap_or("a part that this version cannot read".into());
-            lines.push(format!("  {} of {url}, {} hours old", size(part.size), part.age.as_secs() / 3600));
+        for file in files {
+            let url = url_of(&file.path).unwrap_or("a part that this version cannot read".into());
+            lines.push(format!("  {} of {url}, {} hours old", size(file.size), file.age.as_secs() / 3600));
         }
     }
     Ok(lines)
@@ -29,9 +30,9 @@ pub fn describe(config: &Config) -> Result<Vec<String>> {
 
 pub fn remove(config: &Config) -> Result<Vec<String>> {
     let mut lines = Vec::new();
-    for part in parts(config)?.into_iter().flat_map(|(_, parts)| parts) {
-        let what = format!("{} ({})", part.path.display(), size(part.size));
-        lines.push(if part.remove() {
+    for file in files(config)?.into_iter().flat_map(|(_, files)| files) {
+        let what = format!("{} ({})", file.path.display(), size(file.size));
+        lines.push(if file.remove() {
             format!("Removed {what}")
         } else {
             format!("Left {what}, which is in use or read-only")

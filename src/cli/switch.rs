@@ -11,6 +11,7 @@ use crate::base::console;
 use crate::base::error::{Context, Error, Result};
 use crate::base::places::{COMMAND_NAME, is_launcher};
 use crate::os::files;
+use crate::store::remove_unclaimed;
 
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let programs = Programs::locate()?;
@@ -66,8 +67,10 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
         report.push(format!("Removed {}", launcher.display()));
     }
     for cache in exec_folder::caches().into_iter().filter(|cache| files::is_private_folder(cache)) {
-        std::fs::remove_dir_all(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
-        report.push(format!("Removed {}", cache.display()));
+        let left = remove_unclaimed(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
+        report.push(format!("{} {}", if left.is_empty() { "Removed" } else { "Cleared" }, cache.display()));
+        report
+            .extend(left.iter().map(|path| format!("Left {}, which a running git is using", path.display())));
     }
     if let Some(place) = exec_folder::switch_off_shells()? {
         let place = place.display();

@@ -4,12 +4,13 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::partial_folder::{self, PartialFolder};
+use super::partial_folder::{PartialFolder, RULES};
 use crate::base::error::{Context, Error, Result, describe};
 use crate::base::spool::{READ_BACK, Spool};
 use crate::base::{console, shutdown};
 use crate::git::repository::object_folder;
 use crate::os::files::{self, FileId};
+use crate::store::ClaimedFile;
 
 pub const RESUME_HINT: &str =
     "what has arrived is kept; running the same command again will carry on from there";
@@ -48,7 +49,7 @@ impl PartialPack {
 
     /// The largest that an earlier run has left.
     pub fn left_on(folder: &PartialFolder) -> Option<Self> {
-        let (file, path, start) = folder.left_by_earlier_runs().next()?;
+        let (ClaimedFile { file, path }, start) = folder.left_by_earlier_runs().next()?;
         // A CI cache may have been restored with looser modes.
         let _ = files::make_private(&file);
         let bytes = Spool::over(file, &path).ok()?;
@@ -88,14 +89,13 @@ impl PartialPack {
             }
             let mut health = self.bytes.check_disk();
             if is_check_due {
-                partial_folder::make_room(&folder.folder);
-                health = health.and(check_room(&folder.folder)).and(check_size(self.end()));
+                folder.store.make_room();
+                health = health.and(check_room(&folder.store.folder)).and(check_size(self.end()));
             }
             match health {
                 // A move would only fill that disk further.
                 Err(why)
-                    if self.end() <= partial_folder::MOST_BYTES
-                        && shares_disk_with_objects(&folder.folder) =>
+                    if self.end() <= RULES.most_bytes && shares_disk_with_objects(&folder.store.folder) =>
                 {
                     return Err(why);
                 }
@@ -126,7 +126,7 @@ impl PartialPack {
         let folder = folder.clone();
         self.place = Place::Nameless;
         let created = folder.create().map_err(|error| Error::new(describe(&error)));
-        match created.and_then(|(file, path)| Ok((Spool::over(file, &path)?, path))) {
+        match created.and_then(|ClaimedFile { file, path }| Ok((Spool::over(file, &path)?, path))) {
             Ok((mut kept, path)) => {
                 if io::copy(&mut self.bytes.reader(), &mut kept).is_ok() {
                     self.bytes = kept;
@@ -162,13 +162,13 @@ impl PartialPack {
         }
     }
 
-    /// Forgets all that has arrived, here and in any other part of this fetch that nobody is using.
+    /// Forgets all that has arrived, here and in any other partial pack of this fetch that nobody is using.
     pub fn discard(&mut self) {
         shutdown::set_exit_hint(None);
         if let Place::Kept(folder, path) = std::mem::replace(self, Self::new(None)).place {
             let _ = std::fs::remove_file(path);
-            for (_locked, path, _) in folder.left_by_earlier_runs() {
-                let _ = std::fs::remove_file(path);
+            for (claimed, _) in folder.left_by_earlier_runs() {
+                let _ = std::fs::remove_file(&claimed.path);
             }
         }
     }
@@ -201,15 +201,11 @@ fn check_room(folder: &Path) -> Result<()> {
 }
 
 fn check_size(size: u64) -> Result<()> {
-    if size > partial_folder::MOST_BYTES {
-        Err(Error::new("it is over the folder's size limit"))
-    } else {
-        Ok(())
-    }
+    if size > RULES.most_bytes { Err(Error::new("it is over the folder's size limit")) } else { Ok(()) }
 }
 
 fn warn_of_not_keeping(folder: &PartialFolder, why: &Error) {
-    let folder = folder.folder.display();
+    let folder = folder.store.folder.display();
     console::warning(format_args!(
         "the pack is not kept in '{folder}' (http.resumeDir) for a later run: {why}"
     ));

@@ -9,7 +9,7 @@ const ROWS: &[&[&str]] = &[
     &["helper", "cli"],
     &["fetch", "push", "dumb"],
     &["resume"],
-    &["smart", "pack"],
+    &["smart", "pack", "store"],
     &["http"],
     &["persist"],
     &["transport"],

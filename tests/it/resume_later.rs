@@ -275,3 +275,18 @@ fn a_whole_pack_that_git_did_not_store_is_kept() {
     case.server.behave();
     case.carries_on_for(0.1);
 }
+
+#[test]
+fn disable_leaves_what_a_running_fetch_is_using() {
+    let case = clone_with(":", "");
+    case.server.fault(Kind::Fetch, 1, Act::Cut(case.length * 8 / 10, End::Stall));
+    let running = case.run().start();
+    wait_for("a partial pack", || case.parts().iter().any(|part| size_of(part) > 0));
+    let in_use = case.parts();
+    case.sandbox.write(&format!("{PARTS}/{}-1.part", "0".repeat(32)), "of another fetch");
+    let report = case.sandbox.shell(&format!("{} disable", case.git_https()));
+    assert!(report.contains(&format!("Left {}, which a running git is using", in_use[0])), "{report}");
+    assert_eq!(case.parts(), in_use);
+    running.signal_all(Signal::KILL);
+    running.finish();
+}

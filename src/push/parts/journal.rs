@@ -20,10 +20,12 @@ use crate::base::{folders, places};
 use crate::git::object::ObjectId;
 use crate::os::files;
 use crate::push::commands::Update;
+use crate::store::{Names, Rules, Store};
 use crate::trace::curl;
 
 const FIRST_LINE: &[u8] = b"git-remote-https push 1\n";
-const LONGEST_KEPT: Duration = Duration::from_secs(7 * 24 * 3600);
+static RULES: Rules =
+    Rules { names: Names::Any, longest_kept: Duration::from_secs(7 * 24 * 3600), most_bytes: u64::MAX };
 
 #[derive(Default)]
 pub struct Journal {
@@ -46,13 +48,9 @@ impl Journal {
     /// An empty one, if the ref has none that can be read.
     pub fn open(ref_name: &str) -> Self {
         let folder = places::cache().map(|cache| cache.join("pushes"));
-        let is_expired = |file: &fs::DirEntry| {
-            let age = file.metadata().and_then(|state| state.modified()).map(|time| time.elapsed());
-            matches!(age, Ok(Ok(age)) if age > LONGEST_KEPT)
-        };
         let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
-        for file in private.iter().flat_map(fs::read_dir).flatten().flatten().filter(is_expired) {
-            let _ = fs::remove_file(file.path());
+        if let Some(folder) = private {
+            Store::new(folder.clone(), &RULES).make_room();
         }
         let name = ref_name.rsplit('/').next().unwrap_or_default();
         let text = private.and_then(|folder| fs::read(folder.join(name)).ok()).unwrap_or_default();
