@@ -12,7 +12,7 @@ use crate::base::error::Result;
 use crate::base::lock;
 use crate::base::secret::{Login, Secret};
 use crate::base::url::{Url, UserInfo};
-use crate::fault::{Cause, Fault, HttpResult, Reply};
+use crate::fault::{Fault, HttpResult, Reply};
 use crate::git::credential::{Credential, Prompt};
 use crate::settings::proxy::Proxy;
 use crate::settings::{AuthSettings, Proactive, Settings};
@@ -463,7 +463,7 @@ impl State {
         let is_proxy = self.proxy_question.is_some();
         let who = if is_proxy { "proxy" } else { "server" };
         if !is_proxy {
-            refusal.cause = Cause::Reply(Reply::Unauthorized);
+            refusal = Fault::with_cause(Reply::Unauthorized, refusal.into_error());
         }
         for note in &self.notes {
             refusal = refusal.hint(note);

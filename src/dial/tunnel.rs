@@ -17,7 +17,7 @@ use crate::base::limits::{AUTH_ROUNDS, HEADER_COUNT};
 use crate::base::url::Endpoint;
 use crate::fault::explain::Phase;
 use crate::fault::wait;
-use crate::fault::{Cause, Fault, HttpResult, Reply};
+use crate::fault::{Fault, HttpResult, Reply};
 use crate::tls;
 use crate::trace::curl::{self, Direction};
 
@@ -63,7 +63,7 @@ pub async fn open(
         if status != 407 {
             // The proxy's 404 is not the repository's.
             if !refusal.is_transient() {
-                refusal.cause = Cause::Permanent;
+                refusal = refusal.into_error().into();
             }
             return Err(refusal.hint(format!("the proxy {} would not connect to {target}", session.proxy)));
         }

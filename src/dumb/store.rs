@@ -11,7 +11,8 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::{ALTERNATES, DUMB_INDEXES, DUMB_LISTING};
 use crate::base::spool::Spool;
 use crate::base::url::{Url, anonymize};
-use crate::fault::{Cause, Fault, HttpResult, Reply};
+use crate::fault::policy::Absence;
+use crate::fault::{Fault, HttpResult};
 use crate::git::object::{HashKind, ObjectId};
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
@@ -83,7 +84,9 @@ impl Stores {
             .buffer_unordered(parallel);
         while let Some((name, download)) = downloads.next().await {
             let index = match download {
-                Err(error) if may_mean_absent(&error) && !error.is_transient() => Err(error.to_string()),
+                Err(error) if error.absence() >= Absence::Possible && !error.is_transient() => {
+                    Err(error.to_string())
+                }
                 download => {
                     let content = download?;
                     self.index_bytes += content.len();
@@ -138,7 +141,7 @@ pub async fn fetch_listing(client: &Client, base: &Url, path: &str) -> HttpResul
     let request = Request::get(base, path, Purpose::Search)?.uncached();
     let mut content = Spool::new();
     match client.download(&request, &mut content, Continuation::Never, Some(DUMB_LISTING), drop).await {
-        Err(fault) if may_mean_absent(&fault) && !fault.is_transient() => Ok(Vec::new()),
+        Err(fault) if fault.absence() >= Absence::Possible && !fault.is_transient() => Ok(Vec::new()),
         Err(error) => Err(error),
         Ok(()) => Ok(content.to_vec()?),
     }
@@ -168,13 +171,6 @@ pub fn lacks_checksum(file: &Spool, hash: HashKind) -> bool {
         Ok(computed.as_slice() != stated)
     };
     check().unwrap_or(true)
-}
-
-/// Static hosts have many ways to say "no such file", from a redirect to an error page to a 500.
-/// One that is rate-limiting us, or wants a login, is not saying that.
-pub fn may_mean_absent(fault: &Fault) -> bool {
-    let says_otherwise = matches!(fault.cause.status(), Some(407 | 408 | 429 | 502..));
-    matches!(fault.cause, Cause::Reply(Reply::Status(_))) && !says_otherwise
 }
 
 pub fn failure(store: &Url, error: Fault) -> Error {

@@ -8,13 +8,14 @@ use futures_util::stream::{self, FuturesUnordered, StreamExt};
 
 use super::loose::{self, LooseObject};
 use super::pack;
-use super::store::{RemotePack, Stores, failure, may_mean_absent};
+use super::store::{RemotePack, Stores, failure};
 use crate::base::console;
 use crate::base::error::{Error, Result, fail};
 use crate::base::limits::LOOSE_BLOB;
 use crate::base::progress::Meter;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
+use crate::fault::policy::Absence;
 use crate::git::object::{Kind, ObjectId, links};
 use crate::git::object_reader::ObjectReader;
 use crate::git::repository::{Repository, clear_abandoned_scratch};
@@ -259,8 +260,8 @@ async fn fetch_loose(
         .download(&request, &mut file, Continuation::Verified(&is_cut), Some(LOOSE_BLOB), on_bytes)
         .await
     {
-        Err(fault) if fault.is_absent() => return Ok((need, None)),
-        Err(fault) if may_mean_absent(&fault) => {
+        Err(fault) if fault.absence() >= Absence::Likely => return Ok((need, None)),
+        Err(fault) if fault.absence() >= Absence::Possible => {
             odd_answer.replace(Some(failure(&store, fault)));
             return Ok((need, None));
         }

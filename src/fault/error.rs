@@ -7,15 +7,19 @@ use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
 use super::cause::{BodySent, Cause, Reply, ServerError};
-use super::policy::{self, Excess};
 use crate::base::error::Error;
+use crate::base::progress::size;
 
 pub type HttpResult<T> = Result<T, Fault>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fault {
-    pub cause: Cause,
+    /// As the layer that met it found it. What follows from it is not steered by changing it.
+    cause: Cause,
     pub body_sent: BodySent,
+    /// For a write whose connection seemed dead from the start: whether it may have been alive after all.
+    pub may_have_arrived: bool,
+    /// The wait that the server has asked for.
     pub retry_after: Option<Duration>,
     error: Box<Error>,
 }
@@ -26,7 +30,13 @@ impl Fault {
     }
 
     pub fn with_cause(cause: impl Into<Cause>, error: Error) -> Self {
-        Self { cause: cause.into(), body_sent: BodySent::Unsent, retry_after: None, error: Box::new(error) }
+        Self {
+            cause: cause.into(),
+            body_sent: BodySent::Unsent,
+            may_have_arrived: false,
+            retry_after: None,
+            error: Box::new(error),
+        }
     }
 
     pub fn protocol(error: Error) -> Self {
@@ -48,32 +58,12 @@ impl Fault {
         self
     }
 
+    pub fn cause(&self) -> Cause {
+        self.cause
+    }
+
     pub fn is(&self, cause: impl Into<Cause>) -> bool {
         self.cause == cause.into()
-    }
-
-    pub fn is_transient(&self) -> bool {
-        policy::is_transient(self.cause)
-    }
-
-    pub fn is_rate_limit(&self) -> bool {
-        self.is(Reply::Status(429)) || self.retry_after.is_some()
-    }
-
-    /// Whether a request or its reply was broken off on the way.
-    pub fn is_cut(&self) -> bool {
-        matches!(self.cause, Cause::Connection(_) | Cause::Reply(Reply::Status(408)))
-    }
-
-    /// What a push that met this may have had too much of. A server that names a wait is only busy.
-    pub fn excess(&self) -> Option<Excess> {
-        policy::excess(self.cause, self.body_sent)
-            .filter(|excess| self.retry_after.is_none() || *excess == Excess::Bytes)
-    }
-
-    /// Object stores answer 403 for a file that does not exist.
-    pub fn is_absent(&self) -> bool {
-        matches!(self.cause, Cause::Reply(Reply::Status(403 | 404 | 410)))
     }
 
     /// The cause in a few words.
@@ -82,6 +72,25 @@ impl Fault {
             Some(status) => format!("HTTP {status}"),
             None => self.to_string(),
         }
+    }
+
+    /// What goes beside each ref of a push that was not processed, of which `sent` bytes went out.
+    pub fn summary_of_push(&self, sent: u64) -> String {
+        let what = match self.cause {
+            Cause::Reply(Reply::Said(_)) => {
+                return self.to_string().trim_start_matches("remote error: ").into();
+            }
+            _ if self.cause.status().is_some() => self.summary(),
+            Cause::Reply(Reply::Unauthorized) => "authentication failed".to_owned(),
+            Cause::Reply(_) | Cause::Permanent => "push failed".to_owned(),
+            Cause::Dial(_) | Cause::Connection(_) => "connection failed".to_owned(),
+        };
+        format!("{what} after {} sent", size(sent))
+    }
+
+    /// For a transient fault that has ended a command with retries off.
+    pub fn with_retry_hint(self) -> Self {
+        self.hint("this may pass; to retry such faults: git config --global http.maxRetries 5")
     }
 
     pub fn into_error(self) -> Error {

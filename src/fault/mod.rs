@@ -3,6 +3,7 @@
 mod cause;
 mod error;
 pub mod explain;
+mod meaning;
 pub mod policy;
 mod retry;
 pub mod server_errors;

@@ -1,8 +1,13 @@
-//! The one place that says what a fault means. A host's new way to fail takes a line in
-//! [`nature`] and a row in the table below.
+//! What follows from a fault. Every question that another folder has about one is answered here, from its
+//! [`Meaning`], so that no list of statuses stands anywhere else.
 
-use super::cause::{BodySent, Cause, Connection, Dial, Http2, Reply, ServerError};
+use std::time::Duration;
 
+use super::cause::{BodySent, Cause, Connection, Http2, Reply};
+use super::error::Fault;
+use super::meaning::{self, Meaning};
+
+/// What to do about a request that has failed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
     /// Send again at once and for free, even with retries off.
@@ -34,6 +39,17 @@ pub enum Excess {
     PerhapsBytesOrRefs,
 }
 
+/// How sure it is that what was asked for does not exist.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Absence {
+    /// Nothing says so: the server may be limiting us, or want a login.
+    Unproven,
+    /// Static hosts have many ways to say it, from a redirect to an error page to a 500.
+    Possible,
+    Likely,
+    Stated,
+}
+
 /// What bears on a fault besides the fault itself.
 #[derive(Clone, Copy)]
 pub struct Situation {
@@ -45,112 +61,180 @@ pub struct Situation {
     pub may_leave_http2: bool,
 }
 
-enum Nature {
-    /// Says nothing of the server's health, so another connection gets this many free tries.
-    OfOneConnection(u32),
-    Transient,
-    Permanent,
-}
-
-pub fn next_step(cause: Cause, body_sent: BodySent, situation: Situation) -> Step {
-    if !situation.is_idempotent && !is_unprocessed(cause, body_sent) {
-        return Step::LookFirst(server_after(cause));
-    }
-    if cause == Http2::UnreadableHead.into() && !situation.may_leave_http2 {
-        return Step::Stop;
-    }
-    match nature(cause) {
-        Nature::OfOneConnection(most) if situation.free_tries < most => Step::Resend,
-        Nature::OfOneConnection(_) | Nature::Transient => Step::Retry,
-        Nature::Permanent => Step::Stop,
+/// `wait` is what the reply's headers ask for. It `is_named` if `http.retryOn` has its status or its text.
+pub fn cause_of_status(status: u16, wait: Option<Duration>, is_named: bool) -> Reply {
+    let meaning = meaning::of_status(status);
+    // GitHub's rate limits come as a 403 with a wait.
+    let is_marked = is_named || (meaning == Meaning::Forbidden && wait.is_some());
+    let is_challenge_or_redirect = status < 400 || matches!(status, 401 | 407);
+    match is_marked && !meaning.is_transient() && !is_challenge_or_redirect {
+        true => Reply::TransientStatus(status),
+        false => Reply::Status(status),
     }
 }
 
-/// Whether another try could go better.
-pub fn is_transient(cause: Cause) -> bool {
-    !matches!(nature(cause), Nature::Permanent)
-}
-
-/// Whether the server may have failed because of how much it was asked for.
-pub fn is_overload(cause: Cause) -> bool {
-    matches!(cause.status(), Some(504 | 524))
-        || cause == ServerError::PackerDied.into()
-        || cause == Connection::Stall.into()
-}
-
-/// `None` if a smaller push would meet the same fault.
-pub fn excess(cause: Cause, body_sent: BodySent) -> Option<Excess> {
-    let has_failed = matches!(cause.status(), Some(408 | 500 | 502 | 504 | 520 | 524))
-        || cause == ServerError::Transient.into()
-        || matches!(cause, Cause::Connection(_)) && body_sent != BodySent::Unsent;
-    match cause.status() {
-        _ if cause == ServerError::TooLarge.into() => Some(Excess::Bytes),
-        Some(413) => Some(Excess::Bytes),
-        Some(400) => Some(Excess::PerhapsBytes),
-        _ if has_failed && body_sent == BodySent::Whole => Some(Excess::PerhapsBytesOrRefs),
-        _ => has_failed.then_some(Excess::PerhapsBytes),
+/// What a status says of a file's existence, unless something marks it as transient.
+pub fn absence(status: u16) -> Absence {
+    match meaning::of_status(status) {
+        Meaning::NotFound => Absence::Stated,
+        Meaning::Forbidden => Absence::Likely,
+        Meaning::NeedsProxyLogin | Meaning::RequestTimeout | Meaning::Busy => Absence::Unproven,
+        _ if status < 502 => Absence::Possible,
+        _ => Absence::Unproven,
     }
 }
 
-/// Whether a proxy may have answered so only because the request had no length.
-pub fn may_want_length(cause: Cause) -> bool {
-    matches!(cause.status(), Some(400 | 500 | 502))
+/// Whether a status asks all of a user's commands to slow down.
+pub fn limits_rate(status: u16) -> bool {
+    meaning::of_status(status) == Meaning::Busy
 }
 
-/// Whether the network may be gone, as opposed to the server having something to say.
-pub fn may_be_outage(cause: Cause) -> bool {
-    is_transient(cause)
-        && matches!(cause, Cause::Dial(_) | Cause::Connection(_))
-        && cause != Connection::ReplyCut.into()
-}
-
-fn nature(cause: Cause) -> Nature {
-    match cause {
-        Cause::Connection(
-            Connection::Stale
-            | Connection::BadAddress
-            | Connection::KeeperLost
-            | Connection::Http2(Http2::Refused | Http2::Http1Required),
-        ) => Nature::OfOneConnection(5),
-        Cause::Connection(Connection::UploadCut | Connection::Http2(Http2::WentAway)) => {
-            Nature::OfOneConnection(1)
+impl Fault {
+    fn meaning(&self) -> Meaning {
+        match (self.cause(), self.body_sent) {
+            (Cause::Connection(Connection::Stale | Connection::BadAddress), _) if self.may_have_arrived => {
+                Meaning::Broken
+            }
+            (Cause::Connection(Connection::ReplyCut), BodySent::Partial) => {
+                meaning::of_cause(Connection::UploadCut.into())
+            }
+            (cause, _) => meaning::of_cause(cause),
         }
-        Cause::Connection(_) => Nature::Transient,
-        Cause::Dial(Dial::ForgottenHost | Dial::NameServerDown | Dial::Unreachable) => Nature::Transient,
-        Cause::Reply(Reply::Status(408 | 429 | 500 | 502..=504)) => Nature::Transient,
-        // Cloudflare's, for an origin that fails or cannot be reached.
-        Cause::Reply(Reply::Status(520..=524)) => Nature::Transient,
-        Cause::Reply(
-            Reply::TransientStatus(_)
-            | Reply::Said(ServerError::Busy | ServerError::Transient | ServerError::PackerDied),
-        ) => Nature::Transient,
-        Cause::Dial(_) | Cause::Reply(_) | Cause::Permanent => Nature::Permanent,
     }
-}
 
-/// Whether the server provably did not act on the request.
-fn is_unprocessed(cause: Cause, body_sent: BodySent) -> bool {
-    let is_turned_away = match cause {
-        Cause::Connection(link) => matches!(link, Connection::Http2(Http2::Refused | Http2::Http1Required)),
-        Cause::Reply(
-            Reply::Unauthorized
-            | Reply::Renegotiation
-            | Reply::Said(ServerError::Busy | ServerError::TooLarge),
-        ) => true,
-        // Envoy answers 408 when the server behind it is silent for too long.
-        _ => cause.status().is_some_and(|status| status < 500 && status != 408),
-    };
-    is_turned_away || body_sent != BodySent::Whole
-}
+    fn is_marked_transient(&self) -> bool {
+        matches!(self.cause(), Cause::Reply(Reply::TransientStatus(_)))
+    }
 
-/// Only the server's own answer shows that it has finished. No fault of a link does.
-fn server_after(cause: Cause) -> Server {
-    match cause {
-        Cause::Connection(Connection::Stale) => Server::ProbablyDone,
-        Cause::Connection(_) => Server::MayBeAtWork,
-        // A gateway lost its connection to the origin, or timed out.
-        _ if matches!(cause.status(), Some(408 | 504 | 520 | 522 | 524)) => Server::MayBeAtWork,
-        _ => Server::Done,
+    fn is_of_connection(&self) -> bool {
+        matches!(self.cause(), Cause::Connection(_))
+    }
+
+    pub fn next_step(&self, situation: Situation) -> Step {
+        if !situation.is_idempotent && !self.is_unprocessed() {
+            return Step::LookFirst(self.server_after());
+        }
+        match self.meaning() {
+            _ if self.is(Http2::UnreadableHead) && !situation.may_leave_http2 => Step::Stop,
+            Meaning::OfOneConnection(most) if situation.free_tries < most => Step::Resend,
+            _ if self.is_transient() => Step::Retry,
+            _ => Step::Stop,
+        }
+    }
+
+    /// Whether the server provably did not act on the request.
+    fn is_unprocessed(&self) -> bool {
+        let is_stream_refused = self.is(Http2::Refused) || self.is(Http2::Http1Required);
+        let is_turned_away = self.meaning().is_refusal() || self.meaning() == Meaning::Busy;
+        is_stream_refused || is_turned_away || self.body_sent != BodySent::Whole
+    }
+
+    /// Only the server's own answer shows that it has finished. No fault of a connection does.
+    fn server_after(&self) -> Server {
+        match self.meaning() {
+            Meaning::OfOneConnection(_) if self.is(Connection::Stale) => Server::ProbablyDone,
+            Meaning::RequestTimeout | Meaning::OriginLost | Meaning::GatewayTimeout => Server::MayBeAtWork,
+            _ if self.is_of_connection() => Server::MayBeAtWork,
+            _ => Server::Done,
+        }
+    }
+
+    /// Whether another try could go better.
+    pub fn is_transient(&self) -> bool {
+        self.meaning().is_transient() || self.is_marked_transient()
+    }
+
+    /// Whether the server has answered, with a status or its own error, that it will never do this.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.cause(), Cause::Reply(Reply::Status(_) | Reply::Said(_))) && !self.is_transient()
+    }
+
+    pub fn is_rate_limit(&self) -> bool {
+        self.cause().status().is_some_and(limits_rate) || self.retry_after.is_some()
+    }
+
+    pub fn absence(&self) -> Absence {
+        match self.cause() {
+            Cause::Reply(Reply::Status(status)) => absence(status),
+            _ => Absence::Unproven,
+        }
+    }
+
+    /// Whether a request or its reply was broken off on the way.
+    pub fn is_cut(&self) -> bool {
+        self.is_of_connection() || self.meaning() == Meaning::RequestTimeout
+    }
+
+    /// Whether the network may be gone, as opposed to the server having something to say.
+    pub fn may_be_outage(&self) -> bool {
+        matches!(
+            self.meaning(),
+            Meaning::OfOneConnection(_) | Meaning::Unreachable | Meaning::Broken | Meaning::Silent
+        )
+    }
+
+    /// Whether the server may have failed because of how much it was asked to fetch.
+    pub fn is_overload(&self) -> bool {
+        matches!(self.meaning(), Meaning::GatewayTimeout | Meaning::PackerDied | Meaning::Silent)
+    }
+
+    /// Whether it counts as an overload too, once it is no longer chance.
+    pub fn may_be_overload(&self) -> bool {
+        self.meaning() == Meaning::BadGateway
+    }
+
+    /// Whether a status says that the server itself has failed, or taken too long.
+    pub fn is_server_failure(&self) -> bool {
+        matches!(self.meaning(), Meaning::Crashed | Meaning::BadGateway | Meaning::GatewayTimeout)
+    }
+
+    /// Whether the server may have crashed on a request that it does not like.
+    pub fn may_be_crash(&self) -> bool {
+        matches!(self.meaning(), Meaning::Crashed | Meaning::ReplyCut)
+    }
+
+    /// For a transient fault: whether another request might not have met it.
+    pub fn may_depend_on_request(&self) -> bool {
+        use Meaning::*;
+        let is_about_server = matches!(self.meaning(), Unreachable | Busy | Unavailable | FailedOnce);
+        !is_about_server && !self.is_marked_transient() && self.retry_after.is_none()
+    }
+
+    /// Whether a proxy may have answered so only because the request had no length.
+    pub fn may_want_length(&self) -> bool {
+        matches!(self.meaning(), Meaning::BadRequest | Meaning::Crashed | Meaning::BadGateway)
+    }
+
+    /// `None` if a smaller push would meet the same fault.
+    pub fn excess(&self) -> Option<Excess> {
+        use Meaning::*;
+        let has_failed = match self.meaning() {
+            TooLarge => return Some(Excess::Bytes),
+            // A server that names a wait is only busy.
+            _ if self.retry_after.is_some() => false,
+            BadRequest => return Some(Excess::PerhapsBytes),
+            RequestTimeout | Crashed | FailedOnce | BadGateway | OriginLost | GatewayTimeout => true,
+            _ => self.is_of_connection() && self.body_sent != BodySent::Unsent,
+        };
+        has_failed.then_some(match self.body_sent {
+            BodySent::Whole => Excess::PerhapsBytesOrRefs,
+            _ => Excess::PerhapsBytes,
+        })
+    }
+
+    /// Whether the connections that are open may no longer be used. A silent HTTP/2 one would stay in the pool, and
+    /// swallow every retry.
+    pub fn taints_connections(&self) -> bool {
+        matches!(self.cause(), Cause::Connection(Connection::Http2(_) | Connection::Stall))
+    }
+
+    /// Whether to go on over HTTP/1.1, given whether `http.version` leaves us free to.
+    pub fn speaks_against_http2(&self, may_leave_http2: bool) -> bool {
+        match self.cause() {
+            Cause::Connection(Connection::Http2(Http2::Http1Required)) => true,
+            Cause::Connection(Connection::Http2(failure)) => may_leave_http2 && failure != Http2::Refused,
+            _ => false,
+        }
     }
 }
 
@@ -159,6 +243,7 @@ mod tests {
     use super::BodySent::*;
     use super::Step::*;
     use super::*;
+    use crate::fault::{Dial, ServerError};
 
     const READ: Situation = Situation { is_idempotent: true, free_tries: 0, may_leave_http2: true };
     const PUSH: Situation = Situation { is_idempotent: false, ..READ };
@@ -167,6 +252,64 @@ mod tests {
 
     fn status(status: u16) -> Cause {
         Reply::Status(status).into()
+    }
+
+    fn fault(cause: Cause, body_sent: BodySent) -> Fault {
+        let mut fault = Fault::new(cause, "");
+        fault.body_sent = body_sent;
+        fault
+    }
+
+    fn next_step(cause: Cause, body_sent: BodySent, situation: Situation) -> Step {
+        fault(cause, body_sent).next_step(situation)
+    }
+
+    #[test]
+    fn a_connection_that_may_have_carried_a_push_is_not_merely_stale() {
+        for cause in [Connection::Stale, Connection::BadAddress] {
+            let mut fault = fault(cause.into(), Whole);
+            fault.may_have_arrived = true;
+            assert_eq!([fault.next_step(READ), fault.next_step(PUSH)], [Retry, WATCH]);
+        }
+    }
+
+    #[test]
+    fn only_a_permanent_status_that_is_no_challenge_can_be_marked_as_transient() {
+        let wait = Some(Duration::ZERO);
+        for (status, wait, is_named, is_marked) in [
+            (403, wait, false, true),
+            (403, None, false, false),
+            (404, wait, false, false),
+            (404, None, true, true),
+            (501, None, true, true),
+            (503, wait, true, false),
+            (302, None, true, false),
+            (401, None, true, false),
+            (407, None, true, false),
+        ] {
+            assert_eq!(
+                cause_of_status(status, wait, is_named) == Reply::TransientStatus(status),
+                is_marked,
+                "{status}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_file_is_absent_only_if_the_server_has_nothing_else_to_say() {
+        use Absence::*;
+        for (expected, statuses) in [
+            (Stated, &[404, 410][..]),
+            (Likely, &[403]),
+            (Possible, &[302, 400, 500, 501]),
+            (Unproven, &[407, 408, 429, 502, 503, 526]),
+        ] {
+            assert!(
+                statuses.iter().all(|code| fault(status(*code), Unsent).absence() == expected),
+                "{statuses:?}"
+            );
+        }
+        assert_eq!(fault(Reply::TransientStatus(404).into(), Unsent).absence(), Unproven);
     }
 
     #[test]
@@ -186,6 +329,7 @@ mod tests {
             (Connection::KeeperLost.into(), Whole, Resend, WATCH),
             (Connection::NoReply.into(), Whole, Retry, WATCH),
             (Connection::ReplyCut.into(), Whole, Retry, WATCH),
+            (Connection::ReplyCut.into(), Partial, Resend, Resend),
             (Connection::Stall.into(), Partial, Retry, Retry),
             (Connection::Stall.into(), Whole, Retry, WATCH),
             (Http2::Refused.into(), Whole, Resend, Resend),
@@ -247,7 +391,7 @@ mod tests {
             (ServerError::Busy.into(), Whole, None),
             (ServerError::Other.into(), Whole, None),
         ] {
-            assert_eq!(excess(cause, body_sent), expected, "{cause:?} {body_sent:?}");
+            assert_eq!(fault(cause, body_sent).excess(), expected, "{cause:?} {body_sent:?}");
         }
     }
 

@@ -80,12 +80,10 @@ impl Attempts {
 
     /// Spends a retry on a transient fault and says how long to wait first, or hands the fault back.
     pub fn spend(&mut self, settings: &RetrySettings, fault: Fault) -> HttpResult<Duration> {
-        let keys = TraceKeys { is_rate_limit: fault.is(Reply::Status(429)) };
-        keys.of_rate_limit("retry-after", fault.retry_after.map_or(-1, |delay| i128::from(delay.as_secs())));
+        let keys = TraceKeys { is_429: fault.is(Reply::Status(429)) };
+        keys.of_429("retry-after", fault.retry_after.map_or(-1, |delay| i128::from(delay.as_secs())));
         if !settings.is_on() {
-            return Err(
-                fault.hint("this may pass; to retry such faults: git config --global http.maxRetries 5")
-            );
+            return Err(fault.with_retry_hint());
         }
         if let Some(strikes_left) = self.strikes_left.as_mut().filter(|_| fault.excess().is_some()) {
             *strikes_left = strikes_left.saturating_sub(1);
@@ -106,7 +104,7 @@ impl Attempts {
         let delay = delay(settings, self.retries, fault.retry_after, fastrand::f64());
         let (wait, source) = match delay {
             Delay::Requested(wait) => {
-                keys.of_rate_limit("requested-delay", wait.as_secs());
+                keys.of_429("requested-delay", wait.as_secs());
                 (wait, "server-header")
             }
             Delay::Configured(wait) => (wait, "config-default"),
@@ -135,7 +133,7 @@ impl Attempts {
         trace2::data("http/retry-sleep-seconds", wait.as_secs_f64().ceil());
         console::warning(format_args!(
             "{}, waiting {} seconds before retry {} of {}",
-            if keys.is_rate_limit { "rate limited".to_owned() } else { fault.summary() },
+            if keys.is_429 { "rate limited".to_owned() } else { fault.summary() },
             (wait.as_secs_f64() * 10.0).round() / 10.0,
             self.retries,
             settings.max_retries,
@@ -146,23 +144,23 @@ impl Attempts {
 
 /// A 429 is traced under the stock helper's keys, and any other fault under ours.
 struct TraceKeys {
-    is_rate_limit: bool,
+    is_429: bool,
 }
 
 impl TraceKeys {
-    fn of_rate_limit(&self, name: &str, value: impl Display) {
-        if self.is_rate_limit {
+    fn of_429(&self, name: &str, value: impl Display) {
+        if self.is_429 {
             trace2::data(&format!("http/429-{name}"), value);
         }
     }
 
     fn of_retry(&self, name: &str, value: impl Display) {
-        let prefix = if self.is_rate_limit { "429-" } else { "" };
+        let prefix = if self.is_429 { "429-" } else { "" };
         trace2::data(&format!("http/{prefix}{name}"), value);
     }
 
     fn error(&self, why: &str) {
-        trace2::data(if self.is_rate_limit { "http/429-error" } else { "http/retry-error" }, why);
+        trace2::data(if self.is_429 { "http/429-error" } else { "http/retry-error" }, why);
     }
 }
 

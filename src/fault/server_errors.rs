@@ -26,12 +26,30 @@ const KNOWN: [(&str, ServerError); 13] = [
     ("read error on input", ServerError::Transient),
 ];
 
+/// For a message that may come in any reply. A text that `http.retryOn` names is transient.
 pub fn classify(message: &[u8], retry_on: &RetryOn) -> ServerError {
     let lower_case = message.to_ascii_lowercase();
     match KNOWN.iter().find(|(text, _)| lower_case.contains_str(text)) {
         Some((_, words)) => *words,
         None if retry_on.has_text_in(message) => ServerError::Transient,
         None => ServerError::Other,
+    }
+}
+
+/// For upload-pack's own error. `was_listed` says whether the server has just listed an id, given in hex.
+pub fn classify_in_fetch(
+    message: &[u8],
+    retry_on: &RetryOn,
+    was_listed: impl Fn(&[u8]) -> bool,
+) -> ServerError {
+    match unknown_id(message) {
+        // The refs came from one replica, and the request went to another that lags.
+        Some(id) if was_listed(id) => ServerError::Transient,
+        // Git says this whenever its packer dies, for lack of memory as much as for corruption.
+        _ if message.contains_str("aborting due to possible repository corruption") => {
+            ServerError::PackerDied
+        }
+        _ => classify(message, retry_on),
     }
 }
 
@@ -42,7 +60,7 @@ pub fn names_internal_error(message: &[u8]) -> bool {
 }
 
 /// The id in git's "not our ref ID" or JGit's "want ID not valid".
-pub fn unknown_id(message: &[u8]) -> Option<&[u8]> {
+fn unknown_id(message: &[u8]) -> Option<&[u8]> {
     match message.split_once_str("not our ref ") {
         Some((_, rest)) => rest.trim_ascii().split_str(" ").next(),
         None => message.split_once_str(" not valid")?.0.rsplit_str(" ").next(),

@@ -90,7 +90,7 @@ impl<'a> Collector<'a> {
                 _ => {}
             }
             match response.chunk().await {
-                Ok(Some(chunk)) => self.feed(chunk, git).map_err(|error| match error.cause {
+                Ok(Some(chunk)) => self.feed(chunk, git).map_err(|error| match error.cause() {
                     Cause::Reply(Reply::Unexpected) => error.map(|error| hint_at_login(error, &response)),
                     _ => error,
                 })?,

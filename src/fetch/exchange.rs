@@ -11,7 +11,6 @@ use super::pack_receiver::PackReceiver;
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
-use crate::fault::policy::is_overload;
 use crate::fault::{Attempts, Connection, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::object::ObjectId;
@@ -99,7 +98,7 @@ impl Fetcher<'_> {
                 Ok(response) => response,
                 Err(fault) if self.is_belied_by(&fault) => return Err(fault),
                 Err(fault) => {
-                    overloads += u32::from(is_overload(fault.cause));
+                    overloads += u32::from(fault.is_overload());
                     client.recover(&mut attempts, fault).await?;
                     continue;
                 }
@@ -149,7 +148,7 @@ impl Fetcher<'_> {
                 }
                 (None, _) => {}
             }
-            overloads += u32::from(is_overload(cut.cause));
+            overloads += u32::from(cut.is_overload());
             if let Err(fault) = client.recover(&mut attempts, cut).await {
                 return give_up(fault, reply, git);
             }

@@ -5,8 +5,8 @@ use std::cell::Cell;
 use super::framing::Framing;
 use crate::base::error::Result;
 use crate::base::spool::Spool;
-use crate::fault::server_errors::{classify, unknown_id};
-use crate::fault::{Fault, ServerError};
+use crate::fault::Fault;
+use crate::fault::server_errors::classify_in_fetch;
 use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
@@ -17,8 +17,6 @@ use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Advertisement, Remote};
 
 use bstr::ByteSlice;
-
-const PACKER_DIED: &str = "aborting due to possible repository corruption";
 
 pub struct Fetcher<'a> {
     pub(super) remote: &'a Remote,
@@ -87,14 +85,8 @@ impl<'a> Fetcher<'a> {
 
     /// What the server's own error amounts to.
     pub(super) fn judge(&self, message: &[u8]) -> Fault {
-        let words = match unknown_id(message) {
-            // The refs came from one replica, and the request went to another that lags.
-            Some(id) if self.has_advertised(id) => ServerError::Transient,
-            // Git says this whenever its packer dies, for lack of memory as much as for corruption.
-            _ if message.contains_str(PACKER_DIED) => ServerError::PackerDied,
-            _ => classify(message, &self.remote.client.settings.retry_on),
-        };
-        Fault::said(words, message)
+        let retry_on = &self.remote.client.settings.retry_on;
+        Fault::said(classify_in_fetch(message, retry_on, |id| self.has_advertised(id)), message)
     }
 
     fn has_advertised(&self, hex: &[u8]) -> bool {

@@ -104,11 +104,8 @@ impl<'a, W: Write> Finishing<'a, W> {
         let framing: Framing = self.fetcher.framing_for(&body)?;
         loop {
             let response = match remote.client.send(&request, self.attempts).await {
-                Err(fault) if fault.cause.status().is_some() && !fault.is_transient() => return Ok(None),
-                Err(fault)
-                    if matches!(fault.cause.status(), Some(500 | 502 | 504))
-                        && self.attempts.is_exhausted() =>
-                {
+                Err(fault) if fault.cause().status().is_some() && !fault.is_transient() => return Ok(None),
+                Err(fault) if fault.is_server_failure() && self.attempts.is_exhausted() => {
                     self.attempts.note_progress();
                     return Ok(None);
                 }

@@ -10,8 +10,7 @@ use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
-use crate::fault::policy::is_overload;
-use crate::fault::{Attempts, Cause, Connection, Fault, HttpResult, Reply, ServerError};
+use crate::fault::{Attempts, Cause, Fault, HttpResult};
 use crate::resume::{NextRequest, Resumption};
 use crate::smart::Service;
 use crate::trace::trace2;
@@ -79,10 +78,10 @@ impl FollowUps<'_, '_> {
             None if is_for_tags => Ok(self.resumption.take_tag_listing(reply.text.reader())?),
             None if reply.pack.is_none() => self.refused(Error::new("the server sent no pack").into()),
             None => Ok(()),
-            Some(fault) if matches!(fault.cause, Cause::Reply(_)) && !fault.is_transient() => {
+            Some(fault) if matches!(fault.cause(), Cause::Reply(_)) && !fault.is_transient() => {
                 self.refused(fault)
             }
-            Some(fault) if reply.text.is_empty() || is_overload(fault.cause) => {
+            Some(fault) if reply.text.is_empty() || fault.is_overload() => {
                 self.after_no_reply(fault, body.len()).await
             }
             Some(fault) => remote.client.recover(self.attempts, fault).await,
@@ -125,25 +124,19 @@ impl FollowUps<'_, '_> {
             may_be_too_large && resumption.shrink_requests(request_size as usize)
         };
         if !fault.is_transient() {
-            return match fault.cause.status() {
+            return match fault.cause().status() {
                 Some(_) if shrink(self.resumption) => Ok(()),
                 Some(_) => self.refused(fault),
                 None => Err(fault),
             };
         }
 
-        let is_about_this_request = match fault.cause {
-            Cause::Dial(_)
-            | Cause::Reply(
-                Reply::TransientStatus(_) | Reply::Said(ServerError::Busy | ServerError::Transient),
-            ) => false,
-            _ => fault.retry_after.is_none() && !matches!(fault.cause.status(), Some(429 | 503)),
-        };
+        let is_about_this_request = fault.may_depend_on_request();
         self.record.failures += u32::from(is_about_this_request);
         let by_chance = remote.client.settings.retry.max_retries.min(2);
         let is_repeated = is_about_this_request && self.record.failures > by_chance;
         let is_smaller = is_repeated && shrink(self.resumption);
-        let may_be_too_much = is_overload(fault.cause) || (is_repeated && fault.is(Reply::Status(502)));
+        let may_be_too_much = fault.is_overload() || (is_repeated && fault.may_be_overload());
         let is_less = may_be_too_much && self.resumption.ask_for_less();
         // An easier request is a new one, with a budget of its own.
         if is_smaller || is_less {
@@ -151,9 +144,7 @@ impl FollowUps<'_, '_> {
         }
         // Some servers answer a request that they do not like by crashing. And a kept part must not be
         // what stops every later run, so git's own request gets its turn.
-        let may_be_refusal = fault.is(Reply::Status(500))
-            || fault.is(Connection::ReplyCut)
-            || (is_about_this_request && !self.follows_cut);
+        let may_be_refusal = fault.may_be_crash() || (is_about_this_request && !self.follows_cut);
         match remote.client.recover(self.attempts, fault).await {
             Err(fault) if self.attempts.is_exhausted() && may_be_refusal => self.refused(fault),
             outcome => outcome,

@@ -5,7 +5,6 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::base::console;
-use crate::fault::policy::may_be_outage;
 use crate::fault::{Attempts, Fault};
 use crate::smart::{Remote, Service};
 use crate::trace::trace2;
@@ -25,7 +24,7 @@ impl Outage {
     /// Says whether the server was out of reach after `fault`, and is now back.
     pub async fn wait_out(&mut self, remote: &Remote, fault: &Fault) -> bool {
         let left = remote.client.settings.retry.max_wait.saturating_sub(self.waited);
-        if left.is_zero() || !may_be_outage(fault.cause) {
+        if left.is_zero() || !fault.may_be_outage() {
             return false;
         }
         let started = Instant::now();
@@ -60,7 +59,7 @@ async fn answers(remote: &Remote) -> bool {
             response.finish().await;
             true
         }
-        Ok(Err(fault)) => !may_be_outage(fault.cause),
+        Ok(Err(fault)) => !fault.may_be_outage(),
         Err(_) => {
             remote.client.connections.hang_up();
             false

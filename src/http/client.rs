@@ -22,8 +22,8 @@ use crate::base::error::{Error, Result};
 use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::dial::ProxySession;
-use crate::fault::policy::{self, Situation, Step};
-use crate::fault::{Attempts, BodySent, Cause, Connection, Fault, Http2, HttpResult};
+use crate::fault::policy::{self, Absence, Situation, Step};
+use crate::fault::{Attempts, BodySent, Connection, Fault, Http2, HttpResult};
 use crate::git::credential::Prompt;
 use crate::persist::digest;
 use crate::settings::network::HttpVersion;
@@ -139,7 +139,7 @@ impl Client {
             free_tries: attempts.free_tries(),
             may_leave_http2: self.settings.network.version.is_none(),
         };
-        policy::next_step(fault.cause, fault.body_sent, situation)
+        fault.next_step(situation)
     }
 
     async fn act_on(&self, fault: Fault, attempts: &mut Attempts, is_idempotent: bool) -> HttpResult<()> {
@@ -180,14 +180,10 @@ impl Client {
 
     /// Lets go of the connections, or the HTTP version, that `fault` speaks against.
     pub fn distrust_connections(&self, fault: &Fault) {
-        let blames_http2 = matches!(fault.cause, Cause::Connection(Connection::Http2(_)));
-        // A silent HTTP/2 connection stays in the pool, where it would swallow every retry.
-        if blames_http2 || fault.is(Connection::Stall) {
+        if fault.taints_connections() {
             self.connections.hang_up();
         }
-        let is_ours_to_choose = self.settings.network.version.is_none();
-        if fault.is(Http2::Http1Required) || (blames_http2 && is_ours_to_choose && !fault.is(Http2::Refused))
-        {
+        if fault.speaks_against_http2(self.settings.network.version.is_none()) {
             self.connections.leave_http2();
         }
     }
@@ -233,7 +229,8 @@ impl Client {
 
             let location = response.header("location").map(<[u8]>::to_vec);
             let challenges = Challenges::of(&response.headers, status);
-            let is_expected = request.purpose == Purpose::Search && matches!(status, 403 | 404 | 410);
+            let is_expected =
+                request.purpose == Purpose::Search && policy::absence(status) >= Absence::Likely;
             let retry_on = if is_expected { &RetryOn::default() } else { &self.settings.retry_on };
             let refusal = after_sending(request, response.into_status_error(retry_on).await).await;
             match status {
@@ -250,13 +247,13 @@ impl Client {
                 }
                 411 if request.upload().is_some_and(|upload| upload.stop_chunking()) => {}
                 _ if self.settings.retry.is_on()
-                    && policy::may_want_length(refusal.cause)
+                    && refusal.may_want_length()
                     && request.upload().is_some_and(|upload| {
                         upload.check_repeatable().is_ok() && upload.stop_chunking()
                     }) =>
                 {
-                    // Any other status has its usual wait, and a push its look at the refs.
-                    if status != 400 {
+                    // A transient one has its usual wait, and a push its look at the refs.
+                    if refusal.is_transient() {
                         return Err(refusal);
                     }
                 }
@@ -375,9 +372,8 @@ async fn after_sending(request: &Request, mut fault: Fault) -> Fault {
     }
     // Only a kept connection that is dead at once gets the benefit of the doubt.
     let is_late = upload.time_since_complete() > Some(STALE_SHOWS_WITHIN);
-    let may_be_at_work = fault.is(Connection::BadAddress) || (fault.is(Connection::Stale) && is_late);
-    if request.purpose == Purpose::Write && body_sent == BodySent::Whole && may_be_at_work {
-        fault.cause = Connection::NoReply.into();
+    if request.purpose == Purpose::Write && body_sent == BodySent::Whole {
+        fault.may_have_arrived |= is_late || !fault.is(Connection::Stale);
     }
     fault.body_sent = body_sent;
     fault

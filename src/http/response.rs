@@ -13,8 +13,7 @@ use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
-use crate::fault::wait;
-use crate::fault::{Fault, HttpResult, Reply};
+use crate::fault::{Fault, HttpResult, policy, wait};
 use crate::settings::RetryOn;
 use crate::trace::curl::{self, Direction};
 use crate::transport::Head;
@@ -125,12 +124,9 @@ impl Response {
         let text = (self.content_type() == "text/plain").then(|| self.decode_text(&body));
         let error = Error::new(format!("The requested URL returned error: {}", self.status));
         let (status, wait) = (self.status, wait::requested(&self.headers, self.status));
-        let is_marked =
-            (status == 403 && wait.is_some()) || retry_on.has_status(status) || retry_on.has_text_in(&body);
-        let mut fault = Fault::with_cause(Reply::Status(status), error.with_server_text(text));
-        if is_marked && !fault.is_transient() && status >= 400 && !matches!(status, 401 | 407) {
-            fault.cause = Reply::TransientStatus(status).into();
-        }
+        let is_named = retry_on.has_status(status) || retry_on.has_text_in(&body);
+        let cause = policy::cause_of_status(status, wait, is_named);
+        let mut fault = Fault::with_cause(cause, error.with_server_text(text));
         fault.retry_after = wait;
         fault
     }

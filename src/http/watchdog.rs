@@ -186,7 +186,7 @@ mod tests {
             watchdog.note_bytes(bytes);
             let started = Instant::now();
             let error = watchdog.guard("testing", sleep(9999)).await.unwrap_err();
-            assert_eq!((error.cause, started.elapsed().as_secs()), (Connection::Stall.into(), seconds));
+            assert_eq!((error.cause(), started.elapsed().as_secs()), (Connection::Stall.into(), seconds));
         }
     }
 

@@ -4,18 +4,15 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bstr::BString;
-
 use super::commands::{Commands, Update};
 use super::outcome::{Outcome, RefOutcome};
 use super::remote_refs::RemoteRefs;
 use super::report::{Report, ReportReader};
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
 use crate::base::error::{Error, Result};
-use crate::base::progress::size;
 use crate::base::spool::Spool;
 use crate::fault::policy::{Server, Step};
-use crate::fault::{Attempts, Cause, Fault, HttpResult, Reply};
+use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::pktline::FLUSH;
 use crate::http::{Purpose, Request};
 use crate::smart::{Remote, Service};
@@ -165,7 +162,9 @@ impl<'a> Delivery<'a> {
         let judge = |(index, update): (usize, &Update)| {
             let last_try = match &result {
                 Ok(report) => report.on(&update.name),
-                Err(fault) if remote_refs.is_none() => LastTry::Unprocessed(in_few_words(fault, sent)),
+                Err(fault) if remote_refs.is_none() => {
+                    LastTry::Unprocessed(fault.summary_of_push(sent).into())
+                }
                 Err(_) => LastTry::Nothing,
             };
             let listed = remote_refs.as_ref().and_then(|found| Some(found.as_ref().ok()?.of(index)));
@@ -184,16 +183,4 @@ impl<'a> Delivery<'a> {
         let refs = self.commands.updates.iter().enumerate().map(conclude).collect();
         Outcome { refs, result, inquiry: remote_refs.map(|found| found.map(drop)), sent }
     }
-}
-
-/// What goes beside each ref of a request that was not processed.
-fn in_few_words(fault: &Fault, sent: u64) -> BString {
-    let what = match fault.cause {
-        Cause::Reply(Reply::Said(_)) => return fault.to_string().trim_start_matches("remote error: ").into(),
-        _ if fault.cause.status().is_some() => fault.summary(),
-        Cause::Reply(Reply::Unauthorized) => "authentication failed".to_owned(),
-        Cause::Reply(_) | Cause::Permanent => "push failed".to_owned(),
-        Cause::Dial(_) | Cause::Connection(_) => "connection failed".to_owned(),
-    };
-    format!("{what} after {} sent", size(sent)).into()
 }

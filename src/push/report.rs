@@ -121,12 +121,7 @@ impl<'a> ReportReader<'a> {
             (_, Some(message), _) => Fault::said(classify(message, retry_on), message),
             // After the whole body, these may be the words of a hook that goes on.
             (Some(fatal), ..) if body_sent != BodySent::Whole => fatal,
-            (.., Err(mut fault)) => {
-                if body_sent == BodySent::Partial && fault.is(Connection::ReplyCut) {
-                    fault.cause = Connection::UploadCut.into();
-                }
-                fault
-            }
+            (.., Err(fault)) => fault,
             _ if !self.commands.asks_for_report => {
                 Fault::new(Reply::Unexpected, "the server does not report on pushes")
             }

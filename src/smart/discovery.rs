@@ -9,6 +9,7 @@ use crate::base::limits::REF_LIST_BYTES;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
+use crate::fault::policy::{self, Absence};
 use crate::fault::server_errors::classify;
 use crate::fault::{Attempts, Cause, Connection, Dial, Fault, HttpResult, Reply};
 use crate::http::{Request, Response};
@@ -134,9 +135,11 @@ impl Remote {
     /// The stock helper's wording, which scripts match on.
     pub fn access_failure(&self, fault: Fault, attempts: &Attempts) -> Error {
         let url = &self.url;
-        let Fault { cause, retry_after, .. } = fault;
+        let (cause, retry_after) = (fault.cause(), fault.retry_after);
         fault.into_error().reword(|why| match cause {
-            _ if matches!(cause.status(), Some(404 | 410)) => format!("repository '{url}' not found"),
+            _ if cause.status().map(policy::absence) == Some(Absence::Stated) => {
+                format!("repository '{url}' not found")
+            }
             Cause::Reply(Reply::Unauthorized) => format!("Authentication failed for '{url}'"),
             Cause::Dial(Dial::PinMismatch) => {
                 format!("unable to access '{url}' with http.pinnedPubkey configuration: {why}")

@@ -146,7 +146,7 @@ impl Peer {
         is_mid_upload: bool,
     ) -> Fault {
         let phase = if error.is_connect() { Phase::Connecting } else { Phase::AwaitingReply };
-        let mut fault = self.explain(error, phase);
+        let fault = self.explain(error, phase);
         if !fault.is(Connection::NoReply) {
             return fault;
         }
@@ -154,26 +154,26 @@ impl Peer {
             return refusal;
         }
         if is_mid_upload {
-            fault.cause = Connection::UploadCut.into();
+            Fault::with_cause(Connection::UploadCut, fault.into_error())
         } else if find::<rustls::Error>(error).is_some() {
             // Damaged bytes came, so the connection was alive.
+            fault
         } else if was_reused {
-            fault.cause = Connection::Stale.into();
+            Fault::with_cause(Connection::Stale, fault.into_error())
         } else {
-            return self.blame_address(fault);
+            self.blame_address(fault)
         }
-        fault
     }
 
     /// Sends the address in use to the back after `fault`, and says so if others are left to try.
-    fn blame_address(&self, mut fault: Fault) -> Fault {
+    fn blame_address(&self, fault: Fault) -> Fault {
         let first_hop = self.setup.dialer.first_hop();
         let mut book = lock(&self.setup.dialer.network.book);
         if (fault.is(Connection::NoReply) || fault.is(Dial::Unreachable))
             && let Some(address) = book.in_use(first_hop)
             && book.note_failed(first_hop, address)
         {
-            fault.cause = Connection::BadAddress.into();
+            return Fault::with_cause(Connection::BadAddress, fault.into_error());
         }
         fault
     }

@@ -155,7 +155,7 @@ async fn discover(report: &mut Diagnosis, remote: &mut Remote) -> Option<Discove
         tokio::time::timeout(STEP_TIMEOUT, remote.try_discover(Service::UploadPack, version, &mut attempts))
             .await;
     let outcome = outcome.unwrap_or_else(|_| Err(too_slow()));
-    let failed_step = outcome.as_ref().err().map(|error| match error.cause {
+    let failed_step = outcome.as_ref().err().map(|error| match error.cause() {
         Cause::Reply(Reply::Status(407)) => Check::Proxy,
         Cause::Reply(Reply::Unauthorized) | Cause::Reply(Reply::Status(403)) => Check::Auth,
         Cause::Reply(Reply::Status(404 | 410)) | Cause::Reply(Reply::Unexpected) => Check::Service,

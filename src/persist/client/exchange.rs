@@ -189,9 +189,7 @@ impl SharedExchange {
             other => {
                 let mut fault = self.failure(other);
                 // Another command's request may have broken the connection under this one.
-                if !is_repeatable && fault.is(Connection::Stale) {
-                    fault.cause = Connection::NoReply.into();
-                }
+                fault.may_have_arrived = !is_repeatable;
                 Err(fault)
             }
         }

@@ -16,7 +16,7 @@ use super::memory::Memory;
 use super::pools::{KeptPool, Pools};
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::url::Url;
-use crate::fault::{HttpResult, wait};
+use crate::fault::{HttpResult, policy, wait};
 use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
 use crate::transport::{Begun, Head, Source, Upload};
 
@@ -94,7 +94,9 @@ async fn answer(
         Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
     };
     // Even a command that will not retry has learnt this for the others.
-    if let (429, Some(time)) = (head.status, wait::requested(&head.headers, head.status)) {
+    if policy::limits_rate(head.status)
+        && let Some(time) = wait::requested(&head.headers, head.status)
+    {
         memory.borrow_mut().hold_back(origin, time);
     }
     let Head { status, status_line, headers, ends_by_close } = head;

@@ -14,7 +14,7 @@ use super::walk::Placed;
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
-use crate::fault::{Cause, Fault, HttpResult, Reply};
+use crate::fault::{Fault, HttpResult};
 use crate::git::object::{Kind, ObjectId};
 use crate::push::commands::Commands;
 use crate::push::outcome::Outcome;
@@ -300,14 +300,10 @@ impl<'a> Sender<'a> {
             (Ok(_), Verdict::Rejected(why)) if !is_too_large => return refused(why, true),
             (Ok(_), Verdict::Rejected(why)) => Error::new(format!("the server refused it ({why})")).into(),
             (Ok(_), _) => Error::new("the server did not confirm it").into(),
-            (Err(fault), _) => match fault.cause {
-                Cause::Reply(Reply::Status(_) | Reply::Said(_))
-                    if !is_too_large && !fault.is_transient() && !needs_stock_helper(&fault) =>
-                {
-                    return refused(fault.summary().into(), false);
-                }
-                _ => fault,
-            },
+            (Err(fault), _) if fault.is_refusal() && !is_too_large && !needs_stock_helper(&fault) => {
+                return refused(fault.summary().into(), false);
+            }
+            (Err(fault), _) => fault,
         };
         let fault = fault.map(|error| error.reword(|why| format!("a part of the push failed: {why}")));
         Err(match is_too_large && self.limits.is_fixed {
