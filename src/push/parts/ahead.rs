@@ -114,7 +114,10 @@ impl<'a> Sender<'a> {
                 }
                 (_, Some(_)) if end - start == 1 && !self.limits.is_fixed => {
                     return match self.rebase_or_fail(list[start].index) {
-                        Err(_) if !outcome.is_too_large() => self.explain(outcome, length).await,
+                        Err(error) if !outcome.is_too_large() => {
+                            console::hint(format_args!("if a limit on size is the cause: {error}"));
+                            self.explain(outcome, length).await
+                        }
                         other => Ok(other?),
                     };
                 }

@@ -88,9 +88,9 @@ impl Trial {
         let mut stock = bench.run_stock(runs);
         let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
-        // The colleague's push is no work of ours.
-        let by_colleague = bench.sandbox.read("srv/repo.git/colleague");
-        before.entry("the server's refs").or_default().extend(by_colleague.lines().map(str::to_owned));
+        // Ours may also stop at a colleague's push, or where the first of stock's two runs did.
+        let on_the_way = bench.sandbox.read("srv/repo.git/colleague") + &bench.sandbox.read("between-runs");
+        before.entry("the server's refs").or_default().extend(on_the_way.lines().map(str::to_owned));
         let record = link.record();
         let has_failed =
             ours.outcomes.iter().zip(&stock.outcomes).any(|(ours, stock)| ours.code != stock.code);
@@ -130,7 +130,14 @@ impl Bench<'_> {
     fn run_stock(&self, runs: usize) -> Side {
         self.start_over();
         Link::sound(self.case, &self.server);
-        self.side((0..runs).map(|_| self.sandbox.stock(&self.arguments).finish()).collect())
+        let run = |number: usize| {
+            if number > 0 {
+                self.sandbox
+                    .git("-C srv/repo.git for-each-ref --format='%(refname) %(objectname)' >between-runs");
+            }
+            self.sandbox.stock(&self.arguments).finish()
+        };
+        self.side((0..runs).map(run).collect())
     }
 
     /// Also returns what was untrue, and whether a run that was killed had got the user's push to the server.
