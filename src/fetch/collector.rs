@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::framing::{Framing, Role};
+use super::machine::Given;
 use super::pack_receiver::{PackReceiver, ReceivedPack};
 use super::sideband_writer::SidebandWriter;
 use crate::base::error::Result;
@@ -24,10 +25,11 @@ use crate::smart::{RemoteMessages, hint_at_login};
 /// A probe's pack is empty unless the server has ignored what we said we have.
 const LONGEST_PROBE_PACK: u64 = 4096;
 
+/// How much of a reply is kept from git until it is whole.
 pub enum Hold<'a> {
     Nothing,
     UntilPack,
-    /// The text is held until the intake has something for git.
+    /// The text is held until the receiver has something for git.
     Everything(Box<PackReceiver<'a>>),
     /// Only the text is wanted.
     Probe(Box<PackReceiver<'a>>),
@@ -40,8 +42,10 @@ enum Input {
     BarePack,
 }
 
+/// Reads one reply, and is then finished.
 pub struct Collector<'a> {
     hold: Hold<'a>,
+    git: Option<ToGit<'a>>,
     reply: Collected,
     input: Input,
     has_pack: bool,
@@ -49,6 +53,11 @@ pub struct Collector<'a> {
     text_lines: u64,
     text_bytes: u64,
     messages: RemoteMessages,
+}
+
+struct ToGit<'a> {
+    given: &'a mut Given,
+    output: &'a mut dyn Write,
 }
 
 /// What is left of a reply that has ended.
@@ -59,13 +68,14 @@ pub struct Collected {
     pub pack: Option<ReceivedPack>,
     /// The packet with the server's own error. It is always held, since it may be one that passes.
     refusal: Option<Vec<u8>>,
-    pub has_passed_on: bool,
 }
 
 impl<'a> Collector<'a> {
+    /// For a reply that is not git's to see.
     pub fn new(framing: Framing, hold: Hold<'a>) -> Self {
         Self {
             hold,
+            git: None,
             reply: Collected::of_text(framing, Spool::new()),
             input: Input::Packets(PacketBuffer::default()),
             has_pack: false,
@@ -76,13 +86,18 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
-    pub async fn read(mut self, response: Response, git: &mut impl Write) -> (Collected, HttpResult<()>) {
-        let result = self.read_chunks(response, git).await;
-        (self.finish(), result)
+    /// For a reply to git's own request. What goes to `output` is noted in `given`, which must be nothing so far.
+    pub fn passing_on(
+        framing: Framing,
+        hold: Hold<'a>,
+        given: &'a mut Given,
+        output: &'a mut dyn Write,
+    ) -> Self {
+        Self { git: given.is_nothing().then_some(ToGit { given, output }), ..Self::new(framing, hold) }
     }
 
-    async fn read_chunks(&mut self, mut response: Response, git: &mut impl Write) -> HttpResult<()> {
+    /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
+    pub async fn read(&mut self, mut response: Response) -> HttpResult<()> {
         let result = loop {
             match &self.hold {
                 _ if self.reply.refusal.is_some() => break Ok(()),
@@ -90,17 +105,17 @@ impl<'a> Collector<'a> {
                 _ => {}
             }
             match response.chunk().await {
-                Ok(Some(chunk)) => self.feed(chunk, git).map_err(|error| match error.cause() {
+                Ok(Some(chunk)) => self.feed(chunk).map_err(|error| match error.cause() {
                     Cause::Reply(Reply::Unexpected) => error.map(|error| hint_at_login(error, &response)),
                     _ => error,
                 })?,
                 result => break result.map(drop),
             }
         };
-        self.end(result, git)
+        self.end(result)
     }
 
-    fn finish(self) -> Collected {
+    pub fn finish(self) -> Collected {
         let pack = match self.hold {
             Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => Some(receiver.finish()),
             _ => None,
@@ -112,7 +127,7 @@ impl<'a> Collector<'a> {
         matches!(self.hold, Hold::Everything(_) | Hold::Probe(_))
     }
 
-    fn feed(&mut self, mut chunk: Bytes, git: &mut impl Write) -> HttpResult<()> {
+    fn feed(&mut self, mut chunk: Bytes) -> HttpResult<()> {
         self.is_empty = false;
         while !chunk.is_empty() && self.reply.refusal.is_none() {
             match &mut self.input {
@@ -120,25 +135,25 @@ impl<'a> Collector<'a> {
                     let step = if self.reply.framing.is_amid_pack() { PREFIX_SIZE } else { chunk.len() };
                     packets.extend(&chunk.split_to(step.min(chunk.len())));
                     let packets = std::mem::take(packets);
-                    self.input = self.take_buffered(packets, git)?;
+                    self.input = self.take_buffered(packets)?;
                 }
                 Input::Data(packet) => {
                     packet.fill_from(&mut chunk);
                     if packet.missing == 0 {
-                        self.take_gathered(git)?;
+                        self.take_gathered()?;
                     }
                 }
                 Input::BarePack => {
                     let data = std::mem::take(&mut chunk);
-                    self.take(Role::PackData(&data), &data, git)?;
+                    self.take(Role::PackData(&data), &data)?;
                 }
             }
         }
-        Ok(git.flush().map_err(git_is_gone)?)
+        Ok(self.git.as_mut().map_or(Ok(()), |git| git.output.flush()).map_err(git_is_gone)?)
     }
 
     /// `result` is how HTTP saw the reply end.
-    fn end(&mut self, result: HttpResult<()>, git: &mut impl Write) -> HttpResult<()> {
+    fn end(&mut self, result: HttpResult<()>) -> HttpResult<()> {
         let shortfall = match &self.input {
             Input::Packets(packets) => packets.shortfall(),
             Input::Data(packet) => Some(pktline::body_shortfall(packet.missing)),
@@ -146,7 +161,7 @@ impl<'a> Collector<'a> {
         };
         // A part of a packet can hold nearly 64 KiB, and so many whole objects.
         if self.keeps_pack() {
-            self.take_gathered(git)?;
+            self.take_gathered()?;
         }
         if !self.reply.framing.is_whole() {
             result?;
@@ -161,17 +176,17 @@ impl<'a> Collector<'a> {
     }
 
     /// Takes the whole packets, and says how to read on.
-    fn take_buffered(&mut self, mut packets: PacketBuffer, git: &mut impl Write) -> HttpResult<Input> {
+    fn take_buffered(&mut self, mut packets: PacketBuffer) -> HttpResult<Input> {
         loop {
             if self.reply.framing.begins_bare_pack(packets.pending()) {
-                self.take(Role::PackData(packets.pending()), packets.pending(), git)?;
+                self.take(Role::PackData(packets.pending()), packets.pending())?;
                 return Ok(Input::BarePack);
             }
             let Some((packet, framed)) = packets.next().map_err(Fault::protocol)? else {
                 break;
             };
             let role = self.reply.framing.observe(packet).map_err(Fault::protocol)?;
-            self.take(role, framed, git)?;
+            self.take(role, framed)?;
             if role == Role::Refusal {
                 return Ok(Input::Packets(PacketBuffer::default()));
             }
@@ -185,19 +200,34 @@ impl<'a> Collector<'a> {
         Ok(Input::Packets(packets))
     }
 
-    fn take_gathered(&mut self, git: &mut impl Write) -> Result<()> {
+    fn take_gathered(&mut self) -> Result<()> {
         let Input::Data(packet) = std::mem::replace(&mut self.input, Input::Packets(PacketBuffer::default()))
         else {
             return Ok(());
         };
         if self.keeps_pack() {
-            return self.keep(packet.data(), git);
+            return self.keep(packet.data());
         }
-        self.reply.begin_passing_on(git)?;
-        packet.write_to(git).map_err(git_is_gone)
+        self.pass_on(|git| packet.write_to(git).map_err(git_is_gone))
     }
 
-    fn take(&mut self, role: Role<'_>, framed: &[u8], git: &mut impl Write) -> Result<()> {
+    fn has_passed_on(&self) -> bool {
+        self.git.as_ref().is_some_and(|git| !git.given.is_nothing())
+    }
+
+    /// Gives git the text if it has not had it, and then what `write` has.
+    fn pass_on(&mut self, write: impl FnOnce(&mut &'a mut dyn Write) -> Result<()>) -> Result<()> {
+        let Some(ToGit { given, output }) = &mut self.git else {
+            return Ok(());
+        };
+        if given.is_nothing() {
+            let nothing = std::mem::replace(*given, Given::Untracked(None));
+            self.reply.deliver_text(&nothing, output)?;
+        }
+        write(output)
+    }
+
+    fn take(&mut self, role: Role<'_>, framed: &[u8]) -> Result<()> {
         if role == Role::Text && !self.reply.framing.is_archive() {
             self.text_lines += 1;
             self.text_bytes += framed.len() as u64;
@@ -205,12 +235,11 @@ impl<'a> Collector<'a> {
         }
         let is_held = match self.hold {
             Hold::Nothing => role == Role::Refusal,
-            Hold::UntilPack => role == Role::Refusal || (role == Role::Text && !self.reply.has_passed_on),
-            _ => !(matches!(role, Role::Progress(_)) && self.reply.has_passed_on),
+            Hold::UntilPack => role == Role::Refusal || (role == Role::Text && !self.has_passed_on()),
+            _ => !(matches!(role, Role::Progress(_)) && self.has_passed_on()),
         };
         if !is_held {
-            self.reply.begin_passing_on(git)?;
-            return write_to_git(git, framed);
+            return self.pass_on(|git| write_to_git(git, framed));
         }
         match role {
             Role::Text => {
@@ -219,7 +248,7 @@ impl<'a> Collector<'a> {
                     self.reply.text.check_disk()?;
                 }
             }
-            Role::PackData(data) => self.keep([data], git)?,
+            Role::PackData(data) => self.keep([data])?,
             Role::Progress(message) => self.messages.show(message),
             Role::PackEnd => self.has_pack = true,
             Role::Refusal => self.reply.refusal = Some(framed.to_vec()),
@@ -227,18 +256,19 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    fn keep<'d>(&mut self, pieces: impl IntoIterator<Item = &'d [u8]>, git: &mut impl Write) -> Result<()> {
+    fn keep<'d>(&mut self, pieces: impl IntoIterator<Item = &'d [u8]>) -> Result<()> {
         self.has_pack = true;
         let (Hold::Everything(receiver) | Hold::Probe(receiver)) = &mut self.hold else {
             return Ok(());
         };
+        let passed = self.git.as_ref().map(|git| git.given.prefix()).unwrap_or_default();
         let mut has_more_for_git = false;
         for data in pieces {
-            has_more_for_git |= receiver.take(data)?;
+            has_more_for_git |= receiver.take(data, passed)?;
         }
-        if has_more_for_git {
-            self.reply.begin_passing_on(git)?;
-            receiver.pass_on(&mut SidebandWriter::new(git, true))?;
+        if let Some(ToGit { given, output }) = self.git.as_mut().filter(|_| has_more_for_git) {
+            self.reply.deliver_text(given, output)?;
+            receiver.pass_on(given, &mut SidebandWriter::new(output, true))?;
         }
         Ok(())
     }
@@ -246,36 +276,39 @@ impl<'a> Collector<'a> {
 
 impl Collected {
     pub fn of_text(framing: Framing, text: Spool) -> Self {
-        Self { framing, text, pack: None, refusal: None, has_passed_on: false }
-    }
-
-    fn begin_passing_on(&mut self, git: &mut impl Write) -> Result<()> {
-        if !std::mem::replace(&mut self.has_passed_on, true) {
-            io::copy(&mut self.text.reader(), git).map_err(git_is_gone)?;
-        }
-        Ok(())
+        Self { framing, text, pack: None, refusal: None }
     }
 
     /// Gives git whatever was held back. `partial` is where any pack went.
-    pub fn deliver(&mut self, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
-        match (self.refusal.take(), self.pack.take()) {
-            (None, Some(pack)) => self.deliver_with(git, |writer| pack.pass_on_rest(partial, writer)),
+    pub fn deliver(&self, given: &Given, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
+        match (&self.refusal, &self.pack) {
+            (None, Some(pack)) => {
+                self.deliver_with(given, git, |writer| pack.pass_on_rest(given, partial, writer))
+            }
             (refusal, _) => {
-                self.begin_passing_on(git)?;
-                write_to_git(git, &refusal.unwrap_or_default())
+                self.deliver_text(given, git)?;
+                write_to_git(git, refusal.as_deref().unwrap_or_default())
             }
         }
     }
 
     /// Gives git the text if it has not had it, and then the rest of a pack from `write`.
     pub fn deliver_with<W: Write>(
-        &mut self,
+        &self,
+        given: &Given,
         git: &mut W,
         write: impl FnOnce(&mut SidebandWriter<&mut W>) -> Result<()>,
     ) -> Result<()> {
-        self.begin_passing_on(git)?;
+        self.deliver_text(given, git)?;
         write(&mut SidebandWriter::new(git, self.framing.has_sideband()))?;
         write_to_git(git, if self.framing.has_sideband() { FLUSH } else { b"" })
+    }
+
+    fn deliver_text(&self, given: &Given, git: &mut impl Write) -> Result<()> {
+        if given.is_nothing() {
+            io::copy(&mut self.text.reader(), git).map_err(git_is_gone)?;
+        }
+        Ok(())
     }
 
     /// The server's own words for its refusal.
@@ -288,6 +321,7 @@ impl Collected {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fetch::machine::Untouched;
 
     const V2_REPLY: &[u8] = b"000cpackfile000c\x01PACK0120005\x010005\x020014\x013456789abcdefgh0000";
 
@@ -311,10 +345,10 @@ mod tests {
             Held::UntilPack => Hold::UntilPack,
             Held::Everything => Hold::Everything(Box::new(PackReceiver::holding(&mut partial, false))),
         };
-        let mut collector = Collector::new(framing, hold);
-        let fed =
-            reply.chunks(step).try_for_each(|chunk| collector.feed(Bytes::copy_from_slice(chunk), &mut git));
-        let error = fed.and_then(|()| collector.end(Ok(()), &mut git)).err().map(|error| error.to_string());
+        let mut given = Given::Nothing(Untouched::for_test());
+        let mut collector = Collector::passing_on(framing, hold, &mut given, &mut git);
+        let fed = reply.chunks(step).try_for_each(|chunk| collector.feed(Bytes::copy_from_slice(chunk)));
+        let error = fed.and_then(|()| collector.end(Ok(()))).err().map(|error| error.to_string());
         drop(collector);
         (error, git, partial.bytes().to_vec().unwrap())
     }

@@ -18,12 +18,12 @@ impl Fetcher<'_> {
         let mut child = Child::start(command.args(flags).arg(self.remote.url.as_written()))?;
         let (to_child, from_child) = child.pipes()?;
         let mut to_child = buffered(to_child);
-        self.server.brief(&mut to_child, wanted)?;
+        self.server().brief(&mut to_child, wanted)?;
 
         let mut from_child = PacketReader::new(from_child);
         let outcome = async {
-            while let Some(request) = read_request(&mut from_child)? {
-                self.exchange(Service::UploadPack, &request, &mut to_child).await?;
+            while let Some(mut request) = read_request(&mut from_child)? {
+                self.answer(Service::UploadPack, &mut request, &mut to_child).await?;
             }
             Ok::<(), Error>(())
         }

@@ -1,13 +1,16 @@
-//! Fetching from a smart server: the v2 relay, and `git fetch-pack` under v0 and v1.
+//! Fetching from a smart server.
+//!
+//! Git's requests come from `relay` under protocol v2, and from `fetch_pack` before it. For each one, `machine`
+//! decides what happens next, and `driver` does it. `collector` reads each reply.
 
 mod collector;
 mod data_packet;
-mod exchange;
+mod driver;
 mod fetch_pack;
 mod fetcher;
-mod finishing;
-mod follow_up;
 pub mod framing;
+mod job;
+mod machine;
 mod outage;
 mod pack_receiver;
 mod relay;

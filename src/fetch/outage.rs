@@ -24,7 +24,7 @@ impl Outage {
     /// Says whether the server was out of reach after `fault`, and is now back.
     pub async fn wait_out(&mut self, remote: &Remote, fault: &Fault) -> bool {
         let left = remote.client.settings.retry.max_wait.saturating_sub(self.waited);
-        if left.is_zero() || !fault.may_be_outage() {
+        if left.is_zero() {
             return false;
         }
         let started = Instant::now();

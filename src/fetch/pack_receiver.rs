@@ -1,7 +1,8 @@
-//! Takes in one reply's pack: all of it goes to the part, and whole objects may go on to git at once.
+//! Takes in one reply's pack: all of it goes to the partial pack, and whole objects may go on to git at once.
 
 use std::io::{self, Read, Write};
 
+use super::machine::Given;
 use crate::base::error::{Context, Error, Result};
 use crate::base::progress::Meter;
 use crate::base::spool::READ_BACK;
@@ -18,7 +19,7 @@ const WORTH_PASSING_ON: u64 = 32 << 10;
 
 pub struct PackReceiver<'a> {
     partial: &'a mut PartialPack,
-    /// Where this pack begins in the part.
+    /// Where this pack begins in `partial`.
     start: u64,
     stream: Option<Stream>,
     meter: Meter,
@@ -27,19 +28,18 @@ pub struct PackReceiver<'a> {
 struct Stream {
     scanner: Scanner,
     local: LocalObjects,
-    passed: Prefix,
     /// Why there is no copy any more, so that everything goes straight to git.
     loss: Option<Error>,
 }
 
-/// What became of a pack.
+/// A pack that has arrived, whole or not.
 pub struct ReceivedPack {
+    /// Where it begins in the partial pack.
     pub start: u64,
-    /// What git has had, or why that is not known.
-    pub passed: Result<Prefix>,
 }
 
 impl<'a> PackReceiver<'a> {
+    /// One that passes nothing on.
     pub fn holding(partial: &'a mut PartialPack, shows_progress: bool) -> Self {
         Self {
             start: partial.end(),
@@ -49,22 +49,19 @@ impl<'a> PackReceiver<'a> {
         }
     }
 
+    /// One that follows the pack, to tell what git may have.
     pub fn streaming(partial: &'a mut PartialPack, hash: HashKind, shows_progress: bool) -> Self {
-        let stream = Stream {
-            scanner: Scanner::new(hash),
-            local: LocalObjects::new(hash),
-            passed: Prefix::default(),
-            loss: None,
-        };
+        let stream = Stream { scanner: Scanner::new(hash), local: LocalObjects::new(hash), loss: None };
         Self { stream: Some(stream), ..Self::holding(partial, shows_progress) }
     }
 
+    /// Of this pack so far.
     pub fn size(&self) -> u64 {
         self.partial.end() - self.start
     }
 
-    /// Says whether there is now something to pass on.
-    pub fn take(&mut self, data: &[u8]) -> Result<bool> {
+    /// Says whether there is now something to pass on, beyond what git has had as `passed`.
+    pub fn take(&mut self, data: &[u8], passed: Prefix) -> Result<bool> {
         let before = self.size();
         let health = self.partial.append(data);
         let Some(stream) = &mut self.stream else {
@@ -82,39 +79,36 @@ impl<'a> PackReceiver<'a> {
         }
         stream.catch_up(self.partial, self.start)?;
         // Git has its own meter, from the first object on.
-        if stream.passed.objects == 0 {
+        if passed.objects == 0 {
             self.meter.add_bytes(data.len());
         }
-        Ok(stream.scanner.whole.end > stream.passed.end.max(WORTH_PASSING_ON))
+        Ok(stream.scanner.whole.end > passed.end.max(WORTH_PASSING_ON))
     }
 
-    pub fn pass_on(&mut self, git: &mut impl Write) -> Result<()> {
-        let Some(stream) = &mut self.stream else {
+    /// Gives git the whole objects that it has not had, or everything once there is no copy, and notes that in `given`.
+    pub fn pass_on(&mut self, given: &mut Given, git: &mut impl Write) -> Result<()> {
+        let Some(stream) = &self.stream else {
             return Ok(());
         };
-        if stream.passed.objects == 0 {
+        let passed = given.prefix();
+        if passed.objects == 0 {
             self.meter.finish();
         }
-        let from = std::mem::replace(&mut stream.passed, stream.scanner.whole).end;
+        let from = self.start + passed.end;
         if stream.loss.is_none() {
-            return copy(self.partial, self.start + from, stream.passed.end - from, git);
+            *given = Given::Objects(stream.scanner.whole);
+            return copy(self.partial, from, stream.scanner.whole.end - passed.end, git);
         }
-        copy(self.partial, self.start + from, u64::MAX, git)?;
+        *given = Given::Untracked(stream.loss.clone());
+        copy(self.partial, from, u64::MAX, git)?;
         self.partial.discard();
         self.start = self.partial.end();
-        stream.scanner.whole.end = 0;
-        stream.passed.end = 0;
         Ok(())
     }
 
     pub fn finish(mut self) -> ReceivedPack {
         self.meter.finish();
-        let passed = match self.stream {
-            Some(Stream { loss: Some(why), .. }) => Err(why),
-            Some(stream) => Ok(stream.passed),
-            None => Ok(Prefix::default()),
-        };
-        ReceivedPack { start: self.start, passed }
+        ReceivedPack { start: self.start }
     }
 }
 
@@ -148,9 +142,8 @@ impl Stream {
 
 impl ReceivedPack {
     /// Gives git what it has not had of a pack that came whole.
-    pub fn pass_on_rest(&self, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
-        let from = self.passed.as_ref().map_or(0, |passed| passed.end);
-        copy(partial, self.start + from, u64::MAX, git)
+    pub fn pass_on_rest(&self, given: &Given, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
+        copy(partial, self.start + given.prefix().end, u64::MAX, git)
     }
 }
 

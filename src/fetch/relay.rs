@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::fetcher::Fetcher;
 use crate::base::error::{Result, fail};
+use crate::base::shutdown;
 use crate::base::spool::Spool;
-use crate::base::{console, shutdown};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
 use crate::git::repository::is_indexing;
@@ -16,21 +16,21 @@ use crate::trace::packet as trace;
 const INDEXING_CHECK: Duration = Duration::from_secs(5);
 
 impl Fetcher<'_> {
-    /// Relays until git has no more to ask. If a request is `unanswered`, git has the capabilities.
+    /// Relays until git has no more to ask.
     pub async fn relay(
         &mut self,
         service: Service,
         from_git: impl Read,
         to_git: &mut impl Write,
     ) -> Result<()> {
-        if service != Service::UploadArchive && self.unanswered.is_none() {
-            io::copy(&mut self.server.content.reader(), to_git).map_err(git_is_gone)?;
+        if service != Service::UploadArchive {
+            io::copy(&mut self.server().content.reader(), to_git).map_err(git_is_gone)?;
         }
         to_git.flush().map_err(git_is_gone)?;
 
         let mut from_git = PacketReader::new(from_git);
-        while let Some(request) = self.next_request(&mut from_git)? {
-            if let Err(error) = self.exchange(service, &request, to_git).await {
+        while let Some(mut request) = read_request(&mut from_git)? {
+            if let Err(error) = self.answer(service, &mut request, to_git).await {
                 self.unanswered = Some(request);
                 return Err(error);
             }
@@ -47,31 +47,6 @@ impl Fetcher<'_> {
         self.conclude();
         Ok(())
     }
-
-    fn next_request(&mut self, from_git: &mut PacketReader<impl Read>) -> Result<Option<Spool>> {
-        let request =
-            self.unanswered.take().map_or_else(|| read_request(from_git), |request| Ok(Some(request)))?;
-        match request {
-            // Git asks for a filter only if it was offered, so this server has withdrawn that since.
-            Some(request) if self.has_rediscovered && !self.server.has_capability("filter") => {
-                without_filter(&request).map(Some)
-            }
-            request => Ok(request),
-        }
-    }
-}
-
-fn without_filter(request: &Spool) -> Result<Spool> {
-    let (mut packets, mut rest) = (PacketReader::new(request.reader()), Spool::new());
-    while let Some((packet, framed)) = packets.next()? {
-        match packet.line() {
-            Some(line) if line.starts_with(b"filter ") => {
-                console::warning("filtering not recognized by server, ignoring")
-            }
-            _ => rest.append(framed),
-        }
-    }
-    Ok(rest)
 }
 
 /// The packets up to and including a flush. A lone flush is a goodbye.

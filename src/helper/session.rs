@@ -102,38 +102,14 @@ impl<'a> Session<'a> {
                 {
                     clear_abandoned_scratch(&objects);
                 }
-                let mut fetcher = Fetcher::new(&self.remote, server);
+                let mut fetcher = Fetcher::new(&mut self.remote, server);
                 let outcome = fetcher.relay(service, &mut self.git.from_git, &mut self.git.to_git).await;
                 self.git.pending_request = fetcher.unanswered;
-                if outcome.is_err() && fetcher.needs_discovery.get() {
-                    let hash = server.hash;
-                    return self.carry_on_after_discovery(service, hash).await.map(|()| true);
-                }
                 outcome.map(|()| true)
             }
             _ => {
                 write_to_git(&mut self.git.to_git, b"fallback\n")?;
                 Ok(false)
-            }
-        }
-    }
-
-    /// After a request that failed on the strength of remembered capabilities, which git has too.
-    async fn carry_on_after_discovery(&mut self, service: Service, hash: HashKind) -> Result<()> {
-        let discovery = self.remote.rediscover(Service::UploadPack, 2).await?;
-        match &discovery.listing {
-            Listing::Smart(server) if server.version == 2 && server.hash == hash => {
-                let mut fetcher = Fetcher::new(&self.remote, server);
-                (fetcher.unanswered, fetcher.has_rediscovered) = (self.git.pending_request.take(), true);
-                let outcome = fetcher.relay(service, &mut self.git.from_git, &mut self.git.to_git).await;
-                self.git.pending_request = fetcher.unanswered;
-                outcome
-            }
-            _ => {
-                Err(Error::new("the server has changed its protocol or object format since the last command")
-                    .hint(
-                        "run the command again; what http.persist had kept of this server is now forgotten",
-                    ))
             }
         }
     }
@@ -196,7 +172,7 @@ impl<'a> Session<'a> {
         let discovery = self.take_ref_list(Service::UploadPack).await?;
         match &discovery.listing {
             Listing::Smart(server) => {
-                Fetcher::new(&self.remote, server)
+                Fetcher::new(&mut self.remote, server)
                     .fetch(&wanted, &self.git.options.fetch_flags(), &mut self.git.to_git)
                     .await?
             }

@@ -19,8 +19,16 @@ impl<W: Write> PackWriter<W> {
     /// Exactly `count` entries must follow.
     pub fn new(output: W, hash: HashKind, count: usize) -> io::Result<Self> {
         let mut writer = Self { output, checksum: QuickHasher::new(hash), position: 0 };
-        writer.write_all(&pack_header(count as u32))?;
+        let count = u32::try_from(count).map_err(|_| io::Error::other("too many objects for one pack"))?;
+        writer.write_all(&pack_header(count))?;
         Ok(writer)
+    }
+
+    /// For a pack of which `output` has had `start` already, up to the end of an entry.
+    pub fn continuing(output: W, hash: HashKind, mut start: impl Read) -> io::Result<Self> {
+        let mut summed = PackWriter { output: io::sink(), checksum: QuickHasher::new(hash), position: 0 };
+        io::copy(&mut start, &mut summed)?;
+        Ok(Self { output, checksum: summed.checksum, position: summed.position })
     }
 
     /// Where the next entry will begin.
@@ -40,8 +48,10 @@ impl<W: Write> PackWriter<W> {
         deflate(data, self)
     }
 
+    /// Writes the checksum, and flushes.
     pub fn finish(mut self) -> io::Result<()> {
-        self.output.write_all(self.checksum.finish().as_slice())
+        self.output.write_all(self.checksum.finish().as_slice())?;
+        self.output.flush()
     }
 }
 

@@ -1,48 +1,29 @@
-//! Writes the rest of the pack that git has begun, or a whole one, from the objects in the store.
+//! Writes the rest of the pack that git has begun, or a whole one, from the objects that have arrived.
 //!
 //! Entries are copied as they came, so the server's deltas stay deltas. Git must get exactly as many
 //! objects as the header that it has seen promised, and none of them twice.
 
-use std::io::{self, Read, Write};
+use std::io::{BufReader, Read, Write};
+use std::ops::Range;
 
-use flate2::Compression;
-use flate2::write::ZlibEncoder;
 use foldhash::HashSet;
 
 use super::partial_pack::PartialPack;
 use crate::base::error::{Context, Result, fail};
 use crate::base::spool::READ_BACK;
 use crate::git::command::git_is_gone;
-use crate::git::hasher::QuickHasher;
 use crate::git::object::{Kind, ObjectId};
-use crate::pack::format::{EntryHeader, Form, pack_header};
+use crate::pack::PackWriter;
+use crate::pack::format::{EntryHeader, Form};
 use crate::pack::partial_index::{Base, PartialIndex};
 use crate::pack::scanner::Prefix;
 
 const SMALL_BLOB: u64 = 64 << 10;
 
-struct Output<W> {
-    git: W,
-    checksum: QuickHasher,
-    position: u64,
-}
-
-impl<W: Write> Write for Output<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let count = self.git.write(bytes)?;
-        self.checksum.update(&bytes[..count]);
-        self.position += count as u64;
-        Ok(count)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.git.flush()
-    }
-}
-
+/// The pack that git is to get.
 pub struct Assembly<'a> {
-    pub store: &'a mut PartialIndex<PartialPack>,
-    /// The start of the part's first pack, which git has had.
+    pub objects: &'a mut PartialIndex<PartialPack>,
+    /// The start of the partial pack's first pack, which git has had.
     pub passed: Prefix,
     pub takes_offset_deltas: bool,
     pub asked_for: HashSet<ObjectId>,
@@ -51,8 +32,8 @@ pub struct Assembly<'a> {
 impl Assembly<'_> {
     /// `wanted` is in ascending order.
     pub fn write(mut self, mut wanted: Vec<usize>, git: impl Write) -> Result<()> {
-        let first = self.store.bytes.start();
-        let entries = &self.store.entries;
+        let first = self.objects.bytes.start();
+        let entries = &self.objects.entries;
         // Where each entry stands in git's pack, once it does.
         let mut offsets: Vec<Option<u64>> = entries
             .iter()
@@ -60,30 +41,24 @@ impl Assembly<'_> {
             .collect();
         // A base that the repository has could come as a delta on what builds on it.
         wanted.retain(|&index| {
-            offsets[index].is_none() && !self.store.local_bases.contains(&entries[index].id)
+            offsets[index].is_none() && !self.objects.local_bases.contains(&entries[index].id)
         });
 
-        let mut output =
-            Output { git, checksum: QuickHasher::new(self.store.hash), position: self.passed.end };
-        let mut gap = 0;
-        if self.passed.objects == 0 {
-            let count = u32::try_from(wanted.len()).context("too many objects for one pack")?;
-            output.write_all(&pack_header(count)).map_err(git_is_gone)?;
+        let (hash, mut gap) = (self.objects.hash, 0);
+        let mut output = if self.passed.objects == 0 {
+            PackWriter::new(git, hash, wanted.len()).map_err(git_is_gone)?
         } else {
             gap = self.fit(&mut wanted)?;
-            self.read_partial(first, self.passed.end, |piece| {
-                output.checksum.update(piece);
-                Ok(())
-            })?;
-        }
+            PackWriter::continuing(git, hash, self.bytes(first..first + self.passed.end))
+                .context(READ_BACK)?
+        };
 
         for index in wanted {
-            offsets[index] = Some(output.position);
+            offsets[index] = Some(output.position());
             self.write_entry(index, &offsets, &mut output)?;
         }
         self.fill(gap, &offsets, &mut output)?;
-        let Output { mut git, checksum, .. } = output;
-        git.write_all(checksum.finish().as_slice()).and_then(|()| git.flush()).map_err(git_is_gone)
+        output.finish().map_err(git_is_gone)
     }
 
     /// Returns by how many objects `wanted` falls short of what git awaits.
@@ -97,10 +72,10 @@ impl Assembly<'_> {
                 if wanted.len() - spare.len() <= awaited {
                     break;
                 }
-                let (id, kind) = (self.store.entries[index].id, self.store.entries[index].kind);
+                let (id, kind) = (self.objects.entries[index].id, self.objects.entries[index].kind);
                 let is_spare = match goes_by_repository {
                     false => kind == Kind::Tag && !self.asked_for.contains(&id),
-                    true => self.store.local.kind(id)?.is_some(),
+                    true => self.objects.local.kind(id)?.is_some(),
                 };
                 spare.extend(is_spare.then_some(index));
             }
@@ -116,45 +91,42 @@ impl Assembly<'_> {
         &mut self,
         index: usize,
         offsets: &[Option<u64>],
-        output: &mut Output<impl Write>,
+        output: &mut PackWriter<impl Write>,
     ) -> Result<()> {
-        let entry = self.store.entries[index].clone();
+        let entry = self.objects.entries[index].clone();
         let form = match entry.base {
             None => Form::Whole(entry.kind),
             Some(Base::Local(id)) => Form::RefDelta(*id),
             Some(Base::Stored(base)) => match offsets[base] {
-                Some(offset) if self.takes_offset_deltas => Form::OffsetDelta(output.position - offset),
-                Some(_) => Form::RefDelta(self.store.entries[base].id),
-                None => return write_whole(entry.kind, &self.store.content(index)?, output),
+                Some(offset) if self.takes_offset_deltas => Form::OffsetDelta(output.position() - offset),
+                Some(_) => Form::RefDelta(self.objects.entries[base].id),
+                None => return write_whole(entry.kind, &self.objects.content(index)?, output),
             },
         };
         let header = EntryHeader { form, size: entry.location.size };
-        output.write_all(&header.encode()).map_err(git_is_gone)?;
-        let stream = entry.location.stream;
-        self.read_partial(stream.start, stream.end - stream.start, |piece| {
-            output.write_all(piece).map_err(git_is_gone)
-        })
+        output.copy(header, self.bytes(entry.location.stream)).map_err(git_is_gone)
     }
 
-    fn read_partial(&self, start: u64, length: u64, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let mut reader = self.store.bytes.bytes().reader_from(start).take(length);
-        let mut buffer = vec![0; length.min(128 << 10) as usize];
-        while reader.limit() > 0 {
-            match reader.read(&mut buffer).context(READ_BACK)? {
-                0 => fail!("{READ_BACK}: it is shorter than it was"),
-                count => take(&buffer[..count])?,
-            }
-        }
-        Ok(())
+    fn bytes(&self, range: Range<u64>) -> impl Read {
+        let length = range.end - range.start;
+        BufReader::with_capacity(
+            length.min(128 << 10) as usize,
+            self.objects.bytes.as_ref().reader_from(range.start).take(length),
+        )
     }
 
     /// A server may count objects that the repository has, and so we never asked for. Any of the
     /// repository's own make up the number and change nothing.
-    fn fill(&mut self, gap: usize, offsets: &[Option<u64>], output: &mut Output<impl Write>) -> Result<()> {
+    fn fill(
+        &mut self,
+        gap: usize,
+        offsets: &[Option<u64>],
+        output: &mut PackWriter<impl Write>,
+    ) -> Result<()> {
         if gap == 0 {
             return Ok(());
         }
-        let sent = self.store.entries.iter().zip(offsets).filter(|(_, offset)| offset.is_some());
+        let sent = self.objects.entries.iter().zip(offsets).filter(|(_, offset)| offset.is_some());
         let mut used: HashSet<ObjectId> = sent.map(|(entry, _)| entry.id).collect();
         let total = used.len() + gap;
         for takes_any in [false, true] {
@@ -162,12 +134,12 @@ impl Assembly<'_> {
                 (takes_any || (kind == Kind::Blob && size <= SMALL_BLOB)) && !used.contains(&id)
             };
             let picked = if used.len() < total {
-                self.store.local.pick(total - used.len(), suits)?
+                self.objects.local.pick(total - used.len(), suits)?
             } else {
                 Vec::new()
             };
             for id in picked {
-                if let Some((kind, content)) = self.store.local.read(id)?
+                if let Some((kind, content)) = self.objects.local.read(id)?
                     && used.insert(id)
                 {
                     write_whole(kind, &content, output)?;
@@ -182,9 +154,6 @@ impl Assembly<'_> {
     }
 }
 
-fn write_whole(kind: Kind, content: &[u8], output: &mut impl Write) -> Result<()> {
-    let header = EntryHeader { form: Form::Whole(kind), size: content.len() as u64 };
-    output.write_all(&header.encode()).map_err(git_is_gone)?;
-    let mut encoder = ZlibEncoder::new(output, Compression::default());
-    encoder.write_all(content).and_then(|()| encoder.try_finish()).map_err(git_is_gone)
+fn write_whole(kind: Kind, content: &[u8], output: &mut PackWriter<impl Write>) -> Result<()> {
+    output.add(Form::Whole(kind), content).map_err(git_is_gone)
 }

@@ -5,7 +5,7 @@
 
 use foldhash::HashSet;
 
-use super::inventory::Inventory;
+use super::walk::{Findings, Walk};
 use crate::base::error::Result;
 use crate::git::object::ObjectId;
 use crate::smart::fetch_request::FetchRequest;
@@ -15,6 +15,7 @@ use crate::smart::{Scope, Selection};
 const FIRST_STEP: u32 = 64;
 const DEEPEST: u32 = 1 << 30;
 
+/// The state of `Strategy::Slices`.
 pub struct Slicer {
     /// The first `group` of these are being deepened.
     pending: Vec<ObjectId>,
@@ -57,16 +58,17 @@ impl Slicer {
         self.depth.saturating_add(self.step).min(self.limit.unwrap_or(DEEPEST))
     }
 
+    /// `None` once every tip has its whole history.
     pub fn next_selection(
         &self,
-        inventory: &Inventory,
+        found: &Findings,
         fetch: &FetchRequest,
         most_ids: usize,
     ) -> Option<Selection> {
         let wants = self.pending.get(..self.group).filter(|wants| !wants.is_empty())?.to_vec();
         let mut haves = if self.depth > 0 { wants.clone() } else { Vec::new() };
         // The newest blobs are those of a slice that was cut, which would otherwise all come again.
-        let others = fetch.haves.iter().chain(&self.settled).chain(inventory.blobs.iter().rev());
+        let others = fetch.haves.iter().chain(&self.settled).chain(found.blobs.iter().rev());
         haves.extend(others.take(most_ids));
         let deepen = Some(self.next_depth());
         Some(Selection {
@@ -80,13 +82,12 @@ impl Slicer {
     }
 
     /// Moves on after a whole slice of `size` bytes.
-    pub fn advance(&mut self, reply: &Preamble, size: u64, inventory: &mut Inventory) -> Result<()> {
+    pub fn advance(&mut self, reply: &Preamble, size: u64, walk: &mut impl Walk) -> Result<()> {
         let lifted: HashSet<&ObjectId> = reply.unshallows.iter().collect();
         self.edge.extend(&reply.shallows);
         // A commit that did not come is the repository's own.
-        self.edge.retain(|id| {
-            !lifted.contains(id) && !self.settled_commits.contains(id) && inventory.store.find(*id).is_some()
-        });
+        self.edge
+            .retain(|id| !lifted.contains(id) && !self.settled_commits.contains(id) && walk.has_arrived(*id));
         self.edge.sort_unstable();
         self.edge.dedup();
         let was_first = self.depth == 0;
@@ -99,7 +100,7 @@ impl Slicer {
 
         if self.edge.is_empty() || self.depth == self.limit.unwrap_or(DEEPEST) {
             let tips: Vec<ObjectId> = self.pending.drain(..self.group).collect();
-            inventory.collect_history(&tips, &mut self.settled_commits)?;
+            walk.collect_history(&tips, &mut self.settled_commits)?;
             self.settled.extend(tips);
             let (known, unknown) = self.pending.iter().partition(|tip| self.settled_commits.contains(*tip));
             self.settled.extend::<Vec<ObjectId>>(known);

@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 
 use foldhash::HashSet;
 
-use super::inventory::{Inventory, Need};
+use super::walk::{Findings, Need};
 use crate::git::object::{Kind, ObjectId};
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Scope, Selection};
@@ -21,13 +21,15 @@ const FIRST_STRIDE: u32 = 16;
 const STRIDE_GROWTH: u32 = 8;
 const DEEPEST: u32 = 1 << 30;
 
+/// What the server has advertised.
 #[derive(Clone, Copy)]
 pub struct ServerAbilities {
     pub filters: bool,
     pub deepens: bool,
 }
 
-pub struct Planner {
+/// The state of `Strategy::ById`.
+pub struct IdPlanner {
     abilities: ServerAbilities,
     /// Both are set once a reply has been mostly repeats.
     most_wants: Option<usize>,
@@ -40,7 +42,7 @@ pub struct Planner {
     probed_trees: HashSet<ObjectId>,
 }
 
-impl Planner {
+impl IdPlanner {
     pub fn new(abilities: ServerAbilities, builds_on_local: bool) -> Self {
         Self {
             abilities,
@@ -53,17 +55,18 @@ impl Planner {
         }
     }
 
+    /// With `most_ids` wants and haves at most. `None` if nothing is missing.
     pub fn next_selection(
         &mut self,
-        inventory: &Inventory,
+        found: &Findings,
         fetch: &FetchRequest,
         most_ids: usize,
     ) -> Option<Selection> {
-        let first = inventory.missing.iter().map(|need| need.kind).min()?;
+        let first = found.missing.iter().map(|need| need.kind).min()?;
         let is_narrow = self.most_wants.is_some();
         let goes_by_kind = self.abilities.filters || is_narrow || fetch.filter == Filter::BlobSize;
         let mut needs: Vec<&Need> =
-            inventory.missing.iter().filter(|need| !goes_by_kind || need.kind == first).collect();
+            found.missing.iter().filter(|need| !goes_by_kind || need.kind == first).collect();
         // A server can only reuse a delta whose base is in the same reply. The versions of a folder
         // are at one level, and all of them are known only once the level above is whole.
         if first == Some(Kind::Tree) && self.abilities.filters {
@@ -97,8 +100,8 @@ impl Planner {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
             // Given a depth, a server leaves out the commits at the edge and goes on past them.
-            Some(Kind::Commit) if inventory.is_shallow() => None,
-            Some(Kind::Commit) => match (self.next_stride(inventory), self.most_depth) {
+            Some(Kind::Commit) if found.is_shallow => None,
+            Some(Kind::Commit) => match (self.next_stride(found), self.most_depth) {
                 (Some(stride), Some(most)) => Some(stride.min(most)),
                 (stride, most) => stride.or(most),
             },
@@ -107,16 +110,16 @@ impl Planner {
 
         let mut haves: Vec<&[ObjectId]> = Vec::new();
         if first < Some(Kind::Tree) || selection.scope == Scope::AsAsked {
-            haves.extend([&fetch.haves[..], &inventory.complete]);
+            haves.extend([&fetch.haves[..], &found.complete]);
         }
         if selection.scope == Scope::AsAsked {
             // This also holds back the missing blobs of those trees, which are then asked for by id.
             let names_trees = is_narrow && first < Some(Kind::Blob);
             if names_trees {
-                haves.push(&inventory.leaf_trees);
+                haves.push(&found.leaf_trees);
             }
             selection.forbids_thin = names_trees && !self.risks_thin;
-            haves.push(&inventory.blobs);
+            haves.push(&found.blobs);
         }
         let room = most_ids - selection.wants.len();
         selection.haves = haves.into_iter().flatten().copied().take(room).collect();
@@ -124,13 +127,13 @@ impl Planner {
     }
 
     /// `None` once slices could overlap by more than asking for all would repeat.
-    fn next_stride(&mut self, inventory: &Inventory) -> Option<u32> {
+    fn next_stride(&mut self, found: &Findings) -> Option<u32> {
         let stride = self.stride;
         self.stride = stride.saturating_mul(STRIDE_GROWTH).min(DEEPEST);
-        (self.last_want_count as u64 * u64::from(stride) < inventory.count_received()).then_some(stride)
+        (self.last_want_count as u64 * u64::from(stride) < found.received).then_some(stride)
     }
 
-    /// The trees that the last round asked for in order to get their blobs.
+    /// The trees that the last request asked for in order to get their blobs.
     pub fn probed_trees(&self) -> &HashSet<ObjectId> {
         &self.probed_trees
     }

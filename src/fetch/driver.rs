@@ -1,0 +1,365 @@
+//! Does what the machine says for one of git's requests, and tells it what came of that. It decides nothing.
+
+use std::io::Write;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::collector::{Collected, Collector, Hold};
+use super::fetcher::Fetcher;
+use super::job::Job;
+use super::machine::{Action, Chore, Event, FetchMachine, Gain, Given, Occasion, Summary, Untouched};
+use super::outage::Outage;
+use super::pack_receiver::PackReceiver;
+use crate::base::console;
+use crate::base::error::{Error, Result};
+use crate::base::progress::{grouped, size};
+use crate::base::spool::Spool;
+use crate::fault::{Attempts, Fault, HttpResult};
+use crate::git::command::git_is_gone;
+use crate::git::pktline::PacketReader;
+use crate::http::Request;
+use crate::resume::{FollowUp, PartialPack, RESUME_HINT, Resumption};
+use crate::smart::{Service, rpc_failure};
+use crate::trace::trace2;
+
+struct Driver<'a, W> {
+    fetcher: &'a Fetcher<'a>,
+    body: &'a Spool,
+    git: &'a mut W,
+    job: Job,
+    /// While there is one, it has the partial pack that counts.
+    resumption: Option<Resumption>,
+    /// What git is to be answered with: the last reply to its own request, or the text from a probe.
+    answer: Collected,
+    attempts: Attempts,
+    outage: Outage,
+}
+
+/// Why a driver stops without a fault.
+enum Stop {
+    /// With the reply's text, if that was the server's whole answer.
+    Answered(Option<Spool>),
+    NeedsDiscovery,
+}
+
+impl Fetcher<'_> {
+    /// Asks until `git` has one whole reply to `body`.
+    pub(super) async fn answer(
+        &mut self,
+        service: Service,
+        body: &mut Spool,
+        git: &mut impl Write,
+    ) -> Result<()> {
+        let mut machine = FetchMachine::new(self.remote.client.settings.retry);
+        loop {
+            let job = Job::prepare(self, service, body).map_err(|error| rpc_failure(error.into()))?;
+            let (answer, attempts) = (Collected::of_text(job.framing, Spool::new()), Attempts::new());
+            let mut driver = Driver {
+                fetcher: self,
+                body,
+                git,
+                job,
+                resumption: None,
+                answer,
+                attempts,
+                outage: Outage::default(),
+            };
+            let stop = Box::pin(driver.run(&mut machine)).await.map_err(rpc_failure)?;
+            driver.end_resumption();
+            let Job { partial, proof, .. } = driver.job;
+            let Stop::Answered(text) = stop else {
+                // It may be an earlier run's, which the next job is to find unclaimed.
+                drop(partial);
+                self.rediscover().await?;
+                continue;
+            };
+            if partial.is_kept() {
+                self.delivered.push((partial, proof));
+            }
+            if let Some(text) = text
+                && PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())
+                    == Some(b"command=ls-refs")
+            {
+                self.listed = text;
+            }
+            return git.flush().map_err(git_is_gone);
+        }
+    }
+}
+
+impl<W: Write> Driver<'_, W> {
+    async fn run(&mut self, machine: &mut FetchMachine) -> HttpResult<Stop> {
+        let mut event = Event::Prepared(self.job.conditions);
+        loop {
+            match self.perform(machine.step(event)).await? {
+                Continue(next) => event = next,
+                Break(stop) => return Ok(stop),
+            }
+        }
+    }
+
+    async fn perform(&mut self, action: Action) -> HttpResult<ControlFlow<Stop, Event>> {
+        let remote = &*self.fetcher.remote;
+        Ok(Continue(match action {
+            Action::After(chore, action) => {
+                self.do_chore(chore)?;
+                return Box::pin(self.perform(*action)).await;
+            }
+            Action::Request(git) => self.request(git).await,
+            Action::Rediscover => return Ok(Break(Stop::NeedsDiscovery)),
+            Action::IndexEarlierRun => Event::Indexed(self.index_earlier_run()),
+            Action::IndexCutReply => Event::Indexed(self.index_cut_reply()),
+            Action::Probe => Event::Probed(Box::pin(self.probe()).await?),
+            Action::FollowUp { may_send_original } => {
+                Box::pin(self.follow_up(may_send_original)).await.map_err(|error| self.amid_resume(error))?
+            }
+            Action::Wait(fault) => match remote.client.recover(&mut self.attempts, fault).await {
+                Ok(()) => Event::Waited,
+                Err(fault) => Event::GaveUp { fault, is_exhausted: self.attempts.is_exhausted() },
+            },
+            Action::AwaitNetwork(fault) => {
+                Event::Helped(Box::pin(self.outage.wait_out(remote, &fault)).await)
+            }
+            Action::Ease { smaller_than, less_work } => {
+                let planner = &mut resuming(&mut self.resumption)?.planner;
+                let is_smaller = smaller_than.is_some_and(|size| planner.shrink_requests(size));
+                Event::Helped((less_work && planner.ask_for_less()) || is_smaller)
+            }
+            Action::ChangeStrategy(why) => {
+                Event::Helped(resuming(&mut self.resumption)?.planner.ask_another_way(why).is_ok())
+            }
+            Action::Deliver(given) => {
+                self.answer.deliver(&given, &self.job.partial, self.git)?;
+                return Ok(Break(Stop::Answered(Some(std::mem::replace(
+                    &mut self.answer.text,
+                    Spool::new(),
+                )))));
+            }
+            Action::DeliverResumed(given) => {
+                let resumption = resuming(&mut self.resumption)?;
+                let delivered =
+                    self.answer.deliver_with(&given, self.git, |git| resumption.finish(given.prefix(), git));
+                delivered.map_err(|error| self.amid_resume(error))?;
+                return Ok(Break(Stop::Answered(None)));
+            }
+            Action::DeliverError(given, fault) => {
+                self.with_resume_hint(fault).into_error().hints().iter().for_each(console::hint);
+                // Git has had no pack, so what is kept of one stays.
+                self.job.partial = PartialPack::new(None);
+                self.answer.deliver(&given, &self.job.partial, self.git)?;
+                return Ok(Break(Stop::Answered(None)));
+            }
+            Action::Suspend(fault) => return Err(self.with_resume_hint(fault)),
+            Action::Fail(fault) => return Err(fault),
+        }))
+    }
+
+    fn do_chore(&mut self, chore: Chore) -> Result<()> {
+        match chore {
+            Chore::RenewBudget => self.attempts.note_progress(),
+            Chore::CarryOn(cut) => {
+                let (objects, bytes) = kept_by(resuming(&mut self.resumption)?);
+                trace2::data("http/resume-cause", cut.summary());
+                trace2::data("http/resume-kept-objects", objects);
+                let objects = grouped(objects);
+                console::warning(format_args!(
+                    "connection lost at {bytes}, keeping {objects} objects, resuming"
+                ));
+                self.fetcher.remote.client.carry_on(&mut self.attempts, &cut);
+            }
+            Chore::BeginResume(occasion) => self.begin_resume(occasion)?,
+            Chore::EmptyPartial => {
+                self.end_resumption();
+                self.job.partial.truncate(self.job.partial.start())?;
+            }
+            Chore::SetPartialAside => self.resumption = None,
+            Chore::DiscardPartial => self.job.partial.discard(),
+            Chore::DiscardUnresumable => {
+                console::warning("connection lost; the pack must start over: this fetch cannot be resumed");
+                self.job.partial.discard();
+            }
+            Chore::StartOver(why) => {
+                console::warning(format_args!("the pack must start over: {why}"));
+                self.end_resumption();
+                self.job.partial.discard();
+                self.job.fetch = None;
+            }
+        }
+        Ok(())
+    }
+
+    async fn request(&mut self, git: Untouched) -> Event {
+        let Self { fetcher, job, attempts, .. } = self;
+        let (retry, shows_progress) = (fetcher.remote.client.settings.retry, fetcher.remote.shows_progress);
+        let hold = match &job.fetch {
+            _ if !fetcher.may_resume() && !retry.is_on() => Hold::Nothing,
+            _ if !fetcher.may_resume() => Hold::UntilPack,
+            Some(fetch) if !fetch.takes_uris => Hold::Everything(Box::new(PackReceiver::streaming(
+                &mut job.partial,
+                fetch.hash,
+                shows_progress,
+            ))),
+            // This pack may have to start over, which git must not see.
+            _ => Hold::Everything(Box::new(PackReceiver::holding(&mut job.partial, shows_progress))),
+        };
+        let mut given = Given::Nothing(git);
+        let collector = Collector::passing_on(job.framing, hold, &mut given, self.git);
+        let summary;
+        (self.answer, summary) = exchange(fetcher, &job.request, attempts, collector).await;
+        Event::Replied(summary, given)
+    }
+
+    async fn probe(&mut self) -> Result<Summary> {
+        let (fetcher, fetch) = (self.fetcher, self.job.fetch.as_ref().ok_or_else(not_resuming)?);
+        let body = Spool::holding(fetch.probe(fetcher.listed.reader())?);
+        let (request, framing) = fetcher.own_request(&body)?;
+        let mut unwanted = PartialPack::new(None);
+        let collector =
+            Collector::new(framing, Hold::Probe(Box::new(PackReceiver::holding(&mut unwanted, false))));
+        let (reply, summary) = exchange(fetcher, &request, &mut self.attempts, collector).await;
+        if summary.has_pack {
+            self.answer = Collected::of_text(
+                framing,
+                Spool::holding(fetch.preamble_from_probe(&reply.text.to_vec()?)?),
+            );
+        }
+        Ok(summary)
+    }
+
+    async fn follow_up(&mut self, may_send_original: bool) -> Result<Event> {
+        let (fetcher, resumption) = (self.fetcher, resuming(&mut self.resumption)?);
+        let (own_body, is_for_tags) = loop {
+            match resumption.next_request() {
+                Err(why) => return Ok(Event::Stuck(why)),
+                Ok(None) => return Ok(Event::NothingMissing),
+                Ok(Some(FollowUp::Tags(None))) => resumption.take_tags(&fetcher.server().peeled_tags()?),
+                Ok(Some(FollowUp::Tags(Some(body)))) => break (Some(Spool::holding(body)), true),
+                Ok(Some(FollowUp::Original(_))) if may_send_original => break (None, false),
+                Ok(Some(FollowUp::Pack(body) | FollowUp::Original(body))) => {
+                    break (Some(Spool::holding(body)), false);
+                }
+            }
+        };
+        let body = own_body.as_ref().unwrap_or(self.body);
+        let (request, framing) = fetcher.own_request(body)?;
+        let receiver = PackReceiver::holding(resumption.partial(), fetcher.remote.shows_progress);
+        let collector = Collector::new(framing, Hold::Everything(Box::new(receiver)));
+        let (collected, reply) = exchange(fetcher, &request, &mut self.attempts, collector).await;
+
+        let (text, was_cut) = (&collected.text, reply.fault.is_some());
+        let gain = match collected.pack {
+            Some(pack) if resumption.take_pack(pack.start, text.reader(), was_cut)? => {
+                self.outage = Outage::default();
+                Gain::Progress
+            }
+            _ if is_for_tags && !was_cut => {
+                resumption.take_tag_listing(text.reader()).map(|()| Gain::Tags)?
+            }
+            _ => Gain::Nothing,
+        };
+        Ok(Event::FollowedUp {
+            reply,
+            request_size: body.len(),
+            gain,
+            objects_kept: resumption.objects_kept(),
+        })
+    }
+
+    /// Over what an earlier run has left if that has yet to be looked at, and otherwise over this run's partial pack.
+    fn start_resumption(&mut self) -> Result<()> {
+        let Job { fetch, earlier, partial, .. } = &mut self.job;
+        let fetch = fetch.clone().ok_or_else(not_resuming)?;
+        let partial = earlier.take().unwrap_or_else(|| std::mem::replace(partial, PartialPack::new(None)));
+        self.resumption = Some(Resumption::new(
+            fetch,
+            partial,
+            self.fetcher.abilities(),
+            self.fetcher.remote.shows_progress,
+        ));
+        Ok(())
+    }
+
+    fn end_resumption(&mut self) {
+        if let Some(resumption) = self.resumption.take() {
+            self.job.partial = resumption.into_partial();
+        }
+    }
+
+    fn index_earlier_run(&mut self) -> Result<u64> {
+        self.start_resumption()?;
+        let resumption = resuming(&mut self.resumption)?;
+        resumption.take_earlier_run()?;
+        Ok(resumption.objects_kept())
+    }
+
+    fn index_cut_reply(&mut self) -> Result<u64> {
+        self.start_resumption()?;
+        let resumption = resuming(&mut self.resumption)?;
+        resumption.take_first_reply()?;
+        resumption.begin(self.answer.text.reader())?;
+        Ok(resumption.objects_kept())
+    }
+
+    fn begin_resume(&mut self, occasion: Occasion) -> Result<()> {
+        match occasion {
+            Occasion::EarlierRun => {
+                let (objects, bytes) = kept_by(resuming(&mut self.resumption)?);
+                trace2::data("http/resume-earlier-objects", objects);
+                let objects = grouped(objects);
+                console::warning(format_args!(
+                    "resuming from an earlier run, which kept {objects} objects in {bytes}"
+                ));
+            }
+            Occasion::Overload => {
+                trace2::data("http/resume-cause", "the server gave up on the whole pack");
+                console::warning("the server does not get the whole pack out; fetching it in slices");
+                self.start_resumption()?;
+            }
+        }
+        resuming(&mut self.resumption)?.begin(self.answer.text.reader())
+    }
+
+    fn with_resume_hint(&mut self, fault: Fault) -> Fault {
+        self.end_resumption();
+        if self.job.partial.is_kept() { fault.hint(RESUME_HINT) } else { fault }
+    }
+
+    /// For a failure on our own side.
+    fn amid_resume(&mut self, error: Error) -> Fault {
+        self.with_resume_hint(error.past_hand_over().into())
+    }
+}
+
+/// Sends `request` once, but for tries that are free, and reads the reply.
+async fn exchange(
+    fetcher: &Fetcher<'_>,
+    request: &Request,
+    attempts: &mut Attempts,
+    mut collector: Collector<'_>,
+) -> (Collected, Summary) {
+    let (has_begun, result) = match fetcher.remote.client.send_without_backoff(request, attempts).await {
+        Ok(response) => (true, collector.read(response).await),
+        Err(fault) => (false, Err(fault)),
+    };
+    let reply = collector.finish();
+    let summary = Summary {
+        fault: result.err().or_else(|| reply.refusal().map(|message| fetcher.judge(message))),
+        is_error_packet: reply.refusal().is_some(),
+        has_begun,
+        has_text: !reply.text.is_empty(),
+        has_pack: reply.pack.is_some(),
+    };
+    (reply, summary)
+}
+
+/// The number of objects, and their size in words.
+fn kept_by(resumption: &Resumption) -> (u64, String) {
+    (resumption.objects_kept(), size(resumption.bytes_received()))
+}
+
+fn resuming(resumption: &mut Option<Resumption>) -> Result<&mut Resumption> {
+    resumption.as_mut().ok_or_else(not_resuming)
+}
+
+fn not_resuming() -> Error {
+    Error::new("internal error: this fetch is not being resumed")
+}

@@ -1,0 +1,85 @@
+//! One of git's requests, made ready to send to the server as we now know it.
+
+use std::rc::Rc;
+
+use super::fetcher::Fetcher;
+use super::framing::Framing;
+use super::machine::Conditions;
+use crate::base::console;
+use crate::base::error::Result;
+use crate::base::spool::Spool;
+use crate::git::object::ObjectId;
+use crate::git::pktline::PacketReader;
+use crate::http::Request;
+use crate::resume::PartialPack;
+use crate::smart::Service;
+use crate::smart::fetch_request::FetchRequest;
+
+pub struct Job {
+    pub request: Request,
+    pub framing: Framing,
+    /// `None` unless a cut reply can be resumed.
+    pub fetch: Option<Rc<FetchRequest>>,
+    /// Where a pack goes as it arrives.
+    pub partial: PartialPack,
+    /// What an earlier run has left.
+    pub earlier: Option<PartialPack>,
+    /// An object that the repository has once git has taken the pack.
+    pub proof: Option<ObjectId>,
+    pub conditions: Conditions,
+}
+
+impl Job {
+    /// Also takes out of `body` what the server has turned out not to have.
+    pub fn prepare(fetcher: &Fetcher<'_>, service: Service, body: &mut Spool) -> Result<Self> {
+        let server = fetcher.server();
+        // Git asks for a filter only if it was offered, so this server has withdrawn that since.
+        if fetcher.has_rediscovered() && !server.has_capability("filter") {
+            *body = without_filter(body)?;
+        }
+        let framing =
+            if service == Service::UploadArchive { Framing::archive() } else { fetcher.framing_for(body)? };
+        let mut fetch = None;
+        if fetcher.may_resume() && service == Service::UploadPack {
+            fetch = FetchRequest::parse(body.reader(), server.hash, server.version)?;
+        }
+        let is_kept = fetcher.remote.client.settings.retry.resumes();
+        let folder = fetch.as_ref().filter(|_| is_kept).and_then(|fetch| fetcher.partial_folder_for(fetch));
+        let earlier = folder.as_ref().and_then(PartialPack::left_on);
+        if let (Some(fetch), Some(_)) = (&mut fetch, &earlier) {
+            fetch.cut_negotiation_short()?;
+        }
+        Ok(Self {
+            request: fetcher.remote.post_query(service, server.version, body)?,
+            framing,
+            partial: PartialPack::new(folder),
+            // A partial pack that git refuses in a second run would stand in the way of a third.
+            proof: fetch
+                .as_ref()
+                .and_then(|fetch| fetch.wants.first().copied())
+                .filter(|_| earlier.is_none()),
+            conditions: Conditions {
+                is_resumable: fetch.is_some(),
+                is_final: fetch.as_ref().is_some_and(|fetch| fetch.is_done),
+                size: body.len(),
+                has_earlier_run: earlier.is_some(),
+                is_remembered: server.is_remembered,
+            },
+            fetch: fetch.map(Rc::new),
+            earlier,
+        })
+    }
+}
+
+fn without_filter(request: &Spool) -> Result<Spool> {
+    let (mut packets, mut rest) = (PacketReader::new(request.reader()), Spool::new());
+    while let Some((packet, framed)) = packets.next()? {
+        match packet.line() {
+            Some(line) if line.starts_with(b"filter ") => {
+                console::warning("filtering not recognized by server, ignoring")
+            }
+            _ => rest.append(framed),
+        }
+    }
+    Ok(rest)
+}
