@@ -140,3 +140,33 @@ fn a_push_in_parts_is_handed_over_like_any_other() {
         assert_eq!(case.temporary_refs().len(), outcome.stderr.matches("--delete refs/push-parts/").count());
     }
 }
+
+#[test]
+fn a_branch_is_not_refused_for_another_branchs_file_that_its_own_is_a_delta_on() {
+    let case = PartsCase::new();
+    case.in_work(
+        "git push -q ../srv/repo.git main; head -c 30000 /dev/urandom >../text
+         git checkout -qb good; cp ../text file; head -c 30000 /dev/urandom >other; git add .; git commit -qm good
+         git checkout -qb bad main; (cat ../text; echo secret) >file; git add .; git commit -qm bad; git repack -adfq",
+    );
+    let secret = case.sandbox.tip("work", "bad:file");
+    case.hook("update", &format!("! git rev-list --objects $3 2>/dev/null | grep -q {secret}"));
+    case.limit(40, 413);
+    case.push("server good bad", "40k").fails().says("bad (hook declined)");
+    case.assert_landed("good");
+}
+
+#[test]
+fn a_push_that_is_tried_whole_has_each_delta_after_its_base() {
+    let case = PartsCase::new();
+    // The subtree is a delta on the tree that holds it, which the server has from a branch that is gone.
+    case.in_work(
+        "mkdir x; for n in $(seq 120); do echo $n >x/$n; done; git add .; git commit -qm x; git push -q ../srv/repo.git main
+         for n in $(seq 110); do head -c 900 /dev/urandom >y$n; done; mkdir x/0; cp x/[1-9]* x/0; echo 1 >x/0/new; echo 1 >x/new
+         git add .; git commit -qm copy; git repack -adfq; git push -q ../srv/repo.git main:gone; git push -q ../srv/repo.git :gone",
+    );
+    case.hook("update", "case $1 in refs/push-parts/*) exit 1;; esac");
+    case.push("server main", "64k").succeeds().says("trying the push whole");
+    case.on_server("git verify-pack objects/pack/*.idx");
+    case.assert_landed("main");
+}

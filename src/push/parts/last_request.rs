@@ -55,7 +55,7 @@ impl LastRequest {
             let length = objects
                 .length(index, objects.pack.base_of(index).is_some_and(|base| in_request.contains(&base)));
             match objects.entry(index).kind {
-                // Their order is not git's, so a base may come after its delta.
+                // In a part, a base may have to be named by its id.
                 Kind::Tree | Kind::Blob => load.files += objects.length(index, false),
                 Kind::Commit => load.commits += length,
                 Kind::Tag => {
@@ -81,9 +81,7 @@ impl LastRequest {
         let Self { commands, start, needed, .. } = self;
         let mut body = Spool::holding(start);
         if !commands.tips().is_empty() {
-            // In git's order, the base of a commit or a tag comes before it.
-            let mut indexes: Vec<usize> = needed.indexes().collect();
-            indexes[needed.files.len()..].sort_unstable();
+            let indexes = sender.objects.bases_first(needed.indexes());
             sender.objects.write_pack(&indexes, &[], &mut body)?;
         }
         let (version, may_shrink) = (sender.server.version, !sender.limits.is_fixed);

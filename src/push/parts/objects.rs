@@ -1,5 +1,6 @@
 //! The objects of a push: which the server has by now, and how each is stored in the next request.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 
 use foldhash::HashMap;
@@ -122,6 +123,20 @@ impl Objects {
         let header = self.entry(index).header();
         let distance = distance_to_base.filter(|_| self.takes_offsets);
         EntryHeader { form: distance.map_or(header.form, Form::OffsetDelta), ..header }
+    }
+
+    /// Git's order, but with each delta after its base. A server that has a later base already, unreachable, would
+    /// take it for a thin one and store it twice.
+    pub fn bases_first(&self, indexes: impl Iterator<Item = usize>) -> Vec<usize> {
+        let mut left: BTreeSet<usize> = indexes.collect();
+        let mut ordered = Vec::with_capacity(left.len());
+        while let Some(first) = left.pop_first() {
+            let start = ordered.len();
+            ordered
+                .extend(std::iter::successors(Some(first), |index| left.take(&self.pack.base_of(*index)?)));
+            ordered[start..].reverse();
+        }
+        ordered
     }
 
     /// Each of the objects must have been through [`Self::secure_base`].

@@ -41,25 +41,23 @@ struct Walk {
 }
 
 impl Needed {
-    /// All that `tips` lead to. With `adds_bases`, also the bases of files and trees, and what those lead to.
-    pub fn of(objects: &mut Objects, tips: &[ObjectId], adds_bases: bool) -> Result<Self> {
+    /// All that `tips` lead to, and nothing else. Only with `heeds_bases` do files and trees follow their bases.
+    pub fn of(objects: &mut Objects, tips: &[ObjectId], heeds_bases: bool) -> Result<Self> {
         let tips = tips.iter().filter_map(|id| objects.pack.find(*id));
-        let mut roots: Vec<usize> = tips.filter(|tip| !objects.is_on_server[*tip]).collect();
-        let mut lists = Vec::new();
-        for kinds in [&[Kind::Tag][..], &[Kind::Commit], &[Kind::Tree, Kind::Blob]] {
-            let (mut walk, mut later) = (Walk::default(), Vec::new());
-            let is_file = kinds.contains(&Kind::Blob);
-            if is_file {
-                // Git's own order, in which most bases come before their deltas anyway.
-                roots.sort_unstable();
-            }
-            for root in roots {
-                walk.run(objects, root, kinds, is_file && adds_bases, &mut later)?;
-            }
-            lists.push(walk.placed);
-            roots = later;
+        let roots: Vec<usize> = tips.filter(|tip| !objects.is_on_server[*tip]).collect();
+        let (tags, below_tags) = Walk::list(objects, &roots, &[Kind::Tag], &|_| false)?;
+        let (commits, mut roots) = Walk::list(objects, &below_tags, &[Kind::Commit], &|_| false)?;
+        // Git's own order, in which most bases come before their deltas anyway.
+        roots.sort_unstable();
+        let mut list_files = |takes_base: &dyn Fn(usize) -> bool| {
+            Walk::list(objects, &roots, &[Kind::Tree, Kind::Blob], takes_base).map(|(files, _)| files)
+        };
+        let mut files = list_files(&|_| heeds_bases)?;
+        // A base that nothing here points to is another ref's, and a rule that objects to it must not stop these.
+        if files.iter().any(|file| file.held_at.is_none() && roots.binary_search(&file.index).is_err()) {
+            let own: HashSet<usize> = list_files(&|_| false)?.iter().map(|file| file.index).collect();
+            files = list_files(&|base| own.contains(&base))?;
         }
-        let [tags, commits, files] = lists.try_into().unwrap_or_default();
         Ok(Self { files, commits, tags })
     }
 
@@ -83,19 +81,31 @@ impl Needed {
         let mut walk = Walk::default();
         order
             .into_iter()
-            .try_for_each(|index| walk.run(objects, index, &[Kind::Commit], false, &mut Vec::new()))?;
+            .try_for_each(|index| walk.run(objects, index, &[Kind::Commit], &|_| false, &mut Vec::new()))?;
         Ok(walk.placed)
     }
 }
 
 impl Walk {
+    /// The objects of `kinds` under `roots`, and those of other kinds that they lead to first.
+    fn list(
+        objects: &mut Objects,
+        roots: &[usize],
+        kinds: &[Kind],
+        takes_base: &dyn Fn(usize) -> bool,
+    ) -> Result<(Vec<Placed>, Vec<usize>)> {
+        let (mut walk, mut later) = (Self::default(), Vec::new());
+        roots.iter().try_for_each(|root| walk.run(objects, *root, kinds, takes_base, &mut later))?;
+        Ok((walk.placed, later))
+    }
+
     /// Lists the objects of `kinds` under `root`, and adds those of other kinds that it meets to `later`.
     fn run(
         &mut self,
         objects: &mut Objects,
         root: usize,
         kinds: &[Kind],
-        adds_bases: bool,
+        takes_base: &dyn Fn(usize) -> bool,
         later: &mut Vec<usize>,
     ) -> Result<()> {
         let mut next = Some((root, false));
@@ -103,8 +113,10 @@ impl Walk {
             match next.map(|(index, is_base)| (index, is_base, self.positions.get(&index))) {
                 Some((index, ..)) if !kinds.contains(&objects.entry(index).kind) => later.push(index),
                 Some((index, is_base, None)) => {
-                    let base =
-                        objects.pack.base_of(index).filter(|base| adds_bases && !objects.is_on_server[*base]);
+                    let base = objects
+                        .pack
+                        .base_of(index)
+                        .filter(|base| takes_base(*base) && !objects.is_on_server[*base]);
                     self.positions.insert(index, None);
                     self.stack.push(Visit {
                         index,
