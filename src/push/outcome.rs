@@ -1,6 +1,6 @@
 //! What became of one request of a push, and of the push as a whole, and the words for it.
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
 
 use super::report::Report;
 use super::verdict::{LastTry, Verdict};
@@ -54,6 +54,17 @@ impl Outcome {
 
     pub fn is_too_large(&self) -> bool {
         self.excess(false) == Some(Excess::Bytes)
+    }
+
+    /// The server's words, if it has refused the request as one, for a cause that would hold for any ref in it.
+    pub fn refusal_of_all(&self) -> Option<&BString> {
+        let report = self.result.as_ref().ok().filter(|report| !report.names_size_limit())?;
+        self.refs.iter().find_map(|one| match &one.verdict {
+            Verdict::Rejected(why) if report.unpack_error.is_some() || why == "pre-receive hook declined" => {
+                Some(why)
+            }
+            _ => None,
+        })
     }
 
     pub fn has(&self, verdict: &Verdict) -> bool {

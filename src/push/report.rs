@@ -234,7 +234,10 @@ pub fn pass_on(reports: &[&Report], has_sideband: bool, send_pack: impl Write) -
     };
     let is_merged = reports.len() != 1;
     if is_merged {
-        write(b"000eunpack ok\n")?;
+        let why = reports.iter().find_map(|report| report.unpack_error.as_ref());
+        let mut line = Vec::new();
+        pktline::write_line(&mut line, &[b"unpack ", why.map_or(b"ok", |why| why)])?;
+        write(&line)?;
     }
     for report in reports {
         let mut packets = PacketReader::new(report.held.reader());

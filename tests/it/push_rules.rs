@@ -170,3 +170,24 @@ fn a_push_that_is_tried_whole_has_each_delta_after_its_base() {
     case.on_server("git verify-pack objects/pack/*.idx");
     case.assert_landed("main");
 }
+
+#[test]
+fn a_pack_that_the_server_cannot_take_stops_every_ref_and_above_all_a_deletion() {
+    let case = PartsCase::new();
+    case.in_work("git push -q ../srv/repo.git main:old; git branch -D side; git tag | xargs git tag -d");
+    let rename = "server main :old";
+    case.in_work(
+        "printf '[submodule \"x\"]\\npath = x\\nurl = -bad\\n' >.gitmodules
+         for n in 1 2 3; do head -c 30000 /dev/urandom >f$n; done; git add .; git commit -qm bad",
+    );
+    case.limit(40, 413);
+    case.push(rename, "auto").fails();
+    assert_eq!(case.refs(), ["refs/heads/old"]);
+
+    case.in_work(
+        "git update-ref refs/heads/main $(git cat-file commit main~ | sed '/^author/s/>//' | git hash-object -t commit -w --literally --stdin)
+         for n in $(seq 100); do echo create refs/tags/t$n main~; done | git update-ref --stdin",
+    );
+    case.push(&format!("--tags {rename}"), "4k").fails().says("in batches").says("remote unpack failed");
+    assert_eq!(case.refs(), ["refs/heads/old"]);
+}

@@ -51,8 +51,8 @@ pub enum Ended {
 
 pub struct Refusal {
     pub why: BString,
-    /// Whether the server's report gave it, as opposed to a status.
-    pub is_reported: bool,
+    /// Whether the server's report gave it for our ref alone, so that other refs' parts may pass.
+    pub is_for_one_ref: bool,
 }
 
 struct Built {
@@ -287,7 +287,7 @@ impl<'a> Sender<'a> {
 
     /// For a part that has failed, and that a smaller one would not mend.
     async fn explain(&mut self, mut outcome: Outcome, length: u64) -> HttpResult<Ended> {
-        let is_too_large = outcome.is_too_large();
+        let (is_too_large, is_for_all) = (outcome.is_too_large(), outcome.refusal_of_all().is_some());
         // An earlier part that had seemed lost may have landed, and moved the ref under this one.
         if outcome.inquiry.as_ref().is_none_or(Result::is_ok)
             && self.temporary.look_up_uncertain(self.remote).await?
@@ -295,12 +295,12 @@ impl<'a> Sender<'a> {
             self.note_what_refs_hold()?;
             return Ok(Ended::Changed);
         }
-        let refused = |why: BString, is_reported: bool| {
+        let refused = |why: BString, is_for_one_ref: bool| {
             trace2::data("http/push-part-refused", &why);
-            Ok(Ended::Refused(Refusal { why, is_reported }))
+            Ok(Ended::Refused(Refusal { why, is_for_one_ref }))
         };
         let fault: Fault = match (outcome.result, outcome.refs.swap_remove(0).verdict) {
-            (Ok(_), Verdict::Rejected(why)) if !is_too_large => return refused(why, true),
+            (Ok(_), Verdict::Rejected(why)) if !is_too_large => return refused(why, !is_for_all),
             (Ok(_), Verdict::Rejected(why)) => Error::new(format!("the server refused it ({why})")).into(),
             (Ok(_), _) => Error::new("the server did not confirm it").into(),
             (Err(fault), _) if fault.is_refusal() && !is_too_large && !needs_stock_helper(&fault) => {

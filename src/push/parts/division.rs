@@ -8,7 +8,7 @@ use bstr::ByteSlice;
 use super::ahead::{Ended, Refusal, Sender};
 use super::holder::Authorship;
 use super::last_request::LastRequest;
-use super::ledger::{Ledger, REFUSED_AS_ONE};
+use super::ledger::Ledger;
 use super::limits::{STRIKES, first_attempts};
 use super::objects::Objects;
 use super::plan::{Freedom, Load, NextStep, next_step};
@@ -154,7 +154,7 @@ impl<'a> Division<'a> {
                     if !self.learn(outcome, load)? {
                         return self.may_send_ahead().then_some(()).ok_or_else(|| self.dead_end(load).into());
                     }
-                    count = usize::MAX;
+                    count = load.refs * 2;
                 }
                 NextStep::Split => count = count.div_ceil(2),
                 NextStep::GiveUp if self.begin_sifting().await? => {}
@@ -202,7 +202,7 @@ impl<'a> Division<'a> {
         if !self.sender.server.has_capability("delete-refs") {
             return Ok(Ended::Refused(Refusal {
                 why: "it could not delete a temporary ref".into(),
-                is_reported: false,
+                is_for_one_ref: false,
             }));
         }
         if self.sender.check_each_fits(needed.indexes())? {
@@ -381,7 +381,9 @@ impl<'a> Division<'a> {
     fn note_refusal(&mut self, refusal: Refusal, load: Load) -> usize {
         let why = &refusal.why;
         match &mut self.access {
-            Access::Sifting { refusals } if *refusals < MOST_REFUSALS_WHILE_SIFTING => {
+            Access::Sifting { refusals }
+                if refusal.is_for_one_ref && *refusals < MOST_REFUSALS_WHILE_SIFTING =>
+            {
                 *refusals += 1;
                 if load.refs > 1 {
                     return load.refs.div_ceil(2);
@@ -395,9 +397,8 @@ impl<'a> Division<'a> {
                         "the server refused a part of the push ({why}); trying the push whole"
                     ));
                 }
-                let is_for_one_ref = refusal.is_reported && refusal.why != REFUSED_AS_ONE;
                 let may_sift = matches!(access, Access::Open)
-                    && is_for_one_ref
+                    && refusal.is_for_one_ref
                     && load.refs > 1
                     && self.sender.commands.may_go_in_batches();
                 *access = Access::Barred { refusal, may_sift };

@@ -9,14 +9,12 @@ use crate::push::commands::Update;
 use crate::push::outcome::{Conclusion, Outcome};
 use crate::push::verdict::Verdict;
 
-/// Git's words for a refusal that holds for all refs of a request.
-pub const REFUSED_AS_ONE: &str = "pre-receive hook declined";
-
 /// A request always has the first of the updates that are left.
 pub struct Ledger<'a> {
     updates: &'a [Update],
     /// The places of the updates that have no verdict yet.
     left: Vec<usize>,
+    is_in_batch_order: bool,
     verdicts: Vec<Option<Verdict>>,
     /// For each update, the fault of a request with it that may yet be processed.
     doubts: Vec<Option<Fault>>,
@@ -29,6 +27,7 @@ impl<'a> Ledger<'a> {
         Self {
             updates,
             left: (0..count).collect(),
+            is_in_batch_order: false,
             verdicts: vec![None; count],
             doubts: vec![None; count],
             outcomes: Vec::new(),
@@ -43,9 +42,12 @@ impl<'a> Ledger<'a> {
     pub fn next_batch(&mut self, count: usize) -> Option<Vec<Update>> {
         if count == self.updates.len() {
             self.left.sort_unstable();
+            self.is_in_batch_order = false;
             return None;
         }
-        order_for_batches(&mut self.left, self.updates);
+        if !std::mem::replace(&mut self.is_in_batch_order, true) {
+            order_for_batches(&mut self.left, self.updates);
+        }
         Some(self.left[..count].iter().map(|index| self.updates[*index].clone()).collect())
     }
 
@@ -67,9 +69,9 @@ impl<'a> Ledger<'a> {
             }
         }
         self.left.retain(|index| self.verdicts[*index].is_none());
-        // That hook would have refused the rest with these, had they come together.
-        while !self.left.is_empty() && outcome.has(&Verdict::Rejected(REFUSED_AS_ONE.into())) {
-            self.reject(self.left.len() - 1, REFUSED_AS_ONE.into());
+        // The rest would have been refused with these, had they come together.
+        while let Some(why) = outcome.refusal_of_all().filter(|_| !self.left.is_empty()) {
+            self.reject(self.left.len() - 1, why.clone());
         }
         self.outcomes.extend((!goes_again).then_some(outcome));
         pushed
