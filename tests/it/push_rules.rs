@@ -191,3 +191,22 @@ fn a_pack_that_the_server_cannot_take_stops_every_ref_and_above_all_a_deletion()
     case.push(&format!("--tags {rename}"), "4k").fails().says("in batches").says("remote unpack failed");
     assert_eq!(case.refs(), ["refs/heads/old"]);
 }
+
+#[test]
+fn a_rule_that_outlasts_a_gateway_is_not_passed_by_sending_commits_ahead() {
+    let case = PartsCase::new();
+    // Only a request with many new commits takes too long.
+    case.hook(
+        "pre-receive",
+        "exit $(grep refs/heads/ | cut -d' ' -f2 | git rev-list --stdin --not --all | sed -n 30p | wc -l)",
+    );
+    case.server.script(|request| {
+        match crate::parts_case::has_user_refs(request) && request.body.len() > 5000 {
+            true => Act::status(504, &[]).after_work(),
+            false => Act::Pass,
+        }
+    });
+    let run = case.push("server main", "auto").retries(1).config("http.maxRetryTime", 0);
+    run.fails().says("[remote failure]").never_says("go ahead");
+    assert_eq!(case.refs(), case.temporary_refs());
+}

@@ -211,3 +211,15 @@ fn a_signature_that_expires_between_two_parts_is_renewed() {
         assert_eq!(case.refs().contains(&"refs/heads/main".to_owned()), is_fresh);
     }
 }
+
+#[test]
+fn a_file_that_is_nearly_all_of_a_refused_push_is_still_tried() {
+    let case = PartsCase::new();
+    case.in_work(
+        "git push -q ../srv/repo.git main
+         head -c 100000 /dev/urandom >big; head -c 4000 /dev/urandom >small; git add .; git commit -qm two",
+    );
+    case.limit(100, 413);
+    case.push("server main", "auto").succeeds().says("in parts");
+    case.assert_landed("main");
+}

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use super::holder::{Authorship, Holder, StandIns};
 use super::journal::Part;
 use super::limits::Limits;
-use super::objects::Objects;
+use super::objects::{Made, Objects};
 use super::oversized::Oversized;
 use super::request::OwnPush;
 use super::temporary::{TemporaryRef, TemporaryRefs};
@@ -16,6 +16,7 @@ use crate::base::error::{Error, Result};
 use crate::base::progress::size;
 use crate::fault::{Fault, HttpResult};
 use crate::git::object::{Kind, ObjectId};
+use crate::pack::format::Form;
 use crate::push::commands::Commands;
 use crate::push::outcome::Outcome;
 use crate::push::verdict::Verdict;
@@ -126,6 +127,19 @@ impl<'a> Sender<'a> {
         }
     }
 
+    /// Learns whether a request of `length` can pass at all, from a part that is padded to it and holds nothing.
+    pub async fn test_size(&mut self, length: u64, commits: &[Placed]) -> HttpResult<()> {
+        let authorship = Authorship::of(&mut self.objects, commits, 0)?;
+        let built = self.build(&[], 0, &authorship, length)?;
+        let outcome = self.send_part(built, true).await?;
+        let is_excess = outcome.excess(self.remote.client.settings.retry.is_on()).is_some();
+        match outcome.result {
+            Err(fault) if !is_excess && !fault.is_refusal() => return Err(fault),
+            _ => self.limits.note_size_test(length, !is_excess),
+        }
+        Ok(())
+    }
+
     /// Ends a push that cannot succeed before anything is sent. Says whether the order must be made again.
     pub fn check_each_fits(&mut self, indexes: impl Iterator<Item = usize>) -> Result<bool> {
         for index in indexes {
@@ -144,6 +158,7 @@ impl<'a> Sender<'a> {
         }
         Err(oversized.error(
             &self.objects,
+            self.limits.most(),
             if self.limits.is_fixed { "http.pushPartSize" } else { "the server takes" },
         ))
     }
@@ -171,7 +186,7 @@ impl<'a> Sender<'a> {
             let (end, estimate) = self.reach(list, start, budget)?;
             let built = match is_for_tags {
                 true => self.build_stand_ins(&list[start..end])?,
-                false => self.build(&list[start..end], end, authorship)?,
+                false => self.build(&list[start..end], end, authorship, 0)?,
             };
             match built.push.body.len().saturating_sub(self.limits.part) {
                 excess if excess > 0 && end - start > 1 => budget = estimate.saturating_sub(excess),
@@ -203,16 +218,21 @@ impl<'a> Sender<'a> {
         Ok((list.len(), total))
     }
 
-    /// `part` ends at position `end` of its list.
-    fn build(&mut self, part: &[Placed], end: usize, authorship: &Authorship) -> Result<Built> {
+    /// `part` ends at position `end` of its list. `padding` is a number of bytes that nothing points to.
+    fn build(&mut self, part: &[Placed], end: usize, authorship: &Authorship, padding: u64) -> Result<Built> {
         let own = self.temporary.for_parts(self.remote, self.server, self.commands, false)?;
         let listings: Vec<ObjectId> =
             own.journal.parts_under(own.value).iter().filter_map(|part| part.listing).collect();
         let unheld = part.iter().filter(|placed| placed.held_at.is_none_or(|holder| holder >= end));
         let unheld: Vec<usize> = unheld.map(|placed| placed.index).collect();
-        let Holder { commit, listing, made } =
+        let Holder { commit, listing, mut made } =
             Holder::new(&self.objects, &unheld, own.value, &listings, authorship);
 
+        if padding > 0 {
+            let mut data = vec![0; padding as usize];
+            fastrand::fill(&mut data);
+            made.push(Made { form: Form::Whole(Kind::Blob), data });
+        }
         let indexes: Vec<usize> = part.iter().map(|placed| placed.index).collect();
         let has_commits = indexes.first().is_some_and(|index| self.objects.is_commit(*index));
         let shallows = if has_commits { &self.commands.shallows[..] } else { &[] };

@@ -48,6 +48,8 @@ pub struct Division<'a> {
     has_spent_retries: bool,
     /// The tries that the whole push has had, which count against it if it goes whole again.
     failures_of_whole: u32,
+    /// Set from a refusal of the whole push for its size, until we have weighed that push ourselves.
+    was_whole_too_large: bool,
     has_warned_of_commits: bool,
     has_warned_of_batches: bool,
     /// Whether a request with the user's commands is under way.
@@ -100,6 +102,7 @@ impl<'a> Division<'a> {
             may_lighten_tags,
             has_spent_retries: false,
             failures_of_whole: 0,
+            was_whole_too_large: false,
             has_warned_of_commits: false,
             has_warned_of_batches: false,
             is_sending: false,
@@ -147,6 +150,12 @@ impl<'a> Division<'a> {
             count = count.min(self.ledger.left()).min(self.sender.limits.most_refs);
             let request = self.next_request(count)?;
             let load = request.load;
+            // The same objects may weigh a little less in a pack of our writing.
+            if std::mem::take(&mut self.was_whole_too_large) && load.total() > self.length - self.length / 16
+            {
+                self.sender.limits.rule_out(load.total());
+                self.sender.limits.note_size_test(load.total().min(self.length), false);
+            }
             let freedom = Freedom { may_batch: self.may_batch(), may_send_ahead: self.may_send_ahead() };
             match next_step(load, &self.sender.limits, freedom) {
                 NextStep::Send => {
@@ -159,6 +168,9 @@ impl<'a> Division<'a> {
                 NextStep::Split => count = count.div_ceil(2),
                 NextStep::GiveUp if self.begin_sifting().await? => {}
                 NextStep::GiveUp => return Err(self.dead_end(load).into()),
+                NextStep::CommitsAhead(_) if self.needs_size_test(load) => {
+                    self.sender.test_size(load.total(), &request.needed.commits).await?
+                }
                 step => match self.send_ahead(step, request).await? {
                     Ended::Landed | Ended::Changed => {}
                     Ended::Refused(_) if step == NextStep::TagMessagesAhead => self.may_lighten_tags = false,
@@ -167,6 +179,11 @@ impl<'a> Division<'a> {
             }
         }
         Ok(())
+    }
+
+    /// A slow hook looks like a limit on size, and sending commits ahead would hide them from that very hook.
+    fn needs_size_test(&self, load: Load) -> bool {
+        !self.sender.limits.is_fixed && load.total() < self.sender.limits.surely_too_large
     }
 
     fn may_batch(&self) -> bool {
@@ -324,8 +341,7 @@ impl<'a> Division<'a> {
             size(limits.part)
         ));
         if excess == Some(Excess::Bytes) {
-            // The same objects may weigh a little less in a pack of our writing.
-            limits.too_large = length - length / 16;
+            self.was_whole_too_large = true;
         } else {
             self.failures_of_whole = STRIKES;
         }

@@ -16,6 +16,8 @@ pub struct Limits {
     pub part: u64,
     /// No request of this size or more will pass.
     pub too_large: u64,
+    /// The same, where size is known to be the cause, and not the time that hooks take over what a request holds.
+    pub surely_too_large: u64,
     pub most_refs: usize,
     /// The largest request that has passed.
     proven: u64,
@@ -40,6 +42,7 @@ impl Limits {
             is_fixed: fixed.is_some(),
             part: fixed.unwrap_or(u64::MAX),
             too_large: u64::MAX,
+            surely_too_large: u64::MAX,
             most_refs: usize::MAX,
             proven: 0,
             successes_needed: 1,
@@ -88,6 +91,7 @@ impl Limits {
         self.part = (sent / 2).max(least).max(SMALLEST_PART);
         if excess == Excess::Bytes {
             self.rule_out(length);
+            self.surely_too_large = self.surely_too_large.min(length);
         } else if self.has_grown {
             self.successes_needed = self.successes_needed.saturating_mul(4);
         } else if !is_first {
@@ -101,6 +105,9 @@ impl Limits {
     /// many it had, if they may go in batches. Says whether a smaller one is worth a try.
     pub fn shrink_last(&mut self, length: u64, refs: Option<usize>, excess: Excess) -> bool {
         let refs = refs.filter(|count| *count > 1);
+        if excess == Excess::Bytes {
+            self.surely_too_large = self.surely_too_large.min(length);
+        }
         let may_be_size = length > SMALLEST_PART && (excess == Excess::Bytes || length > self.proven);
         match (excess, refs) {
             _ if self.is_fixed => return false,
@@ -119,6 +126,15 @@ impl Limits {
         let is_news = length < self.too_large;
         self.too_large = self.too_large.min(length);
         is_news
+    }
+
+    /// After a request of `length` that held nothing for hooks to work on.
+    pub fn note_size_test(&mut self, length: u64, has_passed: bool) {
+        if has_passed {
+            (self.proven, self.too_large) = (self.proven.max(length), self.surely_too_large);
+        } else {
+            self.surely_too_large = length;
+        }
     }
 
     /// Whether a part has failed in a way that its size may explain.

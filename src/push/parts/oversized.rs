@@ -99,20 +99,23 @@ impl Oversized {
         Ok(best)
     }
 
-    /// `limit` names what it is more than.
-    pub fn error(&self, objects: &Objects, limit: &str) -> Error {
+    /// `limit` names what allows a request `most` bytes.
+    pub fn error(&self, objects: &Objects, most: u64, limit: &str) -> Error {
         let Entry { id, kind, object_size, .. } = *objects.entry(self.index);
         let what = match self.paths.get(&self.index).filter(|path| !path.is_empty()) {
             Some(path) => format!("'{}'", path.as_bstr()),
             None => format!("{} {id}", kind.name()),
         };
         let length = size(object_size);
-        Error::new(format!("{what} is {length}, which is more than {limit}, and one object cannot be split"))
-            .hint(match kind {
-                Kind::Blob => {
-                    "have the limit raised, or take that file out of the history, for example into Git LFS"
-                }
-                _ => "have the limit raised",
-            })
+        let which = if object_size > most { "which" } else { "which with the rest of a request" };
+        Error::new(format!(
+            "{what} is {length}, {which} is more than {limit}, and one object cannot be split"
+        ))
+        .hint(match kind {
+            Kind::Blob => {
+                "have the limit raised, or take that file out of the history, for example into Git LFS"
+            }
+            _ => "have the limit raised",
+        })
     }
 }
