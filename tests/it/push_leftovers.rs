@@ -79,3 +79,46 @@ fn a_user_who_names_the_temporary_ref_can_delete_it() {
     case.push("server main", "40k").succeeds().never_says("building on");
     case.assert_landed("main");
 }
+
+#[test]
+fn a_mirror_that_has_fetched_a_leftover_can_still_push_in_parts() {
+    let case = PartsCase::new();
+    case.fail_after(2);
+    case.push("--mirror server", "40k").fails();
+    case.in_work("git fetch -q ../srv/repo.git 'refs/push-parts/*:refs/push-parts/*'");
+    case.limit(40, 413);
+    case.push("--mirror server", "40k").succeeds().says("Pushing part 2").never_says("refused");
+    case.assert_landed("main");
+}
+
+#[test]
+fn parts_go_again_if_somebody_deletes_their_ref_and_no_word_says_that_it_stays() {
+    let case = PartsCase::new();
+    let delete = "git for-each-ref --format='delete %(refname)' refs/push-parts | git update-ref --stdin";
+    case.hook(
+        "post-receive",
+        &format!("cat >>calls; if [ $(wc -l <calls) = 2 ] || grep -q heads/main calls; then {delete}; git gc -q --prune=now; fi"),
+    );
+    case.limit(40, 413);
+    case.push("server main", "40k").succeeds().never_says("refused");
+    assert_eq!(case.refs(), ["refs/heads/main"]);
+    case.assert_landed("main");
+}
+
+#[test]
+fn a_temporary_branch_never_takes_the_name_of_one_that_is_pushed() {
+    let case = PartsCase::new();
+    let run = case.push("server main:refs/heads/tmp", "40k").config("http.pushPartRef", "refs/heads/tmp");
+    run.succeeds().says("trying the push whole");
+    assert_eq!(case.refs(), ["refs/heads/tmp"]);
+}
+
+#[test]
+fn the_trees_that_hold_many_parts_stay_small() {
+    let case = PartsCase::new();
+    case.in_work("for n in $(seq 70); do head -c 2500 /dev/urandom >f$n; done; git add .; git push -q ../srv/repo.git main; git commit -qm many");
+    case.push("server main", "4k").succeeds().says("Pushing part 70");
+    case.assert_landed("main");
+    let sizes = "git fsck --unreachable | awk '$2 == \"tree\" { print $3 }' | git cat-file --batch-check='%(objectsize)'";
+    assert_eq!(case.on_server(&format!("{sizes} | sort -n | tail -1")), (64 * 35).to_string());
+}

@@ -19,12 +19,14 @@ use crate::git::object::{Kind, ObjectId};
 use crate::pack::format::Form;
 use crate::push::commands::Commands;
 use crate::push::outcome::Outcome;
-use crate::push::verdict::Verdict;
+use crate::push::verdict::{Verdict, names_a_rule};
 use crate::smart::{Advertisement, Remote};
 use crate::trace::trace2;
 
 /// About what a part has beside the user's objects, their listing and the identity.
-const OVERHEAD: u64 = 400;
+const OVERHEAD: u64 = 500;
+/// After this many, whoever keeps deleting the temporary ref has won.
+const MOST_CHANGES_UNDER_US: u32 = 3;
 
 /// All that both the parts and the last request work on.
 pub struct Sender<'a> {
@@ -39,6 +41,7 @@ pub struct Sender<'a> {
     pub light_tags: HashSet<usize>,
     pub parts_landed: u64,
     length_landed: u64,
+    changes_under_us: u32,
     /// The files whose versions we have stored anew.
     rebased: HashSet<usize>,
 }
@@ -87,6 +90,7 @@ impl<'a> Sender<'a> {
             light_tags,
             parts_landed: 0,
             length_landed: 0,
+            changes_under_us: 0,
             rebased,
         }
     }
@@ -95,20 +99,25 @@ impl<'a> Sender<'a> {
     pub async fn send_ahead(&mut self, list: &[Placed], authorship: &Authorship) -> HttpResult<Ended> {
         self.remote.client.note_prolonged();
         let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
-        let mut start = 0;
+        let (mut start, mut length_left) = (0, self.length_of(list));
         loop {
             let (end, built) = self.build_largest(list, start, authorship, is_for_tags)?;
             let (length, is_divisible) = (built.push.body.len(), end - start > 1);
             if length > self.limits.most() && start < end {
                 return Ok(self.rebase_or_fail(list[start].index)?);
             }
-            self.announce(length, &list[end..]);
+            let length_after = if end == list.len() {
+                0
+            } else {
+                length_left.saturating_sub(self.length_of(&list[start..end]))
+            };
+            self.announce(length, length_after);
             let outcome = self.send_part(built, is_divisible).await?;
             let may_retry = self.remote.client.settings.retry.is_on();
             let excess = outcome.excess(may_retry).filter(|_| outcome.refs[0].may_go_again);
             match (&outcome.refs[0].verdict, excess) {
                 (Verdict::Pushed, _) if end == list.len() => return Ok(Ended::Landed),
-                (Verdict::Pushed, _) => start = end,
+                (Verdict::Pushed, _) => (start, length_left) = (end, length_after),
                 (_, Some(excess)) if is_divisible && self.limits.shrink_parts(length, length, excess) => {
                     let size = size(self.limits.part);
                     console::warning(format_args!("that part did not pass; trying parts of {size}"));
@@ -221,8 +230,9 @@ impl<'a> Sender<'a> {
     /// `part` ends at position `end` of its list. `padding` is a number of bytes that nothing points to.
     fn build(&mut self, part: &[Placed], end: usize, authorship: &Authorship, padding: u64) -> Result<Built> {
         let own = self.temporary.for_parts(self.remote, self.server, self.commands, false)?;
-        let listings: Vec<ObjectId> =
-            own.journal.parts_under(own.value).iter().filter_map(|part| part.listing).collect();
+        let earlier = own.journal.parts_under(own.value);
+        let listings: Vec<ObjectId> = earlier.iter().filter_map(|part| part.listing).collect();
+        let parent = earlier.last().map(|part| part.commit);
         let unheld = part.iter().filter(|placed| placed.held_at.is_none_or(|holder| holder >= end));
         let unheld: Vec<usize> = unheld.map(|placed| placed.index).collect();
         let Holder { commit, listing, mut made } =
@@ -239,11 +249,7 @@ impl<'a> Sender<'a> {
         let mut push = OwnPush::new(self.server, &[own.update_to(commit)], shallows)?;
         self.objects.write_pack(&indexes, &made, &mut push.body)?;
         let objects = indexes.iter().map(|index| self.objects.entry(*index).id).collect();
-        Ok(Built {
-            push,
-            value: commit,
-            cargo: Cargo::Objects(Part { commit, parent: own.value, listing, objects }),
-        })
+        Ok(Built { push, value: commit, cargo: Cargo::Objects(Part { commit, parent, listing, objects }) })
     }
 
     fn build_stand_ins(&mut self, part: &[Placed]) -> Result<Built> {
@@ -292,9 +298,13 @@ impl<'a> Sender<'a> {
         Ok(outcome)
     }
 
-    fn announce(&self, length: u64, rest: &[Placed]) {
+    fn length_of(&self, list: &[Placed]) -> u64 {
+        list.iter().map(|placed| self.objects.length(placed.index, false)).sum()
+    }
+
+    /// For a part of `length`, with about `after` bytes to follow it.
+    fn announce(&self, length: u64, after: u64) {
         if self.remote.verbosity > 0 || self.remote.shows_progress {
-            let after: u64 = rest.iter().map(|placed| self.objects.length(placed.index, false)).sum();
             let (number, so_far) = (self.parts_landed + 1, self.length_landed + length);
             let count = number + after.div_ceil(self.limits.part);
             console::line(format_args!(
@@ -308,10 +318,20 @@ impl<'a> Sender<'a> {
     /// For a part that has failed, and that a smaller one would not mend.
     async fn explain(&mut self, mut outcome: Outcome, length: u64) -> HttpResult<Ended> {
         let (is_too_large, is_for_all) = (outcome.is_too_large(), outcome.refusal_of_all().is_some());
-        // An earlier part that had seemed lost may have landed, and moved the ref under this one.
+        // An earlier part that had seemed lost may have moved the ref under this one, or somebody has deleted it.
+        if matches!(&outcome.refs[0].verdict, Verdict::Rejected(why) if outcome.result.is_ok() && !names_a_rule(why))
+            && self.changes_under_us < MOST_CHANGES_UNDER_US
+        {
+            self.temporary.doubt_all();
+        }
+        let held = self.temporary.objects(&self.objects.repository, self.server, self.commands)?;
         if outcome.inquiry.as_ref().is_none_or(Result::is_ok)
             && self.temporary.look_up_uncertain(self.remote).await?
         {
+            self.changes_under_us += 1;
+            for index in self.objects.note_on_server(held) {
+                self.objects.is_on_server[index] = false;
+            }
             self.note_what_refs_hold()?;
             return Ok(Ended::Changed);
         }

@@ -216,11 +216,12 @@ impl<'a> Division<'a> {
 
     async fn send_ahead(&mut self, step: NextStep, request: LastRequest) -> HttpResult<Ended> {
         let LastRequest { needed, heavy_tags, .. } = request;
+        let refused = |why: &str| Ok(Ended::Refused(Refusal { why: why.into(), is_for_one_ref: false }));
         if !self.sender.server.has_capability("delete-refs") {
-            return Ok(Ended::Refused(Refusal {
-                why: "it could not delete a temporary ref".into(),
-                is_for_one_ref: false,
-            }));
+            return refused("it could not delete a temporary ref");
+        }
+        if self.sender.temporary.would_block(self.sender.commands) {
+            return refused("it cannot have a temporary ref below a ref that is being pushed");
         }
         if self.sender.check_each_fits(needed.indexes())? {
             return Ok(Ended::Changed);
@@ -463,7 +464,7 @@ impl<'a> Division<'a> {
         error.hint(if commands.has_push_options || commands.is_signed {
             "parts carry no push option and no signature, so a rule that needs one refuses them; push less at a time, or have the limit raised".into()
         } else if *parts_landed == 0 {
-            format!("parts go to a temporary ref under {namespace}/; if the host does not allow that, name a place that it does in http.pushPartRef")
+            format!("parts go to a temporary ref under {namespace}/; if the host does not allow that, name a place that it does in http.pushPartRef. A rule for all refs also judges the made-up commits and paths there")
         } else {
             "the server took other parts, so one of its rules objects to something that is being pushed".into()
         })

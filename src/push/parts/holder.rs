@@ -2,7 +2,7 @@
 //!
 //! The temporary ref points to a commit, since a tree there would hide its files from hooks. That commit
 //! is a child of the one before, so the ref only moves forward. Its tree has a folder for each part so far,
-//! which lists the part's objects under numbers.
+//! in groups, which lists the part's objects under numbers.
 
 use std::process::Stdio;
 
@@ -20,6 +20,8 @@ use crate::pack::format::Form;
 const NOBODY: &[u8] = b"git-remote-https <git-remote-https@invalid> 1000000000 +0000";
 const MESSAGE: &[u8] = b"Hold the parts of a large push\n";
 const LONGEST_SUBJECT: usize = 200;
+/// The server stores each tree whole, so one folder for all parts would take room as the square of their number.
+const FAN_OUT: usize = 64;
 
 /// The lines of a commit from its author on. A rule for all refs judges our commits too, so they are those of
 /// a commit of the user's.
@@ -87,20 +89,28 @@ impl Holder {
 
         // JGit can insist that a new commit's objects be in the tree of a ref, so each tree holds all parts.
         let earlier = if objects.takes_thin { listings } else { &[] };
-        let root = |last: Option<ObjectId>| {
-            numbered_tree(earlier.iter().copied().chain(last).map(|id| (Kind::Tree, id)))
+        let all: Vec<ObjectId> = earlier.iter().copied().chain(listing).collect();
+        let id_of = |tree: &[u8]| QuickHasher::id_of(hash, Kind::Tree, tree);
+        let root_of = |listings: &[ObjectId]| {
+            folder_of(listings.chunks(FAN_OUT).map(|group| id_of(&folder_of(group.iter().copied()))))
         };
-        let (old_root, new_root) = (root(None), root(listing));
-        let tree = QuickHasher::id_of(hash, Kind::Tree, &new_root);
-        if earlier.is_empty() {
-            add(&mut made, hash, Kind::Tree, new_root);
-        } else if listing.is_some() {
-            let form = Form::RefDelta(QuickHasher::id_of(hash, Kind::Tree, &old_root));
-            made.push(Made { form, data: delta::encode(&old_root, &new_root) });
+        if listing.is_some() {
+            let last_group = |listings: &[ObjectId]| {
+                folder_of(listings[earlier.len() / FAN_OUT * FAN_OUT..].iter().copied())
+            };
+            add_tree(&mut made, hash, &last_group(earlier), last_group(&all));
+        }
+        let root = root_of(&all);
+        let tree = id_of(&root);
+        if listing.is_some() || earlier.is_empty() {
+            add_tree(&mut made, hash, &root_of(earlier), root);
         }
 
         let parents = parent.into_iter().chain(commits.into_iter().map(|(_, id)| id));
-        let head = parents.fold(format!("tree {tree}\n"), |head, id| format!("{head}parent {id}\n"));
+        let head: String = [format!("tree {tree}\n")]
+            .into_iter()
+            .chain(parents.map(|id| format!("parent {id}\n")))
+            .collect();
         let commit = add(&mut made, hash, Kind::Commit, [head.as_bytes(), &authorship.0].concat());
         Self { commit, listing, made }
     }
@@ -142,6 +152,21 @@ fn add(made: &mut Vec<Made>, hash: HashKind, kind: Kind, data: Vec<u8>) -> Objec
     let id = QuickHasher::id_of(hash, kind, &data);
     made.push(Made { form: Form::Whole(kind), data });
     id
+}
+
+/// As a delta on `old`, which the server has, unless that is empty.
+fn add_tree(made: &mut Vec<Made>, hash: HashKind, old: &[u8], new: Vec<u8>) {
+    made.push(match old {
+        [] => Made { form: Form::Whole(Kind::Tree), data: new },
+        _ => Made {
+            form: Form::RefDelta(QuickHasher::id_of(hash, Kind::Tree, old)),
+            data: delta::encode(old, &new),
+        },
+    });
+}
+
+fn folder_of(trees: impl Iterator<Item = ObjectId>) -> Vec<u8> {
+    numbered_tree(trees.map(|id| (Kind::Tree, id)))
 }
 
 fn numbered_tree(entries: impl IntoIterator<Item = (Kind, ObjectId)>) -> Vec<u8> {

@@ -6,6 +6,7 @@
 //! - `push`, which forgets the goals so far;
 //! - `goal ID REF`, an update that the parts are for;
 //! - `part COMMIT PARENT LISTING ID...`, written before the part is sent, with `-` for an id that it lacks.
+//!   `PARENT` is the part before, if the journal has that.
 //!
 //! A part counts only once the server's ref leads to its commit, so a lost or damaged file costs only bytes.
 
@@ -91,7 +92,8 @@ impl Journal {
         };
         let mut parts: Vec<&Part> = self.parts.iter().rev().filter(is_wanted).collect();
         parts.reverse();
-        parts
+        // Each tree on the ref is made from all the parts before it, so a chain with a gap is of no use.
+        if wanted.is_some() { Vec::new() } else { parts }
     }
 
     pub fn set_goals(&mut self, updates: &[Update]) {
@@ -161,6 +163,9 @@ mod tests {
         let under = |value| Vec::from_iter(journal.parts_under(Some(value)).iter().map(|part| part.commit));
         assert_eq!([under(b), under(c), under(d)], [vec![a, b], vec![a, c], vec![]]);
         assert_eq!(journal.goals, [(y, b"refs/heads/new".to_vec())]);
+        assert!(
+            Journal::parse(text.replacen("part", "damaged", 1).as_bytes()).parts_under(Some(b)).is_empty()
+        );
         assert!(Journal::parse(text.replace("push 1", "push 2").as_bytes()).parts.is_empty());
     }
 }

@@ -3,6 +3,7 @@
 //! A name is `NAMESPACE/OWNER-RUN`, or that with `-tags` for the stand-ins of tags. `OWNER` stands for the machine,
 //! the user and the repository. Git never sees these refs in a list for a push, so they cannot bear on one.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use bstr::ByteSlice;
@@ -33,6 +34,8 @@ const FOR_TAGS: &str = "-tags";
 
 pub struct TemporaryRefs {
     namespace: String,
+    /// All names of our form that the server has listed, and those of them that git is not to see.
+    listed: HashSet<Vec<u8>>,
     hidden: HashSet<Vec<u8>>,
     /// Those that are ours to use and to remove.
     refs: Vec<TemporaryRef>,
@@ -79,6 +82,7 @@ impl TemporaryRefs {
         let mut listed = server.refs_where(|name| has_our_form(name, &settings.namespace))?;
         let mut this = Self {
             namespace: settings.namespace.clone(),
+            listed: listed.keys().cloned().collect(),
             hidden: HashSet::default(),
             refs: Vec::new(),
             owner: None,
@@ -168,8 +172,17 @@ impl TemporaryRefs {
         let index = self.refs.iter().position(is_free).unwrap_or(self.refs.len());
         let (owner, is_alone) = self.claim()?;
         if index == self.refs.len() {
-            let run = run_name(remote, &push.updates, is_alone && !is_for_tags)?;
-            let name = format!("{owner}{run}{}", if is_for_tags { FOR_TAGS } else { "" });
+            let suffix = if is_for_tags { FOR_TAGS } else { "" };
+            let name_for = |may_repeat| {
+                run_name(remote, &push.updates, may_repeat).map(|run| format!("{owner}{run}{suffix}"))
+            };
+            let mut name = name_for(is_alone && !is_for_tags)?;
+            // A mirror that has fetched an earlier run's ref pushes that as its own.
+            if self.listed.contains(name.as_bytes())
+                || push.updates.iter().any(|update| update.name == name.as_bytes())
+            {
+                name = name_for(false)?;
+            }
             if name.starts_with("refs/heads/")
                 && server.tips(|name| name.starts_with(b"refs/heads/"))?.is_empty()
             {
@@ -196,12 +209,24 @@ impl TemporaryRefs {
         Ok(own)
     }
 
+    /// Whether a ref of `push` would have to be the folder of ours, which git does not allow.
+    pub fn would_block(&self, push: &Commands) -> bool {
+        let folder = format!("{}/", self.namespace);
+        let is_above =
+            |name: &[u8]| folder.as_bytes().strip_prefix(name).is_some_and(|rest| rest.starts_with(b"/"));
+        push.updates.iter().any(|update| !update.new.is_null() && is_above(&update.name))
+    }
+
+    /// For when somebody else may have moved or deleted one of them.
+    pub fn doubt_all(&mut self) {
+        self.refs.iter_mut().filter(|own| own.value.is_some()).for_each(|own| own.is_uncertain = true);
+    }
+
     /// Asks the server where the uncertain refs stand, and says whether any has moved.
     pub async fn look_up_uncertain(&mut self, remote: &mut Remote) -> HttpResult<bool> {
         let mut has_moved = false;
         if self.refs.iter().any(|own| own.is_uncertain) {
-            let listed =
-                remote.list_for_push(0).await?.refs_where(|name| has_our_form(name, &self.namespace))?;
+            let listed = self.list(remote).await?;
             for own in self.refs.iter_mut().filter(|own| own.is_uncertain) {
                 let value = listed.get(own.name.as_bytes()).copied();
                 own.is_uncertain = std::mem::replace(&mut own.value, value) == value;
@@ -209,6 +234,10 @@ impl TemporaryRefs {
             }
         }
         Ok(has_moved)
+    }
+
+    async fn list(&self, remote: &mut Remote) -> HttpResult<HashMap<Vec<u8>, ObjectId>> {
+        Ok(remote.list_for_push(0).await?.refs_where(|name| has_our_form(name, &self.namespace))?)
     }
 
     /// Leaves the refs for the next run. The server may also be at work on a request that relies on them.
@@ -256,10 +285,18 @@ impl TemporaryRefs {
             _ => None,
         };
         shutdown::set_exit_hint(None);
+        let mut still_listed = None;
+        if outcome.as_ref().is_some_and(|outcome| {
+            outcome.result.is_ok() && outcome.refs.iter().any(|one| one.verdict != Verdict::Pushed)
+        }) {
+            still_listed = self.list(remote).await.ok();
+        }
         for (index, mut own) in present.into_iter().enumerate() {
             let (name, command) = (&own.name, deletion(remote, &own.name));
             match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.result)) {
                 Some((Verdict::Pushed, _)) => {}
+                // Somebody else has deleted it.
+                _ if still_listed.as_ref().is_some_and(|listed| !listed.contains_key(name.as_bytes())) => {}
                 Some((Verdict::Rejected(why), Ok(_))) => {
                     console::warning(format_args!(
                         "the server refused to delete the temporary ref {name} ({why}); it stays, and later pushes in parts use it again"
