@@ -50,8 +50,7 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
     })?;
 
     if !signals.wait_unless_git_goes() {
-        sleep(GOODBYE_GRACE);
-        if !signals.has_signal() && !IS_FINISHING.load(Ordering::SeqCst) {
+        if !signals.wait_at_most(GOODBYE_GRACE) && !IS_FINISHING.load(Ordering::SeqCst) {
             end_now(None);
         }
         signals.wait();
@@ -98,6 +97,14 @@ impl Drop for GracePeriod {
         while self.is_running() {
             std::thread::park();
         }
+    }
+}
+
+/// Never returns once a signal has come or git has gone, since the process is then about to be ended. For work that
+/// must not begin in the moment before that.
+pub async fn halt_if_abandoned() {
+    if signals::has_caught_any() || signals::git_goes_within(Duration::ZERO) {
+        std::future::pending::<()>().await;
     }
 }
 

@@ -1,7 +1,9 @@
 //! When a temporary ref goes, and that it has no bearing on other pushes while it stays.
 
+use rustix::process::Signal;
+
 use crate::parts_case::{PartsCase, has_user_refs};
-use crate::support::{Act, Kind};
+use crate::support::{Act, Kind, wait_for};
 
 /// Leaves two parts of a push of `main` on the server.
 fn leave_parts(case: &PartsCase) {
@@ -121,4 +123,30 @@ fn the_trees_that_hold_many_parts_stay_small() {
     case.assert_landed("main");
     let sizes = "git fsck --unreachable | awk '$2 == \"tree\" { print $3 }' | git cat-file --batch-check='%(objectsize)'";
     assert_eq!(case.on_server(&format!("{sizes} | sort -n | tail -1")), (64 * 35).to_string());
+}
+
+#[test]
+fn the_last_request_never_goes_once_git_has_ended() {
+    let case = PartsCase::new();
+    case.in_work("git push -q ../srv/repo.git main~2:refs/heads/base; for n in 1 2; do head -c 30000 /dev/urandom >f$n; done; git add .; git commit -qm two");
+    case.hook(
+        "post-receive",
+        "echo >>calls; [ $(wc -l <calls) != 2 ] || until [ -e go ]; do sleep 0.01; done",
+    );
+    for (signal, reaches_all) in [(Signal::INT, true), (Signal::KILL, false)] {
+        case.on_server("rm -f go calls; git for-each-ref --format='delete %(refname)' refs/push-parts | git update-ref --stdin");
+        let mut running = case.push("server main", "50k").start();
+        wait_for("the last part", || case.sandbox.read("srv/repo.git/calls").len() == 2);
+        if reaches_all {
+            running.signal_all(signal)
+        } else {
+            running.child.kill().unwrap()
+        }
+        running.child.wait().unwrap();
+        case.on_server("touch go");
+        wait_for("every process to end", || {
+            !case.sandbox.processes().iter().any(|(_, line)| line.contains("remote-http"))
+        });
+        assert!(!case.server.seen_of(Kind::Push).iter().any(has_user_refs), "{signal:?}");
+    }
 }

@@ -4,8 +4,8 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -13,6 +13,8 @@ use rustix::process::{WaitOptions, kill_process, waitpid};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
 
 use super::process::ProcessId;
+
+static HAS_CAUGHT_ANY: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// A request to end.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,6 +41,7 @@ impl SignalWatcher {
         let caught = Arc::new(AtomicUsize::new(0));
         for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
             if !is_ignored(signal) {
+                signal_hook::flag::register(signal, HAS_CAUGHT_ANY.clone())?;
                 signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
                 signal_hook::low_level::pipe::register(signal, alarm.try_clone()?)?;
             }
@@ -62,14 +65,22 @@ impl SignalWatcher {
         while poll(&mut [PollFd::new(&self.wake_up, PollFlags::IN)], None).is_err() {}
     }
 
-    pub fn has_signal(&self) -> bool {
-        self.caught.load(Ordering::SeqCst) != 0
+    /// The same, for `limit` at most. Says whether it has come.
+    pub fn wait_at_most(&self, limit: Duration) -> bool {
+        let _ =
+            poll(&mut [PollFd::new(&self.wake_up, PollFlags::IN)], Timespec::try_from(limit).ok().as_ref());
+        has_caught_any()
     }
 
     /// The latest that has come since this was last called.
     pub fn take(&self) -> Option<Signal> {
         Some(self.caught.swap(0, Ordering::SeqCst) as i32).filter(|number| *number != 0).map(Signal)
     }
+}
+
+/// Whether a request to end has come, even if the watcher has yet to see it.
+pub fn has_caught_any() -> bool {
+    HAS_CAUGHT_ANY.load(Ordering::SeqCst)
 }
 
 /// A signal that was ignored when we started, as under `nohup`, stays ignored.

@@ -14,6 +14,7 @@ use super::walk::Placed;
 use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
+use crate::base::shutdown::halt_if_abandoned;
 use crate::fault::{Fault, HttpResult};
 use crate::git::object::{Kind, ObjectId};
 use crate::pack::format::Form;
@@ -266,6 +267,7 @@ impl<'a> Sender<'a> {
         Built { push, value, cargo }: Built,
         is_divisible: bool,
     ) -> Result<Outcome> {
+        halt_if_abandoned().await;
         let length = push.body.len();
         trace2::data("http/push-part-bytes", length);
         let is_for_tags = matches!(cargo, Cargo::TagDeltas(_));

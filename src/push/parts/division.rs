@@ -17,7 +17,7 @@ use super::walk::{Needed, Placed};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result};
 use crate::base::progress::{grouped, size};
-use crate::base::shutdown::GracePeriod;
+use crate::base::shutdown::{GracePeriod, halt_if_abandoned};
 use crate::base::spool::{READ_BACK, Spool};
 use crate::fault::policy::Excess;
 use crate::fault::{Attempts, HttpResult};
@@ -277,6 +277,7 @@ impl<'a> Division<'a> {
         }
         self.announce_batch(load.refs);
         let mut attempts = self.attempts_for(load);
+        halt_if_abandoned().await;
         self.is_sending = true;
         let outcome =
             request.send(&mut self.sender, &mut attempts, self.ledger.doubt(load.refs), send_pack).await?;
