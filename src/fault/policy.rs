@@ -111,8 +111,8 @@ impl Fault {
     }
 
     pub fn next_step(&self, situation: Situation) -> Step {
-        if !situation.is_idempotent && !self.is_unprocessed() {
-            return Step::LookFirst(self.server_after());
+        if let Some(server) = self.server_after_write().filter(|_| !situation.is_idempotent) {
+            return Step::LookFirst(server);
         }
         match self.meaning() {
             _ if self.is(Http2::UnreadableHead) && !situation.may_leave_http2 => Step::Stop,
@@ -129,14 +129,15 @@ impl Fault {
         is_stream_refused || is_turned_away || self.body_sent != BodySent::Whole
     }
 
-    /// Only the server's own answer shows that it has finished. No fault of a connection does.
-    fn server_after(&self) -> Server {
-        match self.meaning() {
+    /// `None` if the server cannot have acted. Only its own answer shows that it has finished: no fault of a
+    /// connection does.
+    pub fn server_after_write(&self) -> Option<Server> {
+        (!self.is_unprocessed()).then(|| match self.meaning() {
             Meaning::OfOneConnection(_) if self.is(Connection::Stale) => Server::ProbablyDone,
             Meaning::RequestTimeout | Meaning::OriginLost | Meaning::GatewayTimeout => Server::MayBeAtWork,
             _ if self.is_of_connection() => Server::MayBeAtWork,
             _ => Server::Done,
-        }
+        })
     }
 
     /// Whether another try could go better.

@@ -133,7 +133,7 @@ impl Client {
         self.is_prolonged.set(true);
     }
 
-    pub fn next_step(&self, fault: &Fault, attempts: &Attempts, is_idempotent: bool) -> Step {
+    fn next_step(&self, fault: &Fault, attempts: &Attempts, is_idempotent: bool) -> Step {
         let situation = Situation {
             is_idempotent,
             free_tries: attempts.free_tries(),

@@ -1,17 +1,17 @@
-//! Gets one push request to the server, and finds out what became of it when the reply does not say.
+//! Gets one push request to the server, and finds out what became of it. It is the driver of `machine.rs`.
 
 use std::io::Write;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::commands::{Commands, Update};
+use super::machine::{Inquiry, PushAction, PushEvent, PushMachine};
 use super::outcome::{Outcome, RefOutcome};
 use super::remote_refs::RemoteRefs;
 use super::report::{Report, ReportReader};
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
-use crate::fault::policy::{Server, Step};
+use crate::fault::policy::Server;
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::pktline::FLUSH;
 use crate::http::{Purpose, Request};
@@ -19,9 +19,7 @@ use crate::smart::{Remote, Service};
 use crate::trace::trace2;
 use crate::transport::Upload;
 
-/// With no retry to follow, a longer `Retry-After` is not waited out just to look at the refs.
-const LONGEST_WAIT_TO_LOOK: Duration = Duration::from_secs(10);
-
+/// One request of a push, through all its tries.
 pub struct Delivery<'a> {
     pub remote: &'a mut Remote,
     pub version: u8,
@@ -37,46 +35,93 @@ pub struct Delivery<'a> {
 impl<'a> Delivery<'a> {
     /// The server's messages go to `send_pack` if there is one.
     pub async fn run(mut self, mut send_pack: Option<&mut (dyn Write + 'static)>) -> Outcome {
-        if let Some(fault) = self.doubt.clone() {
-            match self.look(Server::Done).await {
-                Ok(remote_refs) if remote_refs.is_unchanged() => {}
-                other => return self.conclude(Err(fault), Some(other)),
-            }
-        }
-        let request = match self.prepare().await {
-            Ok(request) => request,
-            Err(fault) => return self.conclude(Err(fault), None),
-        };
-        let mut follows_doubt = self.doubt.is_some();
+        let has_retries = self.remote.client.settings.retry.is_on();
+        let (mut machine, mut action) = PushMachine::start(has_retries, self.may_shrink, self.doubt.take());
+        let (mut request, mut report, mut remote_refs) = (None, None, None);
         loop {
-            let client = &self.remote.client;
-            let fault = match client.send(&request, self.attempts).await {
-                Err(fault) => fault,
-                Ok(response) => {
-                    let messages = send_pack.as_mut().map(|send_pack| &mut **send_pack as &mut dyn Write);
-                    let reader = ReportReader::new(self.commands, &self.upload, messages);
-                    match reader.read(response, &client.settings.retry_on).await {
-                        Ok(report) => return self.take_report(report, follows_doubt).await,
-                        Err(fault) => match client.recover_write(self.attempts, fault).await {
-                            Ok(()) => continue,
-                            Err(fault) => fault,
-                        },
+            let mut looked = |found: Result<RemoteRefs<'a>>| {
+                let found = remote_refs.insert(found);
+                PushEvent::Looked { is_unchanged: found.as_ref().is_ok_and(RemoteRefs::is_unchanged) }
+            };
+            let event = match action {
+                PushAction::Send => self.send(&mut request, &mut report, send_pack.as_deref_mut()).await,
+                PushAction::Wait(fault) => {
+                    let waited = self.remote.client.recover(self.attempts, fault).await;
+                    waited.map_or_else(PushEvent::GaveUp, |()| PushEvent::Waited)
+                }
+                PushAction::Look(server) => looked(self.look(server).await),
+                PushAction::LastLook(server, fault) => {
+                    self.remote.client.distrust_connections(&fault);
+                    tokio::time::sleep(fault.retry_after.unwrap_or_default()).await;
+                    looked(self.look(server).await)
+                }
+                PushAction::LookBehindReport(server) => {
+                    looked(self.look_behind(report.as_ref(), server).await)
+                }
+                PushAction::Conclude(fault, inquiry) => {
+                    let result = match (fault, report) {
+                        (None, Some(report)) => Ok(report),
+                        (fault, _) => {
+                            Err(fault.unwrap_or_else(|| Error::new("the server sent no report").into()))
+                        }
+                    };
+                    let remote_refs = match inquiry {
+                        Inquiry::Needless => None,
+                        Inquiry::Made => remote_refs,
+                        Inquiry::Forgone => Some(Err(Error::new("the server asked us to stay away"))),
+                    };
+                    return self.conclude(result, remote_refs);
+                }
+            };
+            action = machine.step(event);
+        }
+    }
+
+    /// `request` is kept from one call to the next, and `report` gets the server's.
+    async fn send(
+        &mut self,
+        request: &mut Option<Request>,
+        report: &mut Option<Report>,
+        mut send_pack: Option<&mut (dyn Write + 'static)>,
+    ) -> PushEvent {
+        let request = match request {
+            Some(request) => {
+                trace2::data("http/push-outcome", "unchanged");
+                request
+            }
+            None => match self.prepare().await {
+                Ok(prepared) => request.insert(prepared),
+                Err(fault) => return PushEvent::Unsent(fault),
+            },
+        };
+        let client = &self.remote.client;
+        let fault = loop {
+            let response = match client.send(request, self.attempts).await {
+                Ok(response) => response,
+                Err(fault) => break fault,
+            };
+            let messages = send_pack.as_mut().map(|send_pack| &mut **send_pack as &mut dyn Write);
+            let reader = ReportReader::new(self.commands, &self.upload, messages);
+            match reader.read(response, &client.settings.retry_on).await {
+                Ok(read) => {
+                    let accepts_all =
+                        self.commands.updates.iter().all(|update| read.on(&update.name) == LastTry::Accepted);
+                    *report = Some(read);
+                    return PushEvent::Reported { accepts_all };
+                }
+                Err(fault) => {
+                    if let Err(fault) = client.recover_write(self.attempts, fault).await {
+                        break fault;
                     }
                 }
-            };
-            let server = match client.next_step(&fault, self.attempts, false) {
-                Step::LookFirst(server) => server,
-                _ if follows_doubt => {
-                    let remote_refs = self.last_look(&fault, Server::Done).await;
-                    return self.conclude(Err(fault), Some(remote_refs));
-                }
-                _ => return self.conclude(Err(fault), None),
-            };
-            follows_doubt = true;
-            if let Some((fault, remote_refs)) = self.inquire(fault, server).await {
-                return self.conclude(Err(fault), Some(remote_refs));
             }
-            trace2::data("http/push-outcome", "unchanged");
+        };
+        let risk = self.commands.risk_of_repeating();
+        let obstacle =
+            risk.map(|risk| format!("the push is not sent again, since it could act twice: {risk}"));
+        PushEvent::Failed {
+            fault,
+            obstacle: obstacle.or_else(|| Some(self.upload.check_repeatable().err()?.to_string())),
         }
     }
 
@@ -95,61 +140,18 @@ impl<'a> Delivery<'a> {
         Ok(self.remote.post(Service::ReceivePack, self.version, Purpose::Write, self.upload.clone())?)
     }
 
-    /// After a try that may have been processed. `None` means that the push is to be sent again.
-    async fn inquire(&mut self, fault: Fault, server: Server) -> Option<(Fault, Result<RemoteRefs<'a>>)> {
-        let obstacle = match (self.commands.risk_of_repeating(), self.upload.check_repeatable()) {
-            (Some(risk), _) => Some(format!("the push is not sent again, since it could act twice: {risk}")),
-            (None, Err(why)) => Some(why.to_string()),
-            (None, Ok(())) => None,
-        };
-        // The wait comes before the look, which gives the server time to finish.
-        let permission = match obstacle {
-            Some(why) => Err(fault.clone().hint(why)),
-            None => self.remote.client.recover(self.attempts, fault.clone()).await,
-        };
-        if let Err(fault) = permission {
-            let remote_refs = self.last_look(&fault, server).await;
-            return Some((fault, remote_refs));
-        }
-        // Some faults earn another try even with retries off, and that must not overtake the first.
-        match self.look(server).await {
-            Ok(remote_refs) if remote_refs.is_unchanged() => None,
-            other => Some((fault, other)),
-        }
-    }
-
-    /// After a fault that is not retried, so that nothing has been done about it yet.
-    async fn last_look(&mut self, fault: &Fault, server: Server) -> Result<RemoteRefs<'a>> {
-        self.remote.client.distrust_connections(fault);
-        let wait = fault.retry_after.unwrap_or_default();
-        if wait > LONGEST_WAIT_TO_LOOK {
-            return Err(Error::new("the server asked us to stay away"));
-        }
-        tokio::time::sleep(wait).await;
-        let may_go_again = self.remote.client.settings.retry.is_on() || (self.may_shrink && fault.is_cut());
-        self.look(if may_go_again { server } else { Server::Done }).await
-    }
-
     async fn look(&mut self, server: Server) -> Result<RemoteRefs<'a>> {
         RemoteRefs::watch(self.remote, &self.commands.updates, server, |_| !self.commands.is_harmless_twice)
             .await
     }
 
-    async fn take_report(mut self, report: Report, follows_doubt: bool) -> Outcome {
-        let updates = &self.commands.updates;
-        if !follows_doubt || updates.iter().all(|update| report.on(&update.name) == LastTry::Accepted) {
-            return self.conclude(Ok(report), None);
-        }
-        // The earlier try may have landed after all, which makes the server reject this one.
-        let may_have_landed = |update: &Update| match report.on(&update.name) {
-            LastTry::Accepted => false,
-            LastTry::Rejected(why) => !names_a_rule(&why),
+    async fn look_behind(&mut self, report: Option<&Report>, server: Server) -> Result<RemoteRefs<'a>> {
+        let may_have_landed = |update: &Update| match report.map(|report| report.on(&update.name)) {
+            Some(LastTry::Accepted) => false,
+            Some(LastTry::Rejected(why)) => !names_a_rule(&why),
             _ => true,
         };
-        let server =
-            if self.remote.client.settings.retry.is_on() { Server::MayBeAtWork } else { Server::Done };
-        let remote_refs = RemoteRefs::watch(self.remote, updates, server, may_have_landed).await;
-        self.conclude(Ok(report), Some(remote_refs))
+        RemoteRefs::watch(self.remote, &self.commands.updates, server, may_have_landed).await
     }
 
     /// `remote_refs` is the last look at the refs, if any try may have been processed.

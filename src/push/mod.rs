@@ -2,6 +2,7 @@
 
 mod commands;
 mod delivery;
+mod machine;
 mod outcome;
 mod parts;
 mod refspecs;
