@@ -4,14 +4,15 @@ use std::path::PathBuf;
 
 use crate::base::error::Result;
 use crate::base::progress::size;
-use crate::resume::partial_folder::{RULES, url_of};
+use crate::resume::partial_folder::{RETENTION, url_of};
 use crate::settings::config::Config;
 use crate::settings::resume_folders;
 use crate::store::{Store, StoredFile};
 
 fn files(config: &Config) -> Result<Vec<(PathBuf, Vec<StoredFile>)>> {
-    let listed =
-        resume_folders(config)?.into_iter().map(|folder| (folder.clone(), Store::new(folder, &RULES).list()));
+    let listed = resume_folders(config)?
+        .into_iter()
+        .map(|folder| (folder.clone(), Store::new(folder, &RETENTION).list()));
     Ok(listed.filter(|(_, files)| !files.is_empty()).collect())
 }
 

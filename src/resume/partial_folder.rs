@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-use crate::store::{ClaimedFile, Key, Names, Rules, Store};
+use crate::store::{ClaimedFile, Key, Names, Retention, Store};
 
 /// For the store of partial packs.
-pub static RULES: Rules = Rules {
+pub static RETENTION: Retention = Retention {
     names: Names::Keyed(".part"),
     longest_kept: Duration::from_secs(7 * 24 * 3600),
     most_bytes: 10 << 30,
@@ -33,7 +33,7 @@ impl PartialFolder {
     /// `url` is for people to read. Fetches share partial packs if `identity` is the same.
     pub fn new(folder: PathBuf, url: &str, identity: &[u8]) -> Self {
         Self {
-            store: Store::new(folder, &RULES),
+            store: Store::new(folder, &RETENTION),
             key: Key::of(identity),
             url: url.chars().take(1000).collect(),
         }

@@ -4,7 +4,7 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::partial_folder::{PartialFolder, RULES};
+use super::partial_folder::{PartialFolder, RETENTION};
 use crate::base::error::{Context, Error, Result, describe};
 use crate::base::spool::{READ_BACK, Spool};
 use crate::base::{console, shutdown};
@@ -95,7 +95,8 @@ impl PartialPack {
             match health {
                 // A move would only fill that disk further.
                 Err(why)
-                    if self.end() <= RULES.most_bytes && shares_disk_with_objects(&folder.store.folder) =>
+                    if self.end() <= RETENTION.most_bytes
+                        && shares_disk_with_objects(&folder.store.folder) =>
                 {
                     return Err(why);
                 }
@@ -201,7 +202,7 @@ fn check_room(folder: &Path) -> Result<()> {
 }
 
 fn check_size(size: u64) -> Result<()> {
-    if size > RULES.most_bytes { Err(Error::new("it is over the folder's size limit")) } else { Ok(()) }
+    if size > RETENTION.most_bytes { Err(Error::new("it is over the folder's size limit")) } else { Ok(()) }
 }
 
 fn warn_of_not_keeping(folder: &PartialFolder, why: &Error) {

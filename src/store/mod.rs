@@ -19,7 +19,7 @@ use crate::os::locks::{claim_file, is_claimed};
 const KEY_DIGITS: usize = 32;
 
 /// What one kind of store holds, and how much of it may stay.
-pub struct Rules {
+pub struct Retention {
     pub names: Names,
     /// Counted from a file's last change.
     pub longest_kept: Duration,
@@ -37,7 +37,7 @@ pub enum Names {
 #[derive(Clone)]
 pub struct Store {
     pub folder: PathBuf,
-    rules: &'static Rules,
+    retention: &'static Retention,
 }
 
 /// Stands for an identity in a file's name, without giving it away.
@@ -67,15 +67,15 @@ impl Key {
 
 impl Store {
     /// Touches nothing on disk.
-    pub fn new(folder: PathBuf, rules: &'static Rules) -> Self {
-        Self { folder, rules }
+    pub fn new(folder: PathBuf, retention: &'static Retention) -> Self {
+        Self { folder, retention }
     }
 
     /// A new empty file that only this user can read. Makes the folder, and room in it, first.
     pub fn create(&self, key: &Key) -> io::Result<ClaimedFile> {
         files::create_private_folders(&self.folder)?;
         self.make_room();
-        let suffix = if let Names::Keyed(suffix) = self.rules.names { suffix } else { "" };
+        let suffix = if let Names::Keyed(suffix) = self.retention.names { suffix } else { "" };
         let path = self.folder.join(format!("{}-{:016x}{suffix}", key.0, getrandom::u64()?));
         let file = files::create_new(&path, Access::Private)?;
         claim_file(&file)?;
@@ -86,7 +86,7 @@ impl Store {
     pub fn claim_each(&self, key: &Key) -> impl Iterator<Item = ClaimedFile> + use<> {
         let mut found = self.list();
         found.retain(|one| {
-            one.age < self.rules.longest_kept && name_of(&one.path).starts_with(key.0.as_bytes())
+            one.age < self.retention.longest_kept && name_of(&one.path).starts_with(key.0.as_bytes())
         });
         found.sort_by_key(|one| Reverse(one.size));
         found.into_iter().filter_map(|one| one.claim())
@@ -98,7 +98,7 @@ impl Store {
             let (path, state) = (entry.path(), entry.metadata().ok()?);
             let age = state.modified().ok()?.elapsed().unwrap_or_default();
             let is_stored =
-                self.rules.names.cover(name_of(&path)) && state.is_file() && files::is_ours(&path);
+                self.retention.names.cover(name_of(&path)) && state.is_file() && files::is_ours(&path);
             is_stored.then_some(StoredFile { path, size: state.len(), age })
         };
         fs::read_dir(&self.folder).into_iter().flatten().flatten().filter_map(describe).collect()
@@ -110,7 +110,7 @@ impl Store {
         found.sort_by_key(|one| Reverse(one.age));
         let mut total: u64 = found.iter().map(|one| one.size).sum();
         for one in found {
-            if (one.age >= self.rules.longest_kept || total > self.rules.most_bytes) && one.remove() {
+            if (one.age >= self.retention.longest_kept || total > self.retention.most_bytes) && one.remove() {
                 total -= one.size;
             }
         }
@@ -177,8 +177,8 @@ mod tests {
     use super::*;
 
     const HOUR: Duration = Duration::from_secs(3600);
-    static RULES: Rules =
-        Rules { names: Names::Keyed(".x"), longest_kept: Duration::from_secs(36_000), most_bytes: 100 };
+    static RETENTION: Retention =
+        Retention { names: Names::Keyed(".x"), longest_kept: Duration::from_secs(36_000), most_bytes: 100 };
 
     /// Returns the claim on it.
     fn add(store: &Store, key: &str, size: usize, hours: u32) -> ClaimedFile {
@@ -197,7 +197,7 @@ mod tests {
     #[test]
     fn a_key_yields_its_own_files_that_are_fresh_and_unused_largest_first() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::new(folder.path().join("store"), &RULES);
+        let store = Store::new(folder.path().join("store"), &RETENTION);
         let _in_use = add(&store, "a", 9, 0);
         for (key, size, hours) in [("a", 1, 0), ("a", 3, 9), ("b", 4, 0), ("a", 5, 11)] {
             add(&store, key, size, hours);
@@ -209,7 +209,7 @@ mod tests {
     #[test]
     fn room_is_made_from_the_expired_and_the_oldest_but_never_from_the_claimed_or_from_strangers() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::new(folder.path().into(), &RULES);
+        let store = Store::new(folder.path().into(), &RETENTION);
         fs::write(folder.path().join("notes-1.x"), [0; 500]).unwrap();
         let in_use = add(&store, "a", 2, 20);
         for (size, hours) in [(1, 11), (40, 3), (50, 1), (30, 2)] {

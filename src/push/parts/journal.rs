@@ -21,12 +21,12 @@ use crate::base::{folders, places};
 use crate::git::object::ObjectId;
 use crate::os::files;
 use crate::push::commands::Update;
-use crate::store::{Names, Rules, Store};
+use crate::store::{Names, Retention, Store};
 use crate::trace::curl;
 
 const FIRST_LINE: &[u8] = b"git-remote-https push 1\n";
-static RULES: Rules =
-    Rules { names: Names::Any, longest_kept: Duration::from_secs(7 * 24 * 3600), most_bytes: u64::MAX };
+static RETENTION: Retention =
+    Retention { names: Names::Any, longest_kept: Duration::from_secs(7 * 24 * 3600), most_bytes: u64::MAX };
 
 #[derive(Default)]
 pub struct Journal {
@@ -51,7 +51,7 @@ impl Journal {
         let folder = places::cache().map(|cache| cache.join("pushes"));
         let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
         if let Some(folder) = private {
-            Store::new(folder.clone(), &RULES).make_room();
+            Store::new(folder.clone(), &RETENTION).make_room();
         }
         let name = ref_name.rsplit('/').next().unwrap_or_default();
         let text = private.and_then(|folder| fs::read(folder.join(name)).ok()).unwrap_or_default();
