@@ -5,6 +5,7 @@ use std::fs;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 
 use bstr::ByteSlice;
 
@@ -127,12 +128,26 @@ impl Repository {
     }
 }
 
-/// Where the current repository keeps its objects, found without starting git in the usual case.
+/// Where the current repository keeps its objects, found once, and without starting git in the usual cases.
 pub fn object_folder() -> Option<PathBuf> {
-    let usual = std::env::var_os("GIT_OBJECT_DIRECTORY")
-        .map(PathBuf::from)
-        .or_else(|| Some(Path::new(&std::env::var_os("GIT_DIR")?).join("objects")))?;
-    if usual.is_dir() { Some(usual) } else { Repository::current().ok().map(|repository| repository.objects) }
+    static FOUND: OnceLock<Option<PathBuf>> = OnceLock::new();
+    let named = |variable: &str| std::env::var_os(variable).map(PathBuf::from);
+    // A linked worktree's folder names the main one.
+    let common = |own: PathBuf| match fs::read(own.join("commondir")) {
+        Ok(path) => own.join(text::from_git(path.trim_ascii_end())),
+        Err(_) => own,
+    };
+    let find = || {
+        let usual = named("GIT_OBJECT_DIRECTORY").or_else(|| {
+            Some(named("GIT_COMMON_DIR").or_else(|| named("GIT_DIR").map(common))?.join("objects"))
+        })?;
+        if usual.is_dir() {
+            Some(usual)
+        } else {
+            Repository::current().ok().map(|repository| repository.objects)
+        }
+    };
+    FOUND.get_or_init(find).clone()
 }
 
 /// Whether `git index-pack` may be at work in the repository.

@@ -69,3 +69,12 @@ fn no_command_takes_more_requests_or_connections_than_stock() {
         }
     }
 }
+
+#[test]
+fn a_fetch_in_a_linked_worktree_starts_no_git_to_find_its_objects() {
+    let (sandbox, _server, _) = crate::cloned(Flavor::Plain);
+    sandbox.shell("git -C work worktree add -q ../linked; cd repo-source; git commit -q --allow-empty -m new; git push -q ../srv/repo.git main");
+    let outcome = sandbox.ours("-C linked fetch").retries(1).succeeds();
+    assert!(!outcome.trace.contains("rev-parse"), "{}", outcome.trace);
+    assert_eq!(sandbox.tip("linked", "origin/main"), sandbox.tip("srv/repo.git", "main"));
+}
