@@ -186,7 +186,8 @@ fn a_pack_that_the_server_cannot_take_stops_every_ref_and_above_all_a_deletion()
 
     case.in_work(
         "git update-ref refs/heads/main $(git cat-file commit main~ | sed '/^author/s/>//' | git hash-object -t commit -w --literally --stdin)
-         for n in $(seq 100); do echo create refs/tags/t$n main~; done | git update-ref --stdin",
+         git update-ref refs/heads/main $(git commit-tree -m good -p main main^{tree})
+         for n in $(seq 100); do echo create refs/tags/t$n main~2; done | git update-ref --stdin",
     );
     case.push(&format!("--tags {rename}"), "4k").fails().says("in batches").says("remote unpack failed");
     assert_eq!(case.refs(), ["refs/heads/old"]);

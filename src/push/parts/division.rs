@@ -9,7 +9,7 @@ use super::ahead::{Ended, Refusal, Sender};
 use super::holder::Authorship;
 use super::last_request::LastRequest;
 use super::ledger::Ledger;
-use super::limits::{STRIKES, first_attempts};
+use super::limits::{FEWEST_REFS, STRIKES, first_attempts};
 use super::objects::Objects;
 use super::plan::{Freedom, Load, NextStep, next_step};
 use super::temporary::TemporaryRefs;
@@ -370,9 +370,10 @@ impl<'a> Division<'a> {
                     || (may_halve && limits.shrink_last(length, refs, Excess::PerhapsBytesOrRefs))
             }
             Some(excess) => {
-                // With its files in it, a request is far larger than a part that has failed already.
-                let refs = refs.filter(|_| !(load.can_lighten() && limits.has_failed_part()));
+                // With its files in it, a request is far larger than a part that has failed, or than a few commands.
                 let may_sift = matches!(self.access, Access::Barred { may_sift: true, .. });
+                let is_size_likelier = limits.has_failed_part() || (may_sift && count <= FEWEST_REFS);
+                let refs = refs.filter(|_| !(load.can_lighten() && is_size_likelier));
                 limits.shrink_last(length, refs, excess) || (may_sift && limits.rule_out(length))
             }
         };

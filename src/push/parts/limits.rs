@@ -6,8 +6,8 @@ use crate::settings::push_parts::{PartSize, SMALLEST_PART};
 
 /// One fault may be chance.
 pub const STRIKES: u32 = 2;
-/// Batches begin at no fewer refs than this after a request that was only partly applied.
-const FEWEST_REFS: usize = 10;
+/// No host is taken to fail on this many refs.
+pub const FEWEST_REFS: usize = 10;
 
 #[derive(Debug)]
 pub struct Limits {
