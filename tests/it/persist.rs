@@ -270,3 +270,15 @@ fn a_push_whose_shared_connection_breaks_at_once_is_watched_and_not_sent_twice()
     sandbox.ours("-C work push").retries(2).succeeds().says("may still be at work");
     assert_eq!(server.seen_of(Kind::Push).len(), 1);
 }
+
+#[test]
+fn a_rediscovery_keeps_the_list_of_refs() {
+    let (sandbox, server, url) = persisting(Flavor::Http2);
+    lists_refs(sandbox.ours(&format!("ls-remote {url}")).finish());
+    // The first is blamed on the skipped discovery. Only the list shows that the second is a replica that lags.
+    let lagging = packet(&format!("ERR upload-pack: not our ref {}", sandbox.tip("srv/repo.git", "main")));
+    server.fault(Kind::Fetch, 2, Act::typed(200, "x/y", lagging));
+    let outcome = sandbox.ours(&format!("clone {url} copy")).retries(1).succeeds();
+    outcome.traces("http/persist-rediscovered").says("retry 1 of 1");
+    assert_eq!(sandbox.tip("copy", "main"), sandbox.tip("srv/repo.git", "main"));
+}

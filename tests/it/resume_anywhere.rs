@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 
 use crate::cut_case::{BITMAPS, Case, NO_FILTERS};
-use crate::support::history::History;
+use crate::support::history::{History, fingerprint};
 use crate::support::{Act, End, Flavor, Kind, Server, packet, wait_for};
 
 fn v0(set_up: &str, flags: &str) -> Case {
@@ -180,4 +180,21 @@ fn a_tag_that_is_made_between_a_cut_and_its_resume() {
     case.server.always(Kind::Fetch, Act::rewrite(cut_and_tag));
     case.run().succeeds().says("objects, resuming");
     case.sandbox.assert_clean("copy");
+    // Git had listed the tags before, so the new one is for its next fetch, and no older one may make room for it.
+    let refs = |fingerprint: &str| {
+        Vec::from_iter(fingerprint.lines().filter(|line| line.contains("refs/")).map(str::to_owned))
+    };
+    let mut actual = refs(&fingerprint(&case.sandbox, "copy"));
+    actual.retain(|line| !line.ends_with("refs/tags/new"));
+    assert!(actual.len() > 8 && actual == refs(&case.expected), "{actual:#?}");
+    case.sandbox.ours("-C copy fetch").succeeds();
+    assert_eq!(case.sandbox.tip("copy", "new"), case.sandbox.tip("srv/repo.git", "new"));
+}
+
+#[test]
+fn a_gateway_that_times_out_on_every_fetch_is_not_asked_for_ever() {
+    let (sandbox, server, url) = crate::served(Flavor::Plain);
+    server.always(Kind::Fetch, Act::status(504, &[]));
+    sandbox.ours(&format!("clone {url} copy")).retries(3).fails().says("gave up after");
+    assert!(server.seen_of(Kind::Fetch).len() <= 8);
 }

@@ -290,3 +290,18 @@ fn disable_leaves_what_a_running_fetch_is_using() {
     running.signal_all(Signal::KILL);
     running.finish();
 }
+
+#[test]
+fn a_clone_that_made_its_discovery_late_files_its_partial_pack_under_the_usual_key() {
+    let case = clone_with(":", "");
+    case.sandbox.git("config --global http.persist 30");
+    case.sandbox.ours(&format!("ls-remote {}", case.server.url("repo.git"))).succeeds();
+    let mut acts = vec![Act::Cut(case.length * 8 / 10, End::Close), Act::status(404, &[])];
+    case.server.script(move |request| match request.kind() {
+        Kind::Fetch => acts.pop().unwrap_or(Act::status(503, &[])),
+        _ => Act::Pass,
+    });
+    case.run().fails().traces("http/persist-rediscovered").says(CARRY_ON);
+    case.server.behave();
+    case.carries_on_for(0.35);
+}

@@ -49,6 +49,17 @@ pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// A shell's background job ignores these signals, and its children would too. A signal that we catch, they do not.
+fn heed_interrupts() {
+    static DONE: std::sync::Once = std::sync::Once::new();
+    DONE.call_once(|| {
+        for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGQUIT] {
+            signal_hook::flag::register_conditional_default(signal, std::sync::Arc::new(true.into()))
+                .unwrap();
+        }
+    });
+}
+
 impl Sandbox {
     pub fn new() -> Self {
         Self::with_git(installed_gits().remove(0))
@@ -293,6 +304,7 @@ impl<'a> Run<'a> {
             (fs::File::create(file("out")).unwrap(), fs::File::create(file("err")).unwrap());
         let command =
             self.command.env("GIT_TRACE2", file("trace")).stdin(Stdio::null()).stdout(stdout).stderr(stderr);
+        heed_interrupts();
         let child = command.process_group(0).spawn().unwrap();
         Running { run: self, child }
     }
