@@ -111,17 +111,35 @@ impl Case {
         );
     }
 
-    /// Cuts in a packet's header, the pack's header, its trailer and the final flush, then at random.
+    /// In a packet's header, the pack's header, its first object, its trailer and the final flush.
+    fn edges(&self) -> [usize; 5] {
+        let (start, end) = (self.pack_start, self.length);
+        [start - 3, start + 6, start + 14, end - 14, end - 2]
+    }
+
+    pub fn survives_cuts_at_every_edge(&self) {
+        self.survives_cuts_at(self.edges());
+    }
+
+    /// At an edge before the objects and one after them, which depend on `seed`; among the commits; and at random.
     pub fn survives_cuts_anywhere(&self, seed: u64) {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (start, end) = (self.pack_start, self.length);
-        let mut offsets = vec![start - 3, start + 6, start + 14, end - 14, end - 2];
-        offsets.extend((0..3).map(|_| random.usize(start..start + (end - start) / 8)));
-        offsets.extend((0..5).map(|_| random.usize(start..end)));
+        let (start, end, edges) = (self.pack_start, self.length, self.edges());
+        let (early, middle) = (start + (end - start) / 8, start.midpoint(end));
+        let [first, second, third] =
+            [start..early, early..middle, middle..end].map(|range| random.usize(range));
+        self.survives_cuts_at([edges[seed as usize % 3], edges[3 + seed as usize % 2], first, second, third]);
+    }
+
+    fn survives_cuts_at(&self, offsets: [usize; 5]) {
+        let surely_past_an_object = (self.pack_start + self.room_for_any_object()).min(self.edges()[3]);
         for offset in offsets {
-            println!("one cut at {offset} of {end}");
+            println!("one cut at {offset} of {}", self.length);
             self.cut(offset, 1);
-            self.run().succeeds().says("warning: ").never_says("start over");
+            let outcome = self.run().succeeds().never_says("start over");
+            let has_resumed = outcome.trace.contains("http/resume-kept-objects:");
+            assert!(has_resumed || offset < surely_past_an_object, "{}", outcome.stderr);
+            outcome.says(if has_resumed { "objects, resuming" } else { "before retry 1 of 3" });
             self.assert_as_uncut();
         }
     }

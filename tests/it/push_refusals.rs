@@ -68,6 +68,7 @@ fn a_large_push_is_sent_again_after_401_307_411_or_a_stale_connection_without_re
     for flavor in [Flavor::Http1, Flavor::Http2] {
         let (sandbox, server, url) = cloned(flavor);
         sandbox.credential_helper(LOGIN);
+        sandbox.git("-C srv/repo.git config core.compression 0");
         let moved = format!("{url}/git-receive-pack?moved");
         let acts = [
             Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
@@ -114,6 +115,7 @@ fn a_push_that_was_not_processed_is_simply_sent_again() {
     for flavor in [Flavor::Http1, Flavor::Http2] {
         let (sandbox, server, _) = cloned(flavor);
         sandbox.take_reviews();
+        sandbox.git("-C srv/repo.git config core.compression 0");
         sandbox.commit("work", 24 << 20);
         let push = || sandbox.ours("-C work -c pack.compression=0 push origin main:refs/for/main").retries(1);
         let mut faults = vec![

@@ -266,3 +266,10 @@ fn fetches_into_a_partial_clone() {
     );
     Case::new(Flavor::Plain, "sha1", ":", before, refetch).survives_cuts_anywhere(22);
 }
+
+#[test]
+fn a_cut_at_any_edge_of_the_pack_under_either_protocol() {
+    for version in [0, 2] {
+        Case::clone_with(":", &format!("-c protocol.version={version}")).survives_cuts_at_every_edge();
+    }
+}

@@ -1,12 +1,17 @@
 //! A seeded history of text files that change a little at a time, so that its pack has real deltas.
 
+use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::io::{BufWriter, Write};
 use std::process::Stdio;
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::Sandbox;
 
-#[derive(Clone, Copy)]
+/// A history up to this size is made once, and copied for each test.
+const MOST_COMMITS_KEPT: usize = 500;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct History {
     pub commits: usize,
     pub files: usize,
@@ -16,11 +21,30 @@ pub struct History {
 impl History {
     /// Creates and packs `srv/NAME.git`, with a side branch, merges and annotated tags.
     pub fn generate(self, sandbox: &Sandbox, name: &str, init_flags: &str) {
+        type Archive = Arc<OnceLock<Vec<u8>>>;
+        static MADE: Mutex<BTreeMap<(History, String), Archive>> = Mutex::new(BTreeMap::new());
         let repository = format!("srv/{name}.git");
+        if self.commits > MOST_COMMITS_KEPT {
+            return self.make(sandbox, &repository, init_flags);
+        }
+        let (made, archive) = (
+            MADE.lock().unwrap().entry((self, init_flags.into())).or_default().clone(),
+            sandbox.path("history.tar"),
+        );
+        let bytes = made.get_or_init(|| {
+            self.make(sandbox, &repository, init_flags);
+            sandbox.shell(&format!("tar -C {repository} -cf {archive} .; rm -r {repository}"));
+            std::fs::read(&archive).unwrap()
+        });
+        sandbox.write("history.tar", bytes);
+        sandbox.shell(&format!("mkdir -p {repository}; tar -C {repository} -xf {archive}; rm {archive}"));
+    }
+
+    fn make(self, sandbox: &Sandbox, repository: &str, init_flags: &str) {
         sandbox.git(&format!("init -q --bare {init_flags} {repository}"));
         let mut import = sandbox
             .command("git")
-            .args(["-C", &repository, "fast-import", "--quiet"])
+            .args(["-C", repository, "fast-import", "--quiet"])
             .stdin(Stdio::piped())
             .spawn()
             .unwrap();

@@ -128,7 +128,12 @@ impl Sandbox {
 
     /// A command with nothing of this machine's environment.
     pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
-        let mut command = Command::new(program);
+        // To search a changed `PATH`, the standard library would fork this whole process.
+        let mut command = match program.as_ref().to_str() {
+            Some("sh") => Command::new("/bin/sh"),
+            Some("git") => Command::new(&self.git),
+            _ => Command::new(program),
+        };
         command
             .env_clear()
             .current_dir(self.root())
