@@ -14,8 +14,6 @@ use crate::base::secret::Secret;
 use crate::os::system::GSSAPI_LIBRARIES;
 use crate::settings::Delegation;
 
-/// MIT's, then Heimdal's.
-
 const SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
 const HOST_BASED_SERVICE: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x01\x04";
 

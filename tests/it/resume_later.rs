@@ -303,5 +303,7 @@ fn a_clone_that_made_its_discovery_late_files_its_partial_pack_under_the_usual_k
     });
     case.run().fails().traces("http/persist-rediscovered").says(CARRY_ON);
     case.server.behave();
+    case.sandbox.signal_keepers(Signal::KILL);
+    case.sandbox.shell("git config --global --unset http.persist; rm -r tmp/git-remote-https-*");
     case.carries_on_for(0.35);
 }

@@ -4,7 +4,7 @@ use std::ffi::CString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-/// The names under which a GSS-API library may load, best first.
+/// The names under which a GSS-API library may load: MIT's, then Heimdal's.
 pub const GSSAPI_LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
 
 const CA_BUNDLES: [&str; 5] = [
