@@ -20,6 +20,7 @@ pub fn labelled(label: &str, message: impl Display) {
     line(format_args!("{label}: {message}"));
 }
 
+/// Prints on stderr, below any meter line that is showing. A failure to write is ignored.
 pub fn line(message: impl Display) {
     let was_showing = METER_IS_SHOWING.swap(false, Ordering::Relaxed);
     let start = if was_showing { "\n" } else { "" };
@@ -27,6 +28,7 @@ pub fn line(message: impl Display) {
 }
 
 /// Prints our own text on stdout, as the whole result of a run.
+/// Nothing is escaped here, so any other text must pass [`printable`] first. The code tells of a failed write.
 pub fn answer(text: impl Display) -> ExitCode {
     match writeln!(std::io::stdout(), "{text}") {
         Ok(()) => ExitCode::SUCCESS,

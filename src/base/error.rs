@@ -11,6 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 const STOCK_HINT: &str = "to use git's own helper for one command: git https stock git <command>";
 
+/// A message and its hints. Nothing is printed until [`Self::report`], and no secret is masked for the caller.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     /// `None` when a child process or an earlier line has said it all.
@@ -22,10 +23,12 @@ pub struct Error {
 }
 
 impl Error {
+    /// Prints as `fatal:`.
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: Some(message.into()), ..Self::already_reported() }
     }
 
+    /// One with no message to print, since a child process or an earlier line has said it all.
     pub fn already_reported() -> Self {
         Self { message: None, is_fatal: true, hints: Vec::new(), server_text: None, needs_stock_helper: None }
     }
@@ -36,12 +39,14 @@ impl Error {
         self
     }
 
+    /// Adds a `hint:` line after those that it has.
     pub fn hint(mut self, cure: impl Into<String>) -> Self {
         self.hints.push(cure.into());
         self
     }
 
     /// Marks this as something that only the stock helper can do, and adds the way out.
+    /// The command may then be handed over, so call this only after every check that could refuse.
     pub fn stock_only(mut self) -> Self {
         self.needs_stock_helper = Some(self.to_string());
         self.hint(STOCK_HINT)
@@ -55,16 +60,18 @@ impl Error {
     }
 
     /// For an error that came too late for the stock helper to take over.
+    /// The hint that names the stock helper stays.
     pub fn past_hand_over(mut self) -> Self {
         self.needs_stock_helper = None;
         self
     }
 
-    /// What the stock helper can do here that we cannot.
+    /// What the stock helper can do here that we cannot. `None` rules out a hand-over.
     pub fn needs_stock_helper(&self) -> Option<&str> {
         self.needs_stock_helper.as_deref()
     }
 
+    /// Sets the text that is printed ahead of the message, as `remote:` lines.
     pub fn with_server_text(mut self, text: Option<String>) -> Self {
         self.server_text = text;
         self
@@ -80,6 +87,7 @@ impl Error {
         &self.hints
     }
 
+    /// Prints the server's text, the message and the hints on stderr. `Display` gives the message alone.
     pub fn report(&self) {
         for line in self.server_text.as_deref().unwrap_or_default().lines() {
             console::labelled("remote", line);
@@ -101,6 +109,7 @@ impl Display for Error {
 
 /// Says what was being done when a library's error came up.
 pub trait Context<T> {
+    /// The message becomes `doing: cause`.
     fn context(self, doing: impl Display) -> Result<T>;
 }
 

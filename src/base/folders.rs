@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::os::{files, system};
 
 /// Ours in the temporary folder, where somebody else may have taken the name first.
+/// This only names it: [`claim`] it before use.
 pub fn temporary() -> PathBuf {
     std::env::temp_dir().join(format!("git-remote-https-{}", system::user_tag()))
 }

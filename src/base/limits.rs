@@ -3,9 +3,11 @@
 use super::error::{Error, Result};
 use super::progress::{grouped, size};
 
+/// A ceiling, with the words that name it in an error.
 #[derive(Clone, Copy)]
 pub struct Limit {
     what: &'static str,
+    /// The largest amount that passes, in bytes or as a count.
     pub most: u64,
     is_bytes: bool,
 }
@@ -39,6 +41,7 @@ impl Limit {
         Self { what, most, is_bytes: true }
     }
 
+    /// `amount` is the total so far, since a limit keeps no count.
     pub fn check(self, amount: u64) -> Result<()> {
         if amount > self.most {
             return Err(self.exceeded());

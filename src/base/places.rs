@@ -8,10 +8,12 @@ pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
 /// The gits that a launcher has handed over to. One that wraps "the next git on PATH" hands back.
 pub const PASSED: &str = "GIT_HTTPS_PASSED";
 pub const COMMAND_NAME: &str = "git-https";
+/// The first is also the name of the helper's own file.
 pub const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
 /// In an exec path of ours, a link to git's own.
 pub const SOURCE_LINK: &str = ".stands-in-for";
 
+/// Our cache folder, which may not exist yet. `None` if neither the variable nor a home folder gives a place.
 pub fn cache() -> Option<PathBuf> {
     ours_under("XDG_CACHE_HOME", ".cache")
 }
@@ -22,6 +24,7 @@ pub fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
     Some(named.or_else(|| Some(env::home_dir()?.join(default)))?.join("git-remote-https"))
 }
 
+/// The entries of `PATH` in order, or the usual folders if it is not set.
 pub fn path_folders() -> Vec<PathBuf> {
     env::split_paths(&env::var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into())).collect()
 }

@@ -18,6 +18,7 @@ pub struct Meter {
 }
 
 impl Meter {
+    /// One that is not `enabled` never prints.
     pub fn new(title: &'static str, enabled: bool) -> Self {
         Self { title, enabled, started: Instant::now(), drawn: None, items: None, bytes: 0 }
     }
@@ -27,11 +28,13 @@ impl Meter {
         self.redraw_if_due();
     }
 
+    /// Both are totals, and `known` may grow as the work goes on.
     pub fn set_items(&mut self, done: u64, known: u64) {
         self.items = Some((done, known));
         self.redraw_if_due();
     }
 
+    /// Prints the `done.` line if the meter has been shown or counts items. Dropping a meter prints nothing.
     pub fn finish(&mut self) {
         if self.drawn.take().is_some() || (self.enabled && self.items.is_some()) {
             console::meter(&format!("{}, done.", self.text()), true);
@@ -59,6 +62,7 @@ impl Meter {
     }
 }
 
+/// An amount in binary units: `1023 bytes`, `1.50 KiB`.
 pub fn size(bytes: u64) -> String {
     for (shift, unit) in [(30, "GiB"), (20, "MiB"), (10, "KiB")] {
         if bytes >> shift > 0 {

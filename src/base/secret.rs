@@ -4,6 +4,7 @@ use std::fmt;
 
 use zeroize::Zeroizing;
 
+/// What is shown in place of a secret.
 pub const REDACTED: &str = "<redacted>";
 
 /// Bytes that print masked and are wiped when dropped.
@@ -15,6 +16,7 @@ impl Secret {
         Self(Zeroizing::new(bytes.into()))
     }
 
+    /// A copy of these bytes is neither masked nor wiped.
     pub fn expose(&self) -> &[u8] {
         &self.0
     }
@@ -26,6 +28,7 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// The user name is a secret too, since some hosts take a token there.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Login {
     pub user: Secret,

@@ -38,7 +38,7 @@ enum Leftover {
     Path(PathBuf),
 }
 
-/// Runs `work` and exits with its code, unless a signal or the end of git comes first.
+/// Runs `work` and exits with its code, unless a signal or the end of git comes first. A panic exits with 128.
 ///
 /// The work gets a thread of its own, and with it a stack that `ulimit -s` cannot shrink.
 pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infallible> {
@@ -71,6 +71,7 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
 }
 
 /// While this lives, Ctrl-C leaves the work a little time to undo what it has done on a server.
+/// Only one may live at a time. After Ctrl-C its drop never returns, and the process ends.
 pub struct GracePeriod(());
 
 impl GracePeriod {
@@ -79,10 +80,12 @@ impl GracePeriod {
         Self(())
     }
 
+    /// Whether Ctrl-C has come, so that the time to undo is running out.
     pub fn is_running(&self) -> bool {
         IS_INTERRUPTED.load(Ordering::SeqCst)
     }
 
+    /// Waits for Ctrl-C.
     pub async fn interruption(&self) {
         while !self.is_running() {
             tokio::time::sleep(GRACE_PERIOD_CHECK).await;
@@ -115,13 +118,13 @@ pub fn begin_finishing() {
     drop(lock(&LEFTOVERS));
 }
 
-/// Says whether git closes our output within `limit`.
+/// Blocks for up to `limit`, and says whether git has closed our output. It implies [`begin_finishing`].
 pub fn await_goodbye(limit: Duration) -> bool {
     begin_finishing();
     signals::git_goes_within(limit)
 }
 
-/// A hint to print if a signal ends the process.
+/// A hint to print if a signal ends the process. It replaces any earlier one, and `None` clears it.
 pub fn set_exit_hint(hint: Option<&str>) {
     *lock(&EXIT_HINT) = hint.map(str::to_owned);
 }
@@ -152,10 +155,12 @@ fn remove(path: &Path) {
 pub struct Watched(Leftover);
 
 impl Watched {
+    /// Starts a child that an early end will stop. Dropping the guard neither stops the child nor waits for it.
     pub fn spawn(command: &mut Command) -> io::Result<(Child, Self)> {
         Self::spawn_as(Leftover::Child, command)
     }
 
+    /// The same for a child that does our work for us, and so gets whichever signal we get.
     pub fn spawn_delegate(command: &mut Command) -> io::Result<(Child, Self)> {
         Self::spawn_as(Leftover::Delegate, command)
     }
@@ -184,6 +189,7 @@ pub struct TemporaryPath {
 
 impl TemporaryPath {
     /// Calls `create` for a name in `folder` that starts with `prefix` and is ours alone.
+    /// `create` runs under the watcher's lock, so it must not make or drop anything else that is watched.
     pub fn create<T>(
         folder: &Path,
         prefix: &str,
@@ -211,6 +217,7 @@ impl TemporaryPath {
         &self.path
     }
 
+    /// Keeps it for good under the new name. If the rename fails, it is removed.
     pub fn rename_to(self, destination: &Path) -> io::Result<()> {
         std::fs::rename(&self.path, destination)
     }

@@ -14,6 +14,7 @@ const KEPT_IN_MEMORY: usize = 1 << 20;
 /// A piece of this size goes to the file directly, which saves copying it.
 const WORTH_A_WRITE: usize = 32 << 10;
 
+/// Its reads and writes block. A write never fails: [`Self::check_disk`] tells of a disk that has refused one.
 pub struct Spool {
     folder: PathBuf,
     /// Where to move if `folder` is missing or full.
@@ -44,6 +45,7 @@ impl Spool {
         Self { reserve, ..Self::new() }
     }
 
+    /// Spills into `folder` and nowhere else. No file is made before the first spill.
     pub fn in_folder(folder: PathBuf) -> Self {
         Self {
             folder,
@@ -56,11 +58,13 @@ impl Spool {
         }
     }
 
+    /// Starts with `bytes`, which stay in memory until a spill, whatever their size.
     pub fn holding(bytes: Vec<u8>) -> Self {
         Self { tail: bytes, ..Self::new() }
     }
 
     /// Continues the open file `path`, whose content counts as spooled already.
+    /// The file is complete only after [`Self::spill`], since dropping a spool writes nothing.
     pub fn over(file: File, path: &Path) -> Result<Self> {
         let metadata = file.metadata().context(path.display())?;
         Ok(Self {
@@ -93,6 +97,7 @@ impl Spool {
         }
     }
 
+    /// Moves what is in memory to the file, with no sync. Only [`Self::check_disk`] tells of a failure.
     pub fn spill(&mut self) {
         let mut tail = std::mem::take(&mut self.tail);
         if self.store(&tail) {
@@ -129,6 +134,7 @@ impl Spool {
         Some(())
     }
 
+    /// Fails once the disk has refused a write and any reserve is used up. All bytes can still be read.
     pub fn check_disk(&self) -> Result<()> {
         let Some(error) = self.disk_error.as_ref().filter(|_| self.tail.len() >= self.reserve) else {
             return Ok(());
@@ -143,6 +149,7 @@ impl Spool {
         self.truncate(0)
     }
 
+    /// Keeps the first `length` bytes. It never lengthens the spool.
     pub fn truncate(&mut self, length: u64) -> Result<()> {
         if let Some(file) = &self.file
             && length < self.on_disk
@@ -154,7 +161,7 @@ impl Spool {
         Ok(())
     }
 
-    /// How much would be lost if the process were killed.
+    /// How many bytes would be lost if the process were killed.
     pub fn unwritten(&self) -> usize {
         self.tail.len()
     }
@@ -182,12 +189,14 @@ impl Spool {
         SpoolReader { spool: self, offset }
     }
 
+    /// Copies every byte to a spool of its own, placed as by [`Self::new`].
     pub fn duplicate(&self) -> Result<Self> {
         let mut copy = Self::new();
         io::copy(&mut self.reader(), &mut copy).context(READ_BACK)?;
         Ok(copy)
     }
 
+    /// Takes it all into memory, so the caller must have bounded its size.
     pub fn to_vec(&self) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(self.len() as usize);
         self.reader().read_to_end(&mut bytes).context(READ_BACK)?;

@@ -19,6 +19,7 @@ pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     }
 }
 
+/// As [`read_bytes`], followed by [`normalize`]. Not for a file that may be binary.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     read_bytes(path).map(normalize)
 }

@@ -16,6 +16,7 @@ const UNSENDABLE: &AsciiSet = &AsciiSet::EMPTY.add(b' ').add(b'\\');
 #[derive(Clone, Debug, PartialEq)]
 pub struct UserInfo {
     pub user: Secret,
+    /// `None` if no colon follows the user. An empty password is `Some`.
     pub password: Option<Secret>,
 }
 
@@ -24,17 +25,19 @@ pub struct UrlParts<'a> {
     pub scheme: &'a [u8],
     userinfo: Option<&'a [u8]>,
     pub host_and_port: &'a [u8],
-    /// The path, query and fragment.
+    /// The path, query and fragment. The query may hold a secret.
     pub rest: &'a [u8],
 }
 
 impl<'a> UrlParts<'a> {
+    /// `None` unless `text` begins with a scheme and `://`.
     pub fn split(text: &'a [u8]) -> Option<Self> {
         let (scheme, after) = text.split_once_str("://")?;
         let is_scheme_byte = |byte: &u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
         (!scheme.is_empty() && scheme.iter().all(is_scheme_byte)).then(|| Self::after_scheme(scheme, after))
     }
 
+    /// Cuts up what follows `://`, or text that has no scheme of its own.
     pub fn after_scheme(scheme: &'a [u8], after: &'a [u8]) -> Self {
         let (authority, rest) = after.split_at(after.find_byteset("/?#").unwrap_or(after.len()));
         let (userinfo, host_and_port) = match authority.rsplit_once_str("@") {
@@ -44,6 +47,7 @@ impl<'a> UrlParts<'a> {
         Self { scheme, userinfo, host_and_port, rest }
     }
 
+    /// `None` if there is no `@` before the host.
     pub fn user_info(&self) -> Option<UserInfo> {
         let decode = |part: &[u8]| Secret::new(percent_decode(part).collect::<Vec<u8>>());
         let mut halves = self.userinfo?.splitn_str(2, ":").map(decode);
@@ -83,7 +87,7 @@ pub struct Origin {
     pub endpoint: Endpoint,
 }
 
-/// An http or https URL without user or password. It prints with its query's values masked.
+/// An http or https URL without user or password. `Display` masks its query's values, and `Debug` does not.
 #[derive(Clone, Debug)]
 pub struct Url {
     /// As it was written, which is how git shows it and files its credentials.
@@ -92,6 +96,7 @@ pub struct Url {
 }
 
 impl Url {
+    /// Gives any user and password back beside the URL. An error shows the URL through [`anonymize`].
     pub fn parse(text: &[u8]) -> Result<(Self, Option<UserInfo>)> {
         let shown = || anonymize(&text.to_str_lossy());
         let Some(parts) = UrlParts::split(text) else {
@@ -118,6 +123,7 @@ impl Url {
         Ok((Self { text, parsed }, parts.user_info()))
     }
 
+    /// The slash goes at the end of the text, even after a query.
     pub fn with_trailing_slash(self) -> Result<Self> {
         if self.text.ends_with('/') { Ok(self) } else { self.append("/") }
     }
@@ -132,6 +138,7 @@ impl Url {
         self.text.strip_prefix(&base.text)
     }
 
+    /// Undoes [`Self::append`]. `None` unless it ends in `tail` and what is left has the same origin.
     pub fn without_tail(&self, tail: &str) -> Option<Self> {
         let base = self.text.strip_suffix(tail)?;
         let (base, _) = Self::parse(base.as_bytes()).ok()?;
@@ -155,6 +162,7 @@ impl Url {
         Self::parse(target.as_str().as_bytes())
     }
 
+    /// `http` or `https`, in lower case.
     pub fn scheme(&self) -> &str {
         self.parsed.scheme()
     }
@@ -175,10 +183,12 @@ impl Url {
         &self.parsed[url::Position::BeforeHost..url::Position::AfterPort]
     }
 
+    /// Still percent-encoded.
     pub fn path(&self) -> &str {
         self.parsed.path()
     }
 
+    /// The target of a request. The query is not masked.
     pub fn path_and_query(&self) -> &str {
         &self.parsed[url::Position::BeforePath..url::Position::AfterQuery]
     }
@@ -187,10 +197,12 @@ impl Url {
         self.parsed.query().is_some()
     }
 
+    /// With the host and port spelt as they were given. The query is not masked, so this is not for messages.
     pub fn as_written(&self) -> &str {
         &self.text
     }
 
+    /// The normal form, by which URLs are compared. It prints its query unmasked.
     pub fn as_parsed(&self) -> &url::Url {
         &self.parsed
     }
@@ -208,7 +220,7 @@ impl fmt::Display for Url {
     }
 }
 
-/// Marks `error` if it is about a host that curl may take: one with an IPv6 zone, or a name that
+/// Marks `error` as `stock_only` if it is about a host that curl may take: one with an IPv6 zone, or a name that
 /// the URL standard forbids.
 pub fn blame_host(error: Error, why: url::ParseError, host: &[u8]) -> Error {
     use url::ParseError::{IdnaError, InvalidIpv4Address, InvalidIpv6Address};
@@ -236,6 +248,7 @@ pub fn anonymize(text: &str) -> String {
 }
 
 /// Signed URLs carry their secret in the query, where git itself only ever puts `service`.
+/// Each value is masked but that of `service`. Names stay, and so does an item without `=`.
 pub fn mask_query(text: &str) -> String {
     let Some((before, query)) = text.split_once('?') else {
         return text.to_owned();

@@ -36,6 +36,7 @@ pub fn write_to_git(git: &mut impl Write, bytes: &[u8]) -> Result<()> {
     git.write_all(bytes).map_err(git_is_gone)
 }
 
+/// The error for a failed write to a git. A broken pipe gives one that prints nothing.
 pub fn git_is_gone(error: io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::BrokenPipe => Error::already_reported(),
@@ -44,6 +45,7 @@ pub fn git_is_gone(error: io::Error) -> Error {
 }
 
 /// A running git, which is stopped if it is dropped before it has ended.
+/// Its methods block, and so does that drop.
 pub struct Child {
     process: std::process::Child,
     _watched: Watched,
@@ -57,7 +59,7 @@ impl Child {
         Ok(Self { process, _watched })
     }
 
-    /// The child's stdin and stdout.
+    /// The child's stdin and stdout. They can be taken only once, and [`Self::output`] needs them too.
     pub fn pipes(&mut self) -> Result<(File, File)> {
         pipes::of_child(&mut self.process).ok_or_else(|| Error::new("a child git has no pipes"))
     }

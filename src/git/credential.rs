@@ -1,4 +1,5 @@
-//! `git credential`, which runs the user's helpers and prompts. Secrets travel on pipes only.
+//! `git credential`, which runs the user's helpers and prompts. Secrets reach it on pipes only.
+//! A login that is lent to another child goes in that child's environment, never on a command line.
 //!
 //! An older git skips the attributes that it does not know, so the same input suits every version.
 
@@ -20,6 +21,7 @@ use crate::os::text;
 /// The passwords of this run that the user may have been asked for, and that are not known to be wrong.
 static MAYBE_TYPED: Mutex<Vec<Credential>> = Mutex::new(Vec::new());
 
+/// Whether the user may be asked for a credential.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Prompt {
     Allowed,
@@ -32,6 +34,7 @@ pub enum Prompt {
 pub struct Credential(Vec<(String, Secret)>);
 
 impl Credential {
+    /// Names the protocol, host and path. A user name must be added with [`Self::with`].
     pub fn for_url(url: &Url) -> Self {
         let mut credential = Self::default();
         if let Some(parts) = UrlParts::split(url.as_written().as_bytes()) {
@@ -45,6 +48,7 @@ impl Credential {
         credential
     }
 
+    /// `host` includes any port.
     pub fn for_host(protocol: &str, host: &[u8]) -> Self {
         Self::default().with("protocol", protocol.as_bytes()).with("host", host)
     }
@@ -54,6 +58,7 @@ impl Credential {
         Self::for_host("cert", b"").with("path", path.as_os_str().as_encoded_bytes()).with("username", b"")
     }
 
+    /// Appends an attribute. An earlier one of the same name stays.
     pub fn with(mut self, name: &str, value: &[u8]) -> Self {
         self.0.push((name.to_owned(), Secret::new(value)));
         self
@@ -64,6 +69,7 @@ impl Credential {
         self
     }
 
+    /// The first attribute of that name.
     pub fn get(&self, wanted: &str) -> Option<&Secret> {
         self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value)
     }
@@ -74,6 +80,7 @@ impl Credential {
     }
 
     /// Asks for the secret, or for the next stage of one. `challenges` are the server's.
+    /// Blocks on `git credential fill`, which may prompt, and fails if that gives no credential.
     pub fn fill(self, challenges: &[Vec<u8>], prompt: Prompt) -> Result<Self> {
         let mut question = Self::default().with("capability[]", b"authtype").with("capability[]", b"state");
         let known = self.without(&["capability[]", "password", "credential", "continue"]);
@@ -106,11 +113,12 @@ impl Credential {
         Ok(filled)
     }
 
-    /// A helper that cannot store says so itself, and the transfer goes on.
+    /// Has the helpers store it, and waits for them. One that cannot says so itself, and the transfer goes on.
     pub fn approve(&self) {
         let _ = self.run(&mut git(["credential", "approve"]));
     }
 
+    /// Has the helpers erase it, and waits for them. It is no longer lent to children either.
     pub fn reject(self, challenges: &[Vec<u8>]) {
         lock(&MAYBE_TYPED).retain(|kept| kept.0 != self.0);
         let _ = self.with_challenges(challenges).run(&mut git(["credential", "reject"]));
@@ -125,6 +133,7 @@ impl Credential {
         Child::start(command)?.output_given(input.expose())
     }
 
+    /// The lines that `git credential` reads. Fails if a value holds a line end or NUL.
     pub fn encode(&self) -> Result<Secret> {
         let mut lines = Vec::new();
         for (name, value) in &self.0 {
@@ -138,6 +147,7 @@ impl Credential {
 }
 
 /// Lets a child git that contacts `url` itself use a login, without that being on its command line.
+/// It replaces the user's helpers for that host. A login with a line end or NUL is not lent.
 pub fn lend_login(command: &mut Command, url: &Url, login: &Login) {
     const HELPER: &str = r#"!f() { test "$1" != get ||
         printf 'username=%s\npassword=%s\n' "$GIT_HTTPS_USERNAME" "$GIT_HTTPS_PASSWORD"; }; f"#;
@@ -153,6 +163,7 @@ pub fn lend_login(command: &mut Command, url: &Url, login: &Login) {
 
 /// Spares the user a second prompt from `command`. The user's own helpers still come first, and
 /// still hear whether a password worked.
+/// This and [`lend_login`] set the same variable, so use only one of them on a command.
 pub fn lend_typed_passwords(command: &mut Command) {
     let mut settings = Vec::new();
     for (number, credential) in lock(&MAYBE_TYPED).iter().enumerate() {
@@ -178,7 +189,7 @@ pub fn lend_typed_passwords(command: &mut Command) {
     }
 }
 
-/// Whether the key of `certificate` has been opened with a passphrase.
+/// Whether this run holds a passphrase for the key of `certificate`, which [`lend_typed_passwords`] will lend.
 pub fn has_passphrase_for(certificate: &Path) -> bool {
     let path = Secret::new(certificate.as_os_str().as_encoded_bytes());
     lock(&MAYBE_TYPED).iter().any(|credential| credential.get("path") == Some(&path))

@@ -13,12 +13,14 @@ impl QuickHasher {
         Self(Context::new(if hash == HashKind::Sha256 { &SHA256 } else { &SHA1_FOR_LEGACY_USE_ONLY }), hash)
     }
 
+    /// Has hashed the object's header already. Exactly `size` bytes of content must follow.
     pub fn for_object(hash: HashKind, kind: Kind, size: u64) -> Self {
         let mut hasher = Self::new(hash);
         hasher.update(format!("{} {size}\0", kind.name()).as_bytes());
         hasher
     }
 
+    /// `content` is without the object's header.
     pub fn id_of(hash: HashKind, kind: Kind, content: &[u8]) -> ObjectId {
         let mut hasher = Self::for_object(hash, kind, content.len() as u64);
         hasher.update(content);

@@ -13,6 +13,7 @@ use super::repository::Repository;
 use crate::base::error::{Context, Result};
 use crate::base::limits::DELTA_OBJECT;
 
+/// Its lookups block on child gits, of which the first lookup starts one that stays.
 pub struct LocalObjects {
     /// `None` stands for a repository with no objects.
     hash: Option<HashKind>,
@@ -31,6 +32,7 @@ impl LocalObjects {
         Self { hash: Some(hash), opened: None }
     }
 
+    /// One whose [`Self::read`] finds nothing and starts no git. The other lookups still open the repository.
     #[cfg(any(test, fuzzing))]
     pub fn none() -> Self {
         Self { hash: None, opened: None }
@@ -47,10 +49,12 @@ impl LocalObjects {
         }
     }
 
+    /// `None` if the repository lacks it.
     pub fn kind(&mut self, id: ObjectId) -> Result<Option<Kind>> {
         self.open()?.reader.kind(id)
     }
 
+    /// `None` if the repository lacks it. An object over [`DELTA_OBJECT`] is an error.
     pub fn read(&mut self, id: ObjectId) -> Result<Option<(Kind, Vec<u8>)>> {
         if self.hash.is_none() {
             return Ok(None);
@@ -58,11 +62,12 @@ impl LocalObjects {
         self.open()?.reader.read_within(id, DELTA_OBJECT)
     }
 
+    /// As [`Repository::has_all_below`], in the user's repository, whose refs count.
     pub fn has_all_below(&mut self, tips: &[ObjectId]) -> Result<bool> {
         Ok(tips.is_empty() || self.open()?.repository.has_all_below(tips)?)
     }
 
-    /// Up to `count` objects that `suits`, given each one's id, kind and size.
+    /// Up to `count` objects that `suits`, given each one's id, kind and size in bytes. `count` must not be zero.
     pub fn pick(
         &mut self,
         count: usize,

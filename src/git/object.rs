@@ -5,6 +5,7 @@ pub use gix_hash::{Kind as HashKind, ObjectId};
 
 use crate::base::error::{Error, Result};
 
+/// Ordered from tags down to blobs, the way that objects point to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Tag,
@@ -14,6 +15,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The word in an object's header.
     pub fn name(self) -> &'static str {
         match self {
             Self::Tag => "tag",
@@ -34,6 +36,7 @@ impl Kind {
     }
 }
 
+/// Reads a value of `object-format`: `sha1` or `sha256`.
 pub fn hash_from_name(name: &[u8]) -> Result<HashKind> {
     match name {
         b"sha1" => Ok(HashKind::Sha1),
@@ -70,11 +73,12 @@ pub struct Ref<'a> {
     pub target: Option<&'a [u8]>,
 }
 
+/// An object that another points to, with the kind that the other says it has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Link<'a> {
     pub id: ObjectId,
     pub kind: Kind,
-    /// The entry's name, for a link from a tree.
+    /// The entry's name for a link from a tree, and otherwise empty.
     pub name: &'a [u8],
 }
 

@@ -13,6 +13,7 @@ use crate::base::limits::{LINKING_OBJECT, Limit};
 
 const FAILED: &str = "cannot read objects through git cat-file";
 
+/// Each lookup blocks until git answers. Dropping it stops that git.
 pub struct ObjectReader {
     questions: File,
     answers: BufReader<File>,
@@ -40,6 +41,7 @@ impl ObjectReader {
     }
 
     /// Reads an object of any kind, if the repository has it.
+    /// An object over `limit` is an error that leaves its content in the pipe, so the reader is then of no more use.
     pub fn read_within(&mut self, id: ObjectId, limit: Limit) -> Result<Option<(Kind, Vec<u8>)>> {
         let Some((kind, size)) = self.ask("contents", id)? else {
             return Ok(None);

@@ -9,6 +9,7 @@ use gix_packetline::decode::{Stream, streaming};
 use crate::base::error::{Context, Error, Result, fail};
 
 pub const HEADER_SIZE: usize = 4;
+/// In bytes, with the header.
 pub const MAX_PACKET_SIZE: usize = 65520;
 pub const FLUSH: &[u8] = b"0000";
 pub const DELIMITER: &[u8] = b"0001";
@@ -26,11 +27,12 @@ pub enum Packet<'a> {
     Flush,
     Delimiter,
     ResponseEnd,
+    /// The payload, without the header.
     Data(&'a [u8]),
 }
 
 impl<'a> Packet<'a> {
-    /// The text of a data packet, without its newline.
+    /// The text of a data packet, without its newline. `None` for the other kinds.
     pub fn line(self) -> Option<&'a [u8]> {
         match self {
             Self::Data(payload) => Some(without_newline(payload)),
@@ -53,12 +55,14 @@ pub fn without_newline(line: &[u8]) -> &[u8] {
     line.strip_suffix(b"\n").unwrap_or(line)
 }
 
+/// A packet and its `size` with the header, or else the least number of bytes that must still come.
 #[derive(Debug, PartialEq)]
 pub enum Decoded<'a> {
     Whole { packet: Packet<'a>, size: usize },
     Missing(usize),
 }
 
+/// Reads the packet at the start of `bytes`. Only a bad length header is an error.
 pub fn decode(bytes: &[u8]) -> Result<Decoded<'_>> {
     // Git accepts an empty packet; gix-packetline does not.
     if bytes.starts_with(b"0004") {
@@ -93,7 +97,7 @@ pub fn in_band(band: u8, data: &[u8]) -> Vec<u8> {
     [&header(data.len() + 1)[..], &[band], data].concat()
 }
 
-/// Appends one packet holding `parts` and a newline.
+/// Appends one packet holding `parts` and a newline. If they do not fit one, it fails and appends nothing.
 pub fn write_line(output: &mut Vec<u8>, parts: &[&[u8]]) -> Result<()> {
     let size = parts.iter().map(|part| part.len()).sum::<usize>() + 1;
     if size + HEADER_SIZE > MAX_PACKET_SIZE {
@@ -126,11 +130,12 @@ impl PacketBuffer {
         &self.bytes[self.start..]
     }
 
+    /// Whether [`Self::next`] would give one. A bad length header is an error.
     pub fn has_packet(&self) -> Result<bool> {
         Ok(matches!(decode(self.pending())?, Decoded::Whole { .. }))
     }
 
-    /// The next packet, and the bytes that framed it.
+    /// The next packet, and its bytes with the header. `None` until all of it has arrived.
     pub fn next(&mut self) -> Result<Option<(Packet<'_>, &[u8])>> {
         let pending = &self.bytes[self.start..];
         Ok(match decode(pending)? {
@@ -153,10 +158,12 @@ impl PacketBuffer {
     }
 }
 
+/// The stock helper's words for input that stops inside a packet's payload.
 pub fn body_shortfall(missing: usize) -> String {
     format!("{missing} bytes of body are still expected")
 }
 
+/// Reads ahead, so what follows the packets must be taken with [`Self::into_rest`].
 pub struct PacketReader<R> {
     input: R,
     buffer: PacketBuffer,

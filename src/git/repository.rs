@@ -34,7 +34,9 @@ const REPOSITORY_VARIABLES: [&str; 11] = [
     "GIT_WORK_TREE",
 ];
 
+/// Its methods block, and most of them run a git.
 pub struct Repository {
+    /// The object folder.
     pub objects: PathBuf,
     pub hash: HashKind,
     /// `None` for the user's own repository.
@@ -48,6 +50,7 @@ struct Scratch {
 }
 
 impl Repository {
+    /// Asks `git rev-parse` each time. Outside a repository that fails, and git says why on stderr.
     pub fn current() -> Result<Self> {
         let query = ["--show-object-format", "--path-format=absolute", "--git-path", "objects"];
         let output = Child::start(git(["rev-parse"]).args(query))?.output()?;
@@ -121,6 +124,7 @@ impl Repository {
     }
 
     /// Whether everything that `tips` reach is here or promised, which merely having them does not prove.
+    /// What a ref reaches is taken to be whole. Any failure of `git rev-list` gives `false`.
     pub fn has_all_below(&self, tips: &[ObjectId]) -> Result<bool> {
         let mut command = self.git(["rev-list", "--objects", "--quiet", "--exclude-promisor-objects"]);
         command.args(["--stdin", "--not", "--all", "--alternate-refs"]).stderr(Stdio::null());
@@ -129,6 +133,7 @@ impl Repository {
 }
 
 /// Where the current repository keeps its objects, found once, and without starting git in the usual cases.
+/// `None` outside a repository, or if git has not named one in the environment.
 pub fn object_folder() -> Option<PathBuf> {
     static FOUND: OnceLock<Option<PathBuf>> = OnceLock::new();
     let named = |variable: &str| std::env::var_os(variable).map(PathBuf::from);
@@ -151,6 +156,7 @@ pub fn object_folder() -> Option<PathBuf> {
 }
 
 /// Whether `git index-pack` may be at work in the repository.
+/// It goes by temporary pack files, so another command's count too, as do those that a killed git has left.
 pub fn is_indexing() -> bool {
     let files = object_folder().into_iter().flat_map(|objects| fs::read_dir(objects.join("pack"))).flatten();
     files.flatten().any(|file| file.file_name().as_encoded_bytes().starts_with(b"tmp_pack_"))

@@ -21,6 +21,7 @@ pub fn source_of(folder: &Path) -> Option<PathBuf> {
 }
 
 impl StockHelper {
+    /// `None` if there is none but ourselves, or if this run is itself the result of a hand-over. May run git.
     pub fn find(scheme: &str) -> Option<Self> {
         if std::env::var_os(HANDED_OVER).is_some() {
             return None;

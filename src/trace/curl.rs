@@ -49,10 +49,12 @@ impl Direction {
     }
 }
 
+/// Lets a caller skip work that only the trace needs.
 pub fn is_on() -> bool {
     TRACE.is_some()
 }
 
+/// Writes an `== Info:` line. Nothing in `event` is redacted.
 #[track_caller]
 pub fn info(event: impl Display) {
     if let Some(trace) = &*TRACE {
@@ -60,11 +62,13 @@ pub fn info(event: impl Display) {
     }
 }
 
+/// As [`head`], and also masks the query of `target` unless `GIT_TRACE_REDACT` is off.
 pub fn request_head(method: &str, target: &str, version: &str, headers: &[(String, String)]) {
     let target = if redacts() { mask_query(target) } else { target.to_owned() };
     head(Direction::Send, &format!("{method} {target} {version}"), headers);
 }
 
+/// Masks the secrets in `headers` unless `GIT_TRACE_REDACT` is off. `first_line` goes out as given.
 pub fn head(direction: Direction, first_line: &str, headers: &[(String, String)]) {
     let Some(Trace { target, .. }) = &*TRACE else {
         return;
@@ -80,6 +84,7 @@ pub fn head(direction: Direction, first_line: &str, headers: &[(String, String)]
     target.write_classic(&format!("{label}:"));
 }
 
+/// Traces a piece of a body, unredacted. `GIT_CURL_VERBOSE` and `GIT_TRACE_CURL_NO_DATA` leave these out.
 pub fn data(direction: Direction, bytes: &[u8]) {
     let Some(Trace { target, shows_data: true }) = &*TRACE else {
         return;
@@ -94,6 +99,7 @@ pub fn data(direction: Direction, bytes: &[u8]) {
 }
 
 /// The headers as a trace shows them. HTTP/1 names go out in Title-Case.
+/// The values still hold their secrets, which only [`head`] masks.
 pub fn header_lines(headers: &HeaderMap, title_case: bool) -> Vec<(String, String)> {
     let capitalize = |word: &str| match word.split_at_checked(1) {
         Some((first, rest)) if title_case => first.to_ascii_uppercase() + rest,

@@ -1,5 +1,5 @@
 //! Git's trace outputs, in git's formats. Callers hand over plain text and bytes; redaction is
-//! done here, in one place.
+//! done here, in one place, for headers, request targets and our own arguments. All else is traced as given.
 
 pub mod curl;
 pub mod packet;

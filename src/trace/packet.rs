@@ -8,10 +8,12 @@ use super::target::Target;
 
 static TARGET: LazyLock<Option<Target>> = LazyLock::new(|| Target::from_variable("GIT_TRACE_PACKET"));
 
+/// Traces a packet that came in. `payload` is without its header, or is the four digits of a special packet.
 pub fn read(payload: &[u8]) {
     trace('<', payload);
 }
 
+/// The same for one that went out.
 pub fn written(payload: &[u8]) {
     trace('>', payload);
 }

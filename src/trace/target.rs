@@ -10,9 +10,11 @@ use crate::base::console;
 use crate::base::error::describe;
 use crate::os::{ipc, pipes, system};
 
+/// An open destination. Writes to it block, and their failures are ignored.
 pub struct Target(File);
 
 impl Target {
+    /// `None` if the variable is not set, is off or cannot be used.
     pub fn from_variable(name: &str) -> Option<Self> {
         Self::open(name, &std::env::var_os(name)?)
     }
@@ -55,6 +57,7 @@ impl Target {
     }
 }
 
+/// Only `1`, `true`, `yes` and `on` count, in any letter case.
 pub fn is_on(value: &str) -> bool {
     ["1", "true", "yes", "on"].contains(&value.to_ascii_lowercase().as_str())
 }
@@ -66,6 +69,7 @@ pub fn stamp(width: usize) -> String {
     format!("{:width$}", format!("{} {file}:{line} ", local_time()))
 }
 
+/// The file's name without its folders, and the line, of the nearest caller that is not `#[track_caller]`.
 #[track_caller]
 pub fn caller() -> (&'static str, u32) {
     let location = Location::caller();

@@ -44,6 +44,7 @@ struct Event<'a> {
 }
 
 /// Opens the targets. `configured` gives a `trace2.*` value from the system or global config.
+/// Call it once, early: events before it are lost, and children before it do not join the session.
 pub fn start(started: Instant, git_version: &str, configured: impl Fn(&str) -> Option<OsString>) {
     let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.6fZ");
     let own_id = format!("{now}-H{:08x}-P{:08x}", host_hash(), std::process::id());
@@ -78,13 +79,14 @@ pub fn start(started: Instant, git_version: &str, configured: impl Fn(&str) -> O
     }
 }
 
-/// The variables that put a child process into our session.
+/// The variables that put a child process into our session. There are none while trace2 is off.
 pub fn child_environment() -> impl Iterator<Item = (&'static str, &'static String)> {
     SESSION.get().into_iter().flat_map(|session| {
         [("GIT_TRACE2_PARENT_SID", &session.id), ("GIT_TRACE2_PARENT_NAME", &session.hierarchy)]
     })
 }
 
+/// Writes a `data` event in the category `http`. Nothing in `value` is redacted.
 #[track_caller]
 pub fn data(key: &str, value: impl Display) {
     if let Some(session) = SESSION.get() {
@@ -103,6 +105,7 @@ pub fn data(key: &str, value: impl Display) {
     }
 }
 
+/// Only traces `message`. Showing it to the user is left to the caller.
 pub fn error(message: impl Display) {
     if let Some(session) = SESSION.get() {
         let text = message.to_string();
@@ -110,6 +113,7 @@ pub fn error(message: impl Display) {
     }
 }
 
+/// Writes the closing `exit` and `atexit` events. It does not end the process.
 pub fn exit(code: u8) {
     let Some(session) = SESSION.get() else {
         return;
