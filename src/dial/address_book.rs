@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use crate::base::url::Endpoint;
 
+/// Only remembers and ranks. It looks nothing up, and nothing in it expires.
 #[derive(Default)]
 pub struct AddressBook(HashMap<Endpoint, Entry>);
 
@@ -17,15 +18,17 @@ struct Entry {
 }
 
 impl AddressBook {
+    /// Replaces the addresses with a new lookup's. Which have failed, and which is in use, is kept.
     pub fn record(&mut self, endpoint: &Endpoint, addresses: Vec<SocketAddr>) {
         self.0.entry(endpoint.clone()).or_default().addresses = interleave(addresses);
     }
 
+    /// Whether anything has been recorded or noted for it, which tells a lost name from a wrong one.
     pub fn knows(&self, endpoint: &Endpoint) -> bool {
         self.0.contains_key(endpoint)
     }
 
-    /// The one in use first, and those that have failed last.
+    /// The one in use first, and those that have failed last. Empty before any lookup.
     pub fn best_first(&self, endpoint: &Endpoint) -> Vec<SocketAddr> {
         let Some(entry) = self.0.get(endpoint) else {
             return Vec::new();
@@ -35,10 +38,12 @@ impl AddressBook {
         addresses
     }
 
+    /// The last address that gave a connection, even if it has failed since.
     pub fn in_use(&self, endpoint: &Endpoint) -> Option<SocketAddr> {
         self.0.get(endpoint)?.in_use
     }
 
+    /// Makes `address` the one in use. An earlier failure of it still counts.
     pub fn note_connected(&mut self, endpoint: &Endpoint, address: SocketAddr) {
         self.0.entry(endpoint.clone()).or_default().in_use = Some(address);
     }

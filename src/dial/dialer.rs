@@ -12,6 +12,7 @@ use crate::fault::HttpResult;
 pub struct Dialer {
     pub network: Network,
     pub target: Endpoint,
+    /// `None` connects directly.
     pub proxy: Option<Arc<ProxySession>>,
 }
 
@@ -21,6 +22,7 @@ impl Dialer {
         self.proxy.as_ref().map_or(&self.target, |session| &session.proxy.endpoint)
     }
 
+    /// A new stream to `target`, with no TLS towards it yet and no timeout. A proxy's login may prompt.
     pub async fn open(&self) -> HttpResult<Box<dyn Stream>> {
         match &self.proxy {
             None => self.network.connect(&self.target).await,

@@ -19,25 +19,29 @@ use crate::os::{ipc, system};
 use crate::settings::network::NetworkSettings;
 use crate::trace::curl;
 
+/// A connection of any kind: TCP, a local socket, TLS or a tunnel.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
+/// The kind of address that git's `-4` or `-6` asks for.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Family {
     V4,
     V6,
 }
 
+/// Clones share one address book.
 #[derive(Clone)]
 pub struct Network {
     pub settings: NetworkSettings,
+    /// `None` allows both.
     pub family: Option<Family>,
     pub book: Arc<Mutex<AddressBook>>,
 }
 
 impl Network {
-    /// The addresses of `endpoint`, best first.
+    /// The addresses of `endpoint`, best first, and at least one. Each call looks them up anew and records them.
     pub async fn resolve(&self, endpoint: &Endpoint) -> HttpResult<Vec<SocketAddr>> {
         let host = endpoint.host.as_str();
         let mut addresses: Vec<IpAddr> = match self.settings.override_for(endpoint) {
@@ -65,6 +69,7 @@ impl Network {
         self.family.is_none_or(|family| address.is_ipv4() == (family == Family::V4))
     }
 
+    /// Plain TCP to the first of its addresses that answers, never through a proxy. The caller sets any timeout.
     pub async fn connect(&self, endpoint: &Endpoint) -> HttpResult<Box<dyn Stream>> {
         let failed = |error: std::io::Error| explain(&error, Phase::Connecting, endpoint);
         let attempt = |address| async move { TcpStream::connect(address).await.map_err(failed) };
@@ -81,6 +86,7 @@ impl Network {
     }
 }
 
+/// For a SOCKS proxy on a local socket. Every failure counts as unreachable.
 pub async fn connect_to_socket(path: &Path) -> HttpResult<Box<dyn Stream>> {
     match ipc::connect(path).await {
         Ok(stream) => Ok(Box::new(stream)),

@@ -1,4 +1,4 @@
-//! The way to one proxy.
+//! The connection to one proxy, and what all requests through it share.
 
 use std::sync::Arc;
 
@@ -17,11 +17,13 @@ use crate::tls::Tls;
 pub struct ProxySession {
     pub proxy: Proxy,
     pub auth: Authenticator,
+    /// `None` unless the proxy's URL is https.
     pub tls: Option<Arc<Tls>>,
     pub user_agent: HeaderValue,
 }
 
 impl ProxySession {
+    /// Connects to nothing. For an https proxy it reads the TLS files, and may prompt for a key's passphrase.
     pub fn new(proxy: Proxy, settings: &Settings, prompt: Prompt) -> Result<Self> {
         let tls = match proxy.kind {
             ProxyKind::Https => Some(Arc::new(Tls::new(&settings.proxy.tls, prompt)?)),
@@ -35,6 +37,7 @@ impl ProxySession {
         })
     }
 
+    /// A new stream to the proxy itself, after any TLS handshake and before any CONNECT or SOCKS request.
     pub async fn connect(&self, network: &Network) -> HttpResult<Box<dyn Stream>> {
         let open = async || match &self.proxy.socket {
             Some(path) => network::connect_to_socket(path).await,

@@ -15,6 +15,7 @@ const HANDSHAKE_HEAD_START: Duration = Duration::from_secs(2);
 
 /// The first attempt to succeed, after which no other is polled again. `has_answered` says whether
 /// an attempt is past TCP's handshake.
+/// A permanent fault ends the race at once, unless it only says that the address does not speak TLS.
 pub async fn race<T, F: Future<Output = HttpResult<T>>>(
     addresses: Vec<SocketAddr>,
     attempt: impl Fn(SocketAddr) -> F,

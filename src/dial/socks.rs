@@ -21,6 +21,7 @@ const PASSWORD: u8 = 2;
 const SOCKS4_GRANTED: u8 = 90;
 const SOCKS4_FAILED: u8 = 91;
 
+/// A stream to `target` through the session's proxy, which must be a SOCKS one. Its login may prompt.
 pub async fn open(
     session: &ProxySession,
     network: &Network,

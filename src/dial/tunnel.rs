@@ -24,6 +24,7 @@ use crate::trace::curl::{self, Direction};
 /// How long to read a refusal's body for the sake of keeping the connection.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A stream to `target`, once the proxy has accepted a CONNECT. A 407 may prompt, or run `git credential`.
 pub async fn open(
     session: &ProxySession,
     network: &Network,

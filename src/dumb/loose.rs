@@ -53,6 +53,7 @@ pub fn verify(id: ObjectId, file: impl Read) -> Result<Option<LooseObject>> {
     Ok(read_rest().ok().flatten())
 }
 
+/// Whether the zlib stream stops before its end. Other damage gives `false`.
 pub fn is_cut(file: impl Read) -> bool {
     let inflated =
         io::copy(&mut ZlibDecoder::new(BufReader::new(file)).take(LOOSE_BLOB.most), &mut io::sink());
@@ -66,6 +67,7 @@ fn read_header(inflated: &mut impl BufRead) -> Option<(Kind, u64)> {
     Some((Kind::from_name(kind)?, size.to_str().ok()?.parse().ok()?))
 }
 
+/// Stores `file`, still compressed, as the object `id`, which appears whole or not at all. [`verify`] it first.
 pub fn install(objects: &Path, id: ObjectId, file: &Spool) -> Result<()> {
     let path = objects.join(path_of(id));
     let write = || -> io::Result<()> {

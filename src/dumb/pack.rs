@@ -15,6 +15,7 @@ use crate::os::locks::claim_file;
 use crate::pack::index_file::PackIndex;
 
 /// Returns the index that git made of the pack, which unlike the server's can be trusted.
+/// A cut download stays in the object folder as a partial pack, which a later call continues.
 pub async fn fetch(
     client: &Client,
     repository: &Repository,
@@ -38,7 +39,7 @@ pub async fn fetch(
             let _ = fs::remove_file(&part_path);
         }
         match outcome.map_err(|error| failure(&pack.store, error))? {
-            // The part that was already here may be what is wrong.
+            // The partial pack that was already here may be what is wrong.
             Err(_) if was_begun && !part_path.exists() => {}
             installed => {
                 return installed

@@ -23,6 +23,7 @@ pub struct RefList<'a> {
 
 impl<'a> RefList<'a> {
     /// The length of the ids tells the hash. Without any, the stock helper takes SHA-1 too.
+    /// Fails if any line of `info_refs` is malformed.
     pub fn new(url: &'a Url, info_refs: &'a Spool) -> Result<Self> {
         let mut start = [0; 65];
         info_refs.read_at(&mut start, 0).context(READ_BACK)?;
@@ -34,6 +35,7 @@ impl<'a> RefList<'a> {
     }
 
     /// Visits `HEAD`, if it leads anywhere, and then the other refs.
+    /// It requests `HEAD` each time. A transient fault there is an error, and a permanent one at most a warning.
     pub async fn for_each(
         &self,
         client: &Client,

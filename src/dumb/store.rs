@@ -20,15 +20,21 @@ use crate::pack::index_file::{HashingReader, PackIndex};
 use crate::settings::Redirects;
 use crate::settings::protocols::NamedBy;
 
+/// A pack on the server, of which only the index has been downloaded.
 pub struct RemotePack {
+    /// The repository that has it, which may be an alternate.
     pub store: Url,
+    /// The hash in its file's name.
     pub name: ObjectId,
+    /// The server's word for what it holds, not yet checked against the pack.
     pub index: PackIndex,
 }
 
 /// What is known of the server so far. It is asked for more only when an object is not found.
 pub struct Stores {
+    /// The repository first, then the alternates that have been found so far.
     pub urls: Vec<Url>,
+    /// Those that are listed and that the repository lacks. The walker takes out each one that it fetches.
     pub packs: Vec<RemotePack>,
     /// How many of `urls` have had their packs listed, and their alternates.
     with_packs_listed: usize,
@@ -48,6 +54,7 @@ impl Stores {
     }
 
     /// Learns of more packs, or else of more stores. `false` if there is nothing left to learn.
+    /// `true` does not promise that it found any. Up to `parallel` indexes are downloaded at once.
     pub async fn widen(&mut self, client: &Client, repository: &Repository, parallel: usize) -> Result<bool> {
         if let Some(store) = self.urls.get(self.with_packs_listed).cloned() {
             self.with_packs_listed += 1;
@@ -157,7 +164,7 @@ async fn fetch_index(client: &Client, store: &Url, name: ObjectId) -> HttpResult
     Ok(content)
 }
 
-/// A pack and an index both end with the hash of all that comes before.
+/// Whether a pack or an index does not end with the hash of all that comes before, or cannot be read.
 pub fn lacks_checksum(file: &Spool, hash: HashKind) -> bool {
     let check = || -> io::Result<bool> {
         let mut content = HashingReader::new(
@@ -173,6 +180,7 @@ pub fn lacks_checksum(file: &Spool, hash: HashKind) -> bool {
     check().unwrap_or(true)
 }
 
+/// Gives up on a fault, in git's words for a URL that cannot be reached.
 pub fn failure(store: &Url, error: Fault) -> Error {
     error.into_error().reword(|why| format!("unable to access '{store}': {why}"))
 }

@@ -27,8 +27,10 @@ const PARALLEL_CONNECTIONS: usize = 5;
 const PARALLEL_STREAMS: usize = 32;
 
 pub struct FetchOptions {
+    /// Whether the server speaks HTTP/2, which allows more requests at once.
     pub is_multiplexed: bool,
     pub shows_progress: bool,
+    /// Prints a `got` line for each loose object.
     pub is_verbose: bool,
 }
 
@@ -64,6 +66,7 @@ struct Walker<'a> {
     not_found: Vec<Need>,
 }
 
+/// Stores all that `wants` reach in the current repository, and updates no ref. What it has stored outlasts a failure.
 pub async fn fetch(client: &Client, url: &Url, wants: &[ObjectId], options: &FetchOptions) -> Result<()> {
     let repository = Repository::current()?;
     if wants.iter().any(|id| id.kind() != repository.hash) {

@@ -8,11 +8,15 @@ use crate::base::error::Result;
 use crate::git::command::{Child, git};
 use crate::os::text;
 
+/// Values are as git gave them, and some hold secrets.
 pub struct Config {
+    /// In the order read, so a later one overrides an earlier.
     pub entries: Vec<ConfigEntry>,
+    /// What `git version` prints after those two words.
     pub git_version: String,
 }
 
+/// One value of a key. A key with several values has an entry for each.
 pub struct ConfigEntry {
     /// Git has put the section and the last part in lower case.
     pub key: Vec<u8>,
@@ -39,6 +43,7 @@ impl PendingConfig {
         })
     }
 
+    /// Blocks until both gits have ended.
     pub fn finish(self) -> Result<Config> {
         let entries = parse_list(&self.list.output()?);
         let version = self.version.output()?;
@@ -48,15 +53,17 @@ impl PendingConfig {
 }
 
 impl Config {
+    /// Runs `git config` and `git version`, and blocks until both have ended.
     pub fn load() -> Result<Self> {
         PendingConfig::start()?.finish()
     }
 
+    /// The entry that wins. `key` must be spelt as in [`ConfigEntry::key`], and no URL is matched.
     pub fn last(&self, key: &[u8]) -> Option<&ConfigEntry> {
         self.entries.iter().rfind(|entry| entry.key == key)
     }
 
-    /// A repository's own config has no say in where traces go.
+    /// The value of `trace2.<name>`, with `name` in lower case. A repository's own config has no say in it.
     pub fn trace2(&self, name: &str) -> Option<OsString> {
         let key = format!("trace2.{name}").into_bytes();
         let entry = self.entries.iter().rfind(|entry| entry.is_machine_wide && entry.key == key)?;
@@ -65,6 +72,7 @@ impl Config {
 }
 
 /// The URL that git would fetch from for a remote's name or a URL, after `insteadOf`.
+/// Runs git, but contacts no server. The URL may hold a password.
 pub fn remote_url(remote: &OsStr) -> Result<Vec<u8>> {
     let output = Child::start(git(["ls-remote", "--get-url", "--"]).arg(remote))?.output()?;
     Ok(output.trim_ascii_end().to_vec())

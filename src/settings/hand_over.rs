@@ -7,6 +7,7 @@ use crate::git::stock_helper::StockHelper;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum HandOver {
+    /// Only after an error that is marked `stock_only`.
     Auto,
     Always,
     Never,
@@ -34,6 +35,7 @@ impl HandOver {
         })
     }
 
+    /// The word that selects it in the setting.
     pub fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
@@ -42,7 +44,7 @@ impl HandOver {
         }
     }
 
-    /// The helper that is to take over after `error`, if any is.
+    /// The helper that is to take over after `error`, if any is. Finding it may run git.
     pub fn stock_helper_after(self, error: &Error, scheme: &str) -> Option<StockHelper> {
         if self == Self::Never || error.needs_stock_helper().is_none() {
             return None;

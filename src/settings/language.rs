@@ -5,6 +5,7 @@ use http::HeaderValue;
 /// With the final `*`, this keeps every weight within the three decimals that HTTP allows.
 const MOST_LANGUAGES: usize = 250;
 
+/// `None` if the locale names no language, as `C` and `POSIX` do not.
 pub fn accept_language() -> Option<HeaderValue> {
     let preferred = ["LANGUAGE", "LC_ALL", "LC_MESSAGES", "LANG"]
         .into_iter()

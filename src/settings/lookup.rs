@@ -23,12 +23,15 @@ const ENVIRONMENT: &str = "environment";
 const LONGEST_SECONDS: i64 = i32::MAX as i64;
 
 /// A setting that the user gave, fit to be shown.
+/// Only one that was looked up is noted, so a key that a variable overrides may be absent.
 pub struct InForce {
     pub name: String,
+    /// Masked for an extra header, and without the login for a proxy.
     pub value: String,
     pub source: String,
 }
 
+/// The settings as they apply to one remote and URL. Each value that it finds is noted as [`InForce`].
 pub struct Lookup<'a> {
     config: &'a Config,
     remote: &'a [u8],
@@ -37,13 +40,17 @@ pub struct Lookup<'a> {
     in_force: RefCell<Vec<InForce>>,
 }
 
+/// A setting as given, not yet read as any type. It may hold a secret.
 pub struct Value {
+    /// The config key or the variable that gave it.
     pub name: String,
+    /// A file, `command line` or `environment`.
     pub source: String,
     bytes: Option<Vec<u8>>,
 }
 
 impl<'a> Lookup<'a> {
+    /// If `url` cannot be parsed, as when it is empty, no `http.<url>.*` entry applies.
     pub fn new(config: &'a Config, remote: &'a [u8], url: &[u8]) -> Self {
         let url = MatchUrl::parse(url);
         let mut http: HashMap<&[u8], (Specificity, Vec<&ConfigEntry>)> = HashMap::new();
@@ -69,11 +76,13 @@ impl<'a> Lookup<'a> {
         self.variable(variable).or_else(|| self.config(key))
     }
 
+    /// A variable that is set but empty is a value too.
     pub fn variable(&self, name: &str) -> Option<Value> {
         let bytes = std::env::var_os(name)?.into_encoded_bytes();
         Some(self.note(name, ENVIRONMENT, Some(bytes)))
     }
 
+    /// The last value of `key`. For an `http.*` key, the closest match to the URL wins.
     pub fn config(&self, key: &str) -> Option<Value> {
         let entry = if key.starts_with("http.") {
             *self.http_entries(key).last()?
@@ -115,6 +124,7 @@ impl<'a> Lookup<'a> {
         named.map(|entry| self.note(key, &entry.source, entry.value.clone())).collect()
     }
 
+    /// From the config alone. `None` if it is not set.
     pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
         self.config(key).map(|value| value.boolean()).transpose()
     }
@@ -135,6 +145,7 @@ impl<'a> Lookup<'a> {
         Ok(seconds.map(|seconds| Duration::from_secs(seconds.min(LONGEST_SECONDS) as u64)))
     }
 
+    /// `None` if it is not set, and otherwise as [`Value::path`].
     pub fn path(&self, key: &str, variable: &str) -> Result<Option<PathBuf>> {
         match self.get(key, variable) {
             Some(value) => value.path(),
@@ -142,6 +153,7 @@ impl<'a> Lookup<'a> {
         }
     }
 
+    /// In the order looked up.
     pub fn into_in_force(self) -> Vec<InForce> {
         self.in_force.into_inner()
     }
@@ -166,20 +178,24 @@ impl<'a> Lookup<'a> {
 }
 
 impl Value {
+    /// Compares exactly, letter case included. A key without `=` matches nothing.
     pub fn is(&self, text: &str) -> bool {
         self.bytes.as_deref() == Some(text.as_bytes())
     }
 
+    /// Fails for a key without `=`.
     pub fn text(&self) -> Result<&[u8]> {
         self.bytes
             .as_deref()
             .ok_or_else(|| Error::new(format!("missing value for '{}' in {}", self.name, self.source)))
     }
 
+    /// As [`Self::text`], with whatever is not UTF-8 replaced.
     pub fn string(&self) -> Result<String> {
         Ok(self.text()?.to_str_lossy().into_owned())
     }
 
+    /// As in git, a key without `=` is true and an empty value is false.
     pub fn boolean(&self) -> Result<bool> {
         match self.bytes.as_deref().map(<[u8]>::to_ascii_lowercase).as_deref() {
             None | Some(b"true" | b"yes" | b"on") => Ok(true),
@@ -191,6 +207,7 @@ impl Value {
         }
     }
 
+    /// Decimal, octal or hex. A final k, m or g is a power of 1024.
     pub fn number(&self) -> Result<i64> {
         parse_number(self.text()?)
             .ok_or_else(|| self.bad("numeric").hint("use a whole number, which may end in k, m or g"))
@@ -210,6 +227,7 @@ impl Value {
     }
 
     /// `None` for an empty value, or for an `:(optional)` file that is absent.
+    /// A value from config has `~` and `%(prefix)` expanded, which may run git.
     pub fn path(&self) -> Result<Option<PathBuf>> {
         let to_path = |bytes: &[u8]| (!bytes.is_empty()).then(|| text::from_git(bytes).into());
         let text = self.text()?;

@@ -33,12 +33,13 @@ use push_parts::PartSettings;
 pub use retry::{RetryOn, RetrySettings, resume_folders};
 use tls::TlsSettings;
 
+/// All that is set for one remote. Extra headers and the proxy's URL may hold secrets.
 pub struct Settings {
     pub retry: RetrySettings,
     pub retry_on: RetryOn,
     /// Where cut packs are kept for a later run, if anywhere.
     pub resume_folder: Option<PathBuf>,
-    /// How long connections are kept open for later commands.
+    /// How long connections are kept open for later commands. `None` is off, and it is never zero.
     pub persist: Option<Duration>,
     pub push_parts: PartSettings,
     pub auth: AuthSettings,
@@ -46,16 +47,20 @@ pub struct Settings {
     pub tls: TlsSettings,
     pub proxy: ProxySettings,
     pub protocols: ProtocolPolicy,
+    /// `None` unless `http.cookieFile` is set, and then no cookie is kept or sent.
     pub cookies: Option<CookieSettings>,
     pub redirects: Redirects,
     pub user_agent: HeaderValue,
     pub accept_language: Option<HeaderValue>,
     /// A header without a value is one to leave out.
     pub extra_headers: Vec<(HeaderName, Option<HeaderValue>)>,
-    /// A body over this size is sent in chunks, without a length.
+    /// A body of more bytes than this is sent in chunks, without a length.
     pub largest_sized_body: u64,
+    /// How many requests a dumb fetch makes at once. `None` leaves that to the HTTP version.
     pub max_requests: Option<usize>,
+    /// The version of git's protocol to ask for: 0, 1 or 2.
     pub protocol_version: u8,
+    /// `GIT_SMART_HTTP`. If `false`, every server is taken for a dumb one.
     pub smart_http: bool,
     pub hand_over: HandOver,
     /// Every setting that the user gave, and where.
@@ -64,25 +69,32 @@ pub struct Settings {
 
 #[derive(Clone, Default)]
 pub struct AuthSettings {
+    /// `None` waits for a challenge.
     pub proactive: Option<Proactive>,
-    /// `None` is `auto`.
+    /// `http.emptyAuth`: whether to try a login without a user name. `None` is `auto`, which tries only Kerberos so.
     pub empty_auth: Option<bool>,
     pub delegation: Delegation,
+    /// Where to look. The file need not exist.
     pub netrc: Option<PathBuf>,
     /// Whether a refused login counts as one that may have expired, as it does with retries on.
     pub renews: bool,
 }
 
+/// `http.proactiveAuth`: a credential goes with the first request, before any challenge.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Proactive {
+    /// The credential helper may choose the scheme. A password goes as Basic.
     Auto,
+    /// The helpers are told that the server asks for Basic.
     Basic,
 }
 
+/// `http.delegation`: whether the server may act with the user's Kerberos ticket.
 #[derive(Clone, Copy, Default)]
 pub enum Delegation {
     #[default]
     None,
+    /// Only if the realm marks that server as fit for it.
     Policy,
     Always,
 }
@@ -90,18 +102,22 @@ pub enum Delegation {
 pub struct CookieSettings {
     /// `None` keeps the cookies of this run in memory only.
     pub file: Option<PathBuf>,
+    /// Whether to write the cookies back to `file` at the end of the run.
     pub save: bool,
 }
 
+/// `http.followRedirects`: which requests may be redirected.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Redirects {
     Never,
+    /// Only the first of an operation, such as the one for `info/refs`.
     Initial,
     Always,
 }
 
 impl Settings {
     /// The settings for `url`, which may hold a user name, reached as the remote `remote`.
+    /// It may print warnings, and may run git to expand a path.
     pub fn resolve(config: &Config, remote: &[u8], url: &[u8]) -> Result<Self> {
         let lookup = Lookup::new(config, remote, url);
         let max_requests = lookup.number("http.maxRequests", "GIT_HTTP_MAX_REQUESTS")?;
@@ -134,6 +150,7 @@ impl Settings {
         })
     }
 
+    /// Whether `http.extraHeader` names it, even if only to leave it out.
     pub fn sets_header(&self, wanted: HeaderName) -> bool {
         self.extra_headers.iter().any(|(name, _)| *name == wanted)
     }

@@ -9,18 +9,22 @@ use super::lookup::Lookup;
 use crate::base::error::{Error, Result};
 use crate::base::url::Endpoint;
 
-/// So large that only TCP limits the speed. Nothing piles up here when git reads slowly, since the
+/// In bytes, and so large that only TCP limits the speed. Nothing piles up here when git reads slowly, since the
 /// thread that waits for git is the one that reads the socket.
 pub const HTTP2_WINDOW: u32 = 256 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct NetworkSettings {
+    /// `None` prefers HTTP/2 over TLS, and lets a retry fall back to HTTP/1.1.
     pub version: Option<HttpVersion>,
+    /// `None` unless both the limit and the time are set above zero.
     pub low_speed: Option<LowSpeed>,
+    /// The silence before TCP's first probe.
     pub keep_alive_idle: Duration,
     pub keep_alive_interval: Duration,
+    /// How many unanswered probes end the connection.
     pub keep_alive_count: u32,
-    /// How much of one HTTP/2 reply may be on its way, or waiting to be read.
+    /// How many bytes of one HTTP/2 reply may be on its way, or waiting to be read.
     pub stream_window: u32,
     /// A host of `*` stands for any.
     overrides: Vec<(Endpoint, Vec<IpAddr>)>,
@@ -32,6 +36,7 @@ pub enum HttpVersion {
     Two,
 }
 
+/// A transfer that stays under this speed for this time counts as stalled.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct LowSpeed {
     pub bytes_per_second: u64,
@@ -80,7 +85,7 @@ impl NetworkSettings {
         Ok(settings)
     }
 
-    /// The addresses that `http.curloptResolve` gives an endpoint.
+    /// The addresses that `http.curloptResolve` gives an endpoint. `None` leaves it to the usual lookup.
     pub fn override_for(&self, wanted: &Endpoint) -> Option<&[IpAddr]> {
         let entry_for = |host: &str| {
             self.overrides.iter().find(|(endpoint, _)| endpoint.host == host && endpoint.port == wanted.port)

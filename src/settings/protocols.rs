@@ -22,7 +22,9 @@ enum Allowed {
 /// Who named a URL.
 #[derive(Clone, Copy, PartialEq)]
 pub enum NamedBy {
+    /// The remote's own URL, as git gave it to us.
     Git,
+    /// A redirect or an alternate, which the policy `user` never allows.
     Server,
 }
 
@@ -56,6 +58,7 @@ impl ProtocolPolicy {
         })
     }
 
+    /// Only the URL's scheme is judged.
     pub fn check(&self, url: &Url, named_by: NamedBy) -> Result<()> {
         let scheme = url.scheme();
         let allowed = if scheme == "https" { self.https } else { self.http };

@@ -13,6 +13,7 @@ use crate::base::error::{Error, Result};
 use crate::base::url::{Endpoint, Origin, UrlParts, UserInfo, anonymize, blame_host};
 use crate::os::text;
 
+/// Holds the proxies' URLs as written, with any password. A bad one is an error only once it is chosen.
 pub struct ProxySettings {
     for_http: Option<Vec<u8>>,
     for_https: Option<Vec<u8>>,
@@ -22,17 +23,21 @@ pub struct ProxySettings {
     pub tls: TlsSettings,
 }
 
+/// `Display` leaves out the login.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Proxy {
     pub kind: ProxyKind,
     pub endpoint: Endpoint,
     /// The host and port as written, under which its credential is filed.
     pub written_host: Vec<u8>,
+    /// The path of a local socket to dial in place of `endpoint`, for SOCKS only.
     pub socket: Option<PathBuf>,
+    /// From the proxy's URL. It is never serialized.
     #[serde(skip)]
     pub login: Option<UserInfo>,
 }
 
+/// With `Socks4a` and `Socks5h` the proxy looks up the server's name, and with `Socks4` and `Socks5` we do.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ProxyKind {
     Http,
@@ -89,7 +94,7 @@ impl ProxySettings {
         })
     }
 
-    /// The proxy of the remote `home` also serves wherever that redirects to.
+    /// `None` is a direct connection. The proxy of the remote `home` also serves wherever that redirects to.
     pub fn choose(&self, home: &Origin, origin: &Origin) -> Result<Option<Proxy>> {
         let given = |origin: &Origin| {
             if origin.is_https { self.for_https.as_deref() } else { self.for_http.as_deref() }
@@ -103,6 +108,7 @@ impl ProxySettings {
 }
 
 impl Proxy {
+    /// As in curl, the scheme defaults to `http`, and the port to 1080, or to 443 for `https`.
     pub fn parse(text: &[u8]) -> Result<Self> {
         let invalid =
             |why: &str| Error::new(format!("Invalid proxy URL '{}': {why}", anonymize(&text.to_str_lossy())));
@@ -143,6 +149,7 @@ impl Proxy {
 }
 
 impl ProxyKind {
+    /// `false` for SOCKS.
     pub fn speaks_http(self) -> bool {
         matches!(self, Self::Http | Self::Https)
     }

@@ -1,23 +1,25 @@
-//! `http.pushPartSize` and `http.pushPartRef`.
+//! `http.pushPartSize` and `http.pushPartRef`: when to divide a push, and where its temporary refs go.
 
 use super::lookup::Lookup;
 use crate::base::error::{Error, Result};
 
 const DEFAULT_NAMESPACE: &str = "refs/push-parts";
-/// Under this, a request has no room for objects beside its commands.
+/// Under this many bytes, a request has no room for objects beside its commands.
 pub const SMALLEST_PART: u64 = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum PartSize {
     Off,
+    /// Finds a size from what the server and the link let through.
     Auto,
+    /// The bytes in one request, never under [`SMALLEST_PART`].
     AtMost(u64),
 }
 
 #[derive(Clone)]
 pub struct PartSettings {
     pub size: PartSize,
-    /// With no slash at its end.
+    /// What the names of temporary refs begin with. It lies under `refs/`, and has no slash at its end.
     pub namespace: String,
 }
 

@@ -12,10 +12,13 @@ use crate::base::places;
 
 #[derive(Clone, Copy)]
 pub struct RetrySettings {
+    /// The budget of one request, not counting its first try. Zero turns retries off.
     pub max_retries: u32,
-    /// `None` asks for exponential back-off.
+    /// The wait when the server names none. `None` asks for exponential back-off.
     pub retry_after: Option<Duration>,
+    /// `http.maxRetryTime`: the longest single wait, not a limit on their sum.
     pub max_wait: Duration,
+    /// `http.resume` as set. [`Self::resumes`] says whether it takes effect.
     pub resume: bool,
 }
 
@@ -80,6 +83,7 @@ impl RetryOn {
         self.statuses.contains(&status)
     }
 
+    /// Whether any of the user's texts occurs in `message`, ignoring ASCII case.
     pub fn has_text_in(&self, message: &[u8]) -> bool {
         !self.texts.is_empty() && {
             let message = message.to_ascii_lowercase();
@@ -88,6 +92,7 @@ impl RetryOn {
     }
 }
 
+/// `None` if `http.resumeDir` is empty, or is not set and there is no place for a cache.
 pub(super) fn resume_folder(lookup: &Lookup<'_>) -> Result<Option<PathBuf>> {
     match lookup.config("http.resumeDir") {
         Some(value) => value.path(),

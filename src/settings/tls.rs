@@ -14,20 +14,26 @@ pub struct TlsSettings {
     /// What comes before `CAInfo` and `Cert` in these settings' names, for messages.
     #[serde(skip, default = "server_prefix")]
     pub key_prefix: &'static str,
+    /// `false` skips the checks of chain and name, but not the pin. A proxy is always verified.
     pub verify: bool,
+    /// The system's bundle unless one is set. An empty setting stays an empty path, so that it fails to open.
     pub ca_file: Option<PathBuf>,
     pub ca_folder: Option<PathBuf>,
     /// A list of `sha256//` hashes, or the path of a key.
     pub pinned_key: Option<PathBuf>,
+    /// The client's certificate. Without it, `key` is not used.
     pub certificate: Option<PathBuf>,
+    /// `None` looks for the key in the certificate's file.
     pub key: Option<PathBuf>,
     pub tls13_only: bool,
+    /// In OpenSSL's syntax, and never empty.
     pub cipher_list: Option<String>,
     /// What we cannot do. It is an error only once TLS is needed.
     unsupported: Option<String>,
 }
 
 impl TlsSettings {
+    /// Warns of settings that it ignores. What we cannot do is left for [`Self::check_supported`].
     pub(super) fn for_server(lookup: &Lookup<'_>) -> Result<Self> {
         let mut settings = Self::common(lookup, server_prefix(), "GIT_SSL")?;
         settings.verify = lookup.variable("GIT_SSL_NO_VERIFY").is_none()
@@ -68,6 +74,7 @@ impl TlsSettings {
         Ok(settings)
     }
 
+    /// Only the client's certificate and key and the CA file can be set for a proxy.
     pub(super) fn for_proxy(lookup: &Lookup<'_>) -> Result<Self> {
         Self::common(lookup, "http.proxySSL", "GIT_PROXY_SSL")
     }
@@ -111,6 +118,7 @@ impl TlsSettings {
             .chain(pin)
     }
 
+    /// Call it before TLS is used. Its error is marked `stock_only`.
     pub fn check_supported(&self) -> Result<()> {
         match &self.unsupported {
             Some(what) => Err(Error::new(format!("{what} is not supported")).stock_only()),

@@ -6,6 +6,7 @@ use crate::base::secret::Secret;
 use crate::base::url::UrlParts;
 
 /// A closer match compares as greater: by host first, then path, then user.
+/// The default is that of a key with no URL, which every match outranks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Specificity {
     host_length: usize,
@@ -24,6 +25,7 @@ pub struct MatchUrl {
 }
 
 impl MatchUrl {
+    /// `None` for a missing scheme, a bad port or escape, or a `..` above the root.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let parts = UrlParts::split(text)?;
         let scheme = parts.scheme.to_ascii_lowercase();
@@ -44,6 +46,7 @@ impl MatchUrl {
         })
     }
 
+    /// `None` if `pattern` does not apply, or is no URL.
     pub fn matches(&self, pattern: &[u8]) -> Option<Specificity> {
         let pattern = Self::parse(pattern)?;
         let below = self.path.strip_prefix(&pattern.path[..])?;
