@@ -22,6 +22,8 @@ use crate::trace::curl;
 #[derive(Clone, Copy, PartialEq, Default)]
 pub struct Round(u64);
 
+/// The login of one origin or one proxy. Any method that looks for a credential or gives a verdict on one may
+/// block on `git credential` or Kerberos. With [`Prompt::Never`] it never prompts, stores or erases.
 pub struct Authenticator(Mutex<State>);
 
 /// The places that a credential can come from, in the order that they are tried.
@@ -72,6 +74,7 @@ struct Current {
 }
 
 impl Authenticator {
+    /// `host` has no port, and selects the netrc entry and the Kerberos service. `login` is the one in the URL.
     pub fn for_server(host: &str, login: Option<UserInfo>, settings: &AuthSettings, prompt: Prompt) -> Self {
         let has_password = login.as_ref().is_some_and(|login| login.password.is_some());
         let wanted = [
@@ -139,6 +142,7 @@ impl Authenticator {
 
     /// Answers `challenges`, which an earlier command met here, without waiting to hear them again.
     /// It never prompts, and says whether it found a credential.
+    /// `was_user_enough` is what [`Self::is_user_enough`] told that command.
     pub fn anticipate(&self, challenges: &Challenges, was_user_enough: bool, base: &Url) -> bool {
         let mut state = lock(&self.0);
         if state.current.is_some() || state.settings.proactive.is_some() {
@@ -169,11 +173,14 @@ impl Authenticator {
             .filter(|last| is_reusable && !last.offers("Digest") && !last.offers("Negotiate"))
     }
 
+    /// Whether the credential in use is the URL's user name, or none, with an empty password.
     pub fn is_user_enough(&self) -> bool {
         lock(&self.0).current.as_ref().is_some_and(|current| current.source == Source::EmptyPassword)
     }
 
     /// The authorization for one request. `base` is the repository, for a server.
+    /// The header is a secret, and `None` while no credential is in use. Proactive authentication may prompt here.
+    /// Hand the round to [`Self::accepted`] or [`Self::challenged`] when the reply comes.
     pub fn answer(
         &self,
         method: &str,
@@ -189,6 +196,7 @@ impl Authenticator {
     }
 
     /// The user and password for SOCKS or a child process, which have no challenge to wait for.
+    /// It may prompt. `None` if no password is in use and the URL leads to none.
     pub fn password_login(&self, base: Option<&Url>) -> Result<Option<Login>> {
         let mut state = lock(&self.0);
         if state.current.is_none() && state.login_in_url.is_some() {
@@ -197,6 +205,7 @@ impl Authenticator {
         Ok(state.current.as_ref().and_then(|current| current.method.login().cloned()))
     }
 
+    /// Takes the proxy's answer to [`Self::password_login`], and has the helpers store or erase that login.
     pub fn socks_verdict(&self, is_accepted: bool) {
         let mut state = lock(&self.0);
         if is_accepted {
@@ -206,6 +215,7 @@ impl Authenticator {
         }
     }
 
+    /// Marks the credential as proven, and has the helpers store it the first time. An outdated `round` does nothing.
     pub fn accepted(&self, round: Round) {
         let mut state = lock(&self.0);
         if round == state.round {
@@ -214,6 +224,7 @@ impl Authenticator {
     }
 
     /// Gets ready for another try after `refusal`, or hands that back with the reasons.
+    /// It may erase the refused credential and prompt for another. An outdated `round` only needs sending again.
     pub fn challenged(
         &self,
         round: Round,
@@ -244,6 +255,7 @@ impl Authenticator {
 
     /// After a 403 to a login that has worked, which is how some hosts answer a signature that has grown old.
     /// Says whether the helpers now give another. Nothing is erased, since a 403 has many other meanings.
+    /// It never prompts. An outdated `round` gives `true`, since another request has moved on already.
     pub fn renew(&self, round: Round, base: &Url) -> Result<bool> {
         let mut state = lock(&self.0);
         if round != state.round {
@@ -265,20 +277,23 @@ impl Authenticator {
         Ok(true)
     }
 
+    /// Whether a credential is in use that the other side has accepted.
     pub fn is_proven(&self) -> bool {
         lock(&self.0).current.as_ref().is_some_and(|current| current.is_proven)
     }
 
-    /// Whether a credential is in use that the server has yet to accept.
+    /// Whether a credential is in use that the server has yet to accept. One that was sent proactively does not count.
     pub fn is_on_trial(&self) -> bool {
         lock(&self.0).current.as_ref().is_some_and(|current| !current.is_proven && current.was_asked_for)
     }
 
+    /// The schemes of the last challenge, to show. Empty before any has come.
     pub fn offered_schemes(&self) -> Vec<String> {
         lock(&self.0).offered.clone()
     }
 
     /// The login that the URL gave, in the form that the server took if it has asked for one.
+    /// `None` if the URL names no user, or no password for that user is known yet.
     pub fn login_from_url(&self) -> Option<Login> {
         let state = lock(&self.0);
         let UserInfo { user, password } = state.login_in_url.clone()?;

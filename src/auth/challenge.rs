@@ -4,6 +4,7 @@
 use bstr::ByteSlice;
 use http::{HeaderMap, header};
 
+/// All that one reply offers. The names of schemes are compared without regard to case.
 #[derive(Clone, Debug, Default)]
 pub struct Challenges {
     /// The header values, for credential helpers.
@@ -13,11 +14,13 @@ pub struct Challenges {
 }
 
 impl Challenges {
+    /// Reads the proxy's header for a 407, and the server's for any other status.
     pub fn of(headers: &HeaderMap, status: u16) -> Self {
         let name = if status == 407 { header::PROXY_AUTHENTICATE } else { header::WWW_AUTHENTICATE };
         Self::parse(headers.get_all(name).iter().map(|value| value.as_bytes()))
     }
 
+    /// Takes the value of each header, which may hold several challenges.
     pub fn parse<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut challenges = Self::default();
         for value in values {
@@ -44,15 +47,18 @@ impl Challenges {
         challenges
     }
 
+    /// Drops every other scheme, except from [`Self::raw`]. `None` drops nothing.
     pub fn restricted_to(mut self, only: Option<&str>) -> Self {
         self.parsed.retain(|(scheme, _)| only.is_none_or(|only| scheme.eq_ignore_ascii_case(only)));
         self
     }
 
+    /// The header values with their blanks squeezed, as credential helpers get them in `wwwauth[]`.
     pub fn raw(&self) -> &[Vec<u8>] {
         &self.raw
     }
 
+    /// In the server's order and spelling, to show.
     pub fn schemes(&self) -> Vec<String> {
         let mut schemes: Vec<String> = self.parsed.iter().map(|(scheme, _)| scheme.clone()).collect();
         schemes.dedup();
@@ -71,16 +77,19 @@ impl Challenges {
         self.parameters_of(scheme).next().is_some()
     }
 
+    /// Whether Basic or Digest is offered. NTLM does not count, since we do not speak it.
     pub fn takes_password(&self) -> bool {
         self.offers("Basic") || self.offers("Digest")
     }
 
+    /// Whether NTLM or Negotiate is offered without Basic or Digest, so that a prompt would be of no use.
     pub fn rule_out_passwords(&self) -> bool {
         !self.takes_password() && (self.offers("NTLM") || self.offers("Negotiate"))
     }
 }
 
 /// The value of the parameter `wanted` in one challenge, without its quoting.
+/// `None` if it is absent or its quote is not closed.
 pub fn parameter(parameters: &[u8], wanted: &str) -> Option<Vec<u8>> {
     let mut pairs = split_list(parameters).into_iter().filter_map(|item| item.split_once_str("="));
     let (_, value) = pairs.find(|(name, _)| name.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes()))?;

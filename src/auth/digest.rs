@@ -26,6 +26,7 @@ pub struct DigestSession {
     protection: Option<&'static str>,
     hashes_user: bool,
     count: u32,
+    /// The server says that only the last nonce was too old, so the same login may be sent again.
     pub is_stale: bool,
 }
 

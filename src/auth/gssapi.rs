@@ -92,6 +92,7 @@ static API: LazyLock<Option<Api>> = LazyLock::new(|| {
     }
 });
 
+/// The Negotiate exchange with one host. Making a token may block while the library asks the KDC.
 pub struct SecurityContext {
     api: &'static Api,
     target: Handle,
@@ -103,6 +104,7 @@ pub struct SecurityContext {
 unsafe impl Send for SecurityContext {}
 
 impl SecurityContext {
+    /// For the service `HTTP@host`. Fails without the library, but a missing ticket shows only at the first token.
     pub fn new(host: &str, delegation: Delegation) -> Result<Self> {
         let Some(api) = API.as_ref() else {
             fail!("Negotiate needs the system's GSSAPI library; install {}", GSSAPI_LIBRARIES[0]);
@@ -128,7 +130,7 @@ impl SecurityContext {
         self.step(&[])
     }
 
-    /// The token that answers the server's `input`.
+    /// The token that answers the server's `input`, which is empty at the start. Having none to send is an error.
     pub fn step(&mut self, input: &[u8]) -> Result<Secret> {
         let (mut minor, mut output) = (0, Buffer::of(&[]));
         // SAFETY: the handles are ours and live, and RFC 2744 allows each null used here.

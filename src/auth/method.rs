@@ -11,6 +11,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::secret::{Login, Secret};
 use crate::settings::Delegation;
 
+/// A credential in the scheme that will carry it. Every variant holds a secret.
 pub enum Method {
     Basic(Login),
     Digest(Login, DigestSession),
@@ -18,12 +19,13 @@ pub enum Method {
     Token(HeaderValue),
     Negotiate {
         context: SecurityContext,
+        /// The token for the next request. With `None`, that request starts a new context.
         unsent: Option<Secret>,
     },
 }
 
 impl Method {
-    /// The strongest offered scheme that takes a password.
+    /// The strongest offered scheme that takes a password. `None` if there is none that we can answer.
     pub fn with_password(login: Login, challenges: &Challenges) -> Option<Self> {
         match digest_session(challenges) {
             Some(session) => Some(Self::Digest(login, session)),
@@ -31,15 +33,18 @@ impl Method {
         }
     }
 
+    /// Fails if either holds a character that a header cannot.
     pub fn token(scheme: &Secret, token: &Secret) -> Result<Self> {
         header_value(&[scheme.expose(), b" ", token.expose()]).map(Self::Token)
     }
 
+    /// Makes the first token at once, so it may block on the KDC, and fails if there is no ticket.
     pub fn negotiate(host: &str, delegation: Delegation) -> Result<Self> {
         let mut context = SecurityContext::new(host, delegation)?;
         Ok(Self::Negotiate { unsent: Some(context.step(&[])?), context })
     }
 
+    /// `None` for a token and for Negotiate.
     pub fn login(&self) -> Option<&Login> {
         match self {
             Self::Basic(login) | Self::Digest(login, _) => Some(login),
@@ -47,7 +52,7 @@ impl Method {
         }
     }
 
-    /// Equal for two methods that offer the same secret in the same scheme.
+    /// Equal for two methods that offer the same secret in the same scheme. It holds that secret. `None` for Negotiate.
     pub fn identity(&self) -> Option<Secret> {
         let parts: [&[u8]; 3] = match self {
             Self::Basic(login) => [b"Basic", login.user.expose(), login.password.expose()],
@@ -58,6 +63,7 @@ impl Method {
         Some(Secret::new(parts.join(&0)))
     }
 
+    /// A secret value for one request, whose target is `uri`. Digest and Negotiate need a new one for each.
     pub fn header(&mut self, method: &str, uri: &str) -> Result<HeaderValue> {
         let encoded = |scheme: &[u8], bytes: &[u8]| {
             header_value(&[scheme, Zeroizing::new(BASE64_STANDARD.encode(bytes)).as_bytes()])
@@ -84,6 +90,7 @@ impl Method {
     }
 
     /// Takes up a challenge that carries the exchange on, rather than refusing it.
+    /// `false` means that the credential was refused. `has_worked` says whether it had been accepted before.
     pub fn continue_with(&mut self, challenges: &Challenges, has_worked: bool) -> bool {
         match self {
             Self::Basic(_) | Self::Token(_) => false,

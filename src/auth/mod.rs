@@ -1,4 +1,5 @@
-//! Challenges and credentials.
+//! HTTP authentication: reads challenges, finds credentials, and makes the headers that answer them.
+//! Other folders start from [`Authenticator`], and send the requests themselves.
 
 mod authenticator;
 pub mod challenge;

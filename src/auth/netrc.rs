@@ -18,6 +18,7 @@ struct Entry {
 }
 
 /// A file that cannot be used gets a warning, and the next source of credentials its turn.
+/// A missing file, or one with no entry that suits, gives `None` in silence.
 pub fn look_up(path: &Path, host: &str, user: Option<&Secret>) -> Option<Login> {
     let text = match text_file::read(path) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return None,
@@ -33,6 +34,7 @@ pub fn look_up(path: &Path, host: &str, user: Option<&Secret>) -> Option<Login> 
 }
 
 /// The first entry for `host`, or `default`, that suits `user` if one is given.
+/// A missing login or password comes back empty. An error quotes nothing from `text`.
 pub fn find(text: &[u8], host: &str, user: Option<&Secret>) -> Result<Option<Login>> {
     let mut words = Words { text, rest: text };
     let mut entry = Entry::default();

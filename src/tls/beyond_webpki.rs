@@ -35,16 +35,21 @@ const ECDSA_SIGNATURES: Oid<'static> = oid!(1.2.840.10045.4);
 pub const SHORT_KEY: Rejection = Rejection::Unsupported("an RSA key under 2048 bits");
 pub const UNKNOWN_EXTENSION: Rejection = Rejection::Unfit("unhandled critical extension");
 
+/// Why a certificate was not accepted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rejection {
+    /// No chain leads to a trusted certificate.
     Untrusted,
     Expired,
     NotYetValid,
     WrongName,
+    /// A refusal, with the words for the user.
     Unfit(&'static str),
+    /// No verdict: it names what we cannot check, which the stock helper may be able to.
     Unsupported(&'static str),
 }
 
+/// What a chain is checked against: the host that was asked for, the time, and the signatures that we know.
 pub struct Rules<'a> {
     pub name: &'a ServerName<'a>,
     pub now: UnixTime,
@@ -52,6 +57,7 @@ pub struct Rules<'a> {
 }
 
 impl Rules<'_> {
+    /// Checks its dates, uses and extensions. Its name and its chain are checked apart from this.
     pub fn check_leaf(&self, leaf: &Certificate<'_>) -> Result<(), Rejection> {
         self.check_fitness(leaf)?;
         match leaf.x509.key_usage().map_err(|_| NOT_FOR_SERVERS)?.map(|usage| usage.value) {
@@ -89,6 +95,7 @@ impl Rules<'_> {
 
     /// Checks that each certificate above `leaf` may issue the ones below it. Signatures are the
     /// caller's to check.
+    /// `between` runs upwards from the issuer of `leaf`, and leaves out `anchor`.
     pub fn check_issuers(
         &self,
         leaf: &Certificate<'_>,
@@ -181,6 +188,7 @@ pub fn common_name_matches(pattern: &str, name: &ServerName<'_>) -> bool {
 }
 
 /// Finds a chain from `leaf`, through `sent`, to one of `anchors`, where webpki will not look.
+/// The caller must also call [`Rules::check_leaf`] and [`Rules::check_name`].
 pub fn verify_chain(
     leaf: &Certificate<'_>,
     sent: &[Certificate<'_>],

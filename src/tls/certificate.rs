@@ -10,6 +10,7 @@ pub struct Certificate<'a> {
 }
 
 impl<'a> Certificate<'a> {
+    /// `None` if it is malformed, has bytes after its end, repeats an extension, or has any before version 3.
     pub fn parse(der: &'a [u8]) -> Option<Self> {
         let ([], x509) = X509Certificate::from_der(der).ok()? else {
             return None;
@@ -19,6 +20,7 @@ impl<'a> Certificate<'a> {
         (has_distinct_extensions && suits_its_version).then_some(Self { der, x509 })
     }
 
+    /// The whole SubjectPublicKeyInfo in DER, which is what a pin hashes.
     pub fn public_key(&self) -> &'a [u8] {
         self.x509.tbs_certificate.subject_pki.raw
     }
@@ -27,6 +29,7 @@ impl<'a> Certificate<'a> {
         self.x509.version() == X509Version::V1
     }
 
+    /// Compares the two names alone, and checks no signature.
     pub fn is_self_issued(&self) -> bool {
         self.x509.subject().as_raw() == self.x509.issuer().as_raw()
     }
@@ -44,6 +47,7 @@ impl<'a> Certificate<'a> {
     }
 
     /// `None` if it has no alternative name of a kind that could name a host.
+    /// Names that cannot be read give an empty list, so that the CN does not count in their place.
     pub(super) fn host_names(&self) -> Option<Vec<&GeneralName<'a>>> {
         let Ok(extension) = self.x509.subject_alternative_name() else {
             return Some(Vec::new());
@@ -60,11 +64,13 @@ impl<'a> Certificate<'a> {
         text_of(self.x509.subject().iter_common_name().last()?)
     }
 
+    /// Short is under 2048 bits.
     pub fn has_short_rsa_key(&self) -> bool {
         matches!(self.x509.public_key().parsed(), Ok(PublicKey::RSA(key)) if key.modulus.len() < 2048 / 8)
     }
 }
 
+/// Decodes a field of a name from whichever string type it has. `None` if it is not valid in that type.
 pub(super) fn text_of(field: &AttributeTypeAndValue<'_>) -> Option<String> {
     let bytes = field.as_slice();
     match field.attr_value().tag() {

@@ -18,6 +18,7 @@ const GROUPS: [(&[&str], &str); 8] = [
 ];
 
 /// As in curl, the list chooses among TLS 1.2 suites, and limits TLS 1.3 only if it names suites of it.
+/// A list that leaves no suite is an error marked `stock_only`.
 pub fn select(list: &str, available: &[SupportedCipherSuite]) -> Result<Vec<SupportedCipherSuite>> {
     let mut chosen = Vec::new();
     let mut banned = Vec::new();
@@ -52,6 +53,7 @@ pub fn select(list: &str, available: &[SupportedCipherSuite]) -> Result<Vec<Supp
 }
 
 /// We meet OpenSSL's security level 2, and the order that `@STRENGTH` asks for is only a wish.
+/// Any other `@` directive is an error marked `stock_only`.
 pub fn check_directives(list: &str) -> Result<()> {
     for directive in list.split([':', ',', ' ']).flat_map(|word| word.split('@').skip(1)) {
         if !["STRENGTH", "SECLEVEL=0", "SECLEVEL=1", "SECLEVEL=2"].contains(&directive) {

@@ -10,11 +10,13 @@ use zeroize::Zeroizing;
 use super::pem;
 use crate::base::error::{Error, Result};
 
+/// The hint for a key in a form that we cannot open.
 pub const CONVERT_KEY: &str = "write the key anew with: openssl pkey -aes256";
 
 /// `Ok(None)` means that the passphrase is wrong.
 pub type Opened<T> = Result<Option<T>>;
 
+/// Takes PBES2 only. The older PBES1 is an error marked `stock_only`.
 pub fn open_pkcs8(
     encrypted: &pkcs8::EncryptedPrivateKeyInfoRef<'_>,
     passphrase: &[u8],

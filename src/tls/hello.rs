@@ -10,8 +10,10 @@ use rustls::client::{
 };
 use rustls::pki_types::ServerName;
 
+/// A session store that leaves all storing to `sessions`.
 pub struct HelloWatch {
     pub sessions: Arc<ClientSessionMemoryCache>,
+    /// Runs inside the handshake, just before its ClientHello is made, and so must not block.
     pub on_hello: Box<dyn Fn() + Send + Sync>,
 }
 

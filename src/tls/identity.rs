@@ -21,14 +21,17 @@ use crate::base::text_file;
 use crate::git::credential::{Credential, Prompt};
 use crate::settings::tls::TlsSettings;
 
+/// The default has no certificate, and still notes whether one is asked for.
 #[derive(Debug, Default)]
 pub struct Identity {
     key: Option<Arc<CertifiedKey>>,
     was_asked_for: AtomicBool,
+    /// Whether opening the key took a passphrase from `git credential`.
     pub needed_passphrase: bool,
 }
 
 impl Identity {
+    /// Reads the files at once. An encrypted key blocks on `git credential`, which may prompt.
     pub fn load(settings: &TlsSettings, provider: &CryptoProvider, prompt: Prompt) -> Result<Self> {
         let Some(path) = &settings.certificate else {
             return Ok(Self::default());
@@ -54,14 +57,17 @@ impl Identity {
         })
     }
 
+    /// Whether there is a certificate to present.
     pub fn exists(&self) -> bool {
         self.key.is_some()
     }
 
+    /// Whether any handshake so far has asked for a certificate, even if there was none to give.
     pub fn was_asked_for(&self) -> bool {
         self.was_asked_for.load(Ordering::Relaxed)
     }
 
+    /// For an alert that came after a request for a certificate. `prefix` is the settings' `key_prefix`.
     pub fn explain_refusal(&self, alert: AlertDescription, prefix: &str) -> Error {
         match self.key {
             Some(_) => {

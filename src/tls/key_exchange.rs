@@ -19,8 +19,10 @@ static P384: Curve = Curve { name: NamedGroup::secp384r1, algorithm: &agreement:
 /// TLS 1.2 servers also need this offer before they will use a P-521 certificate.
 static P521: Curve = Curve { name: NamedGroup::secp521r1, algorithm: &agreement::ECDH_P521, bits: 521 };
 
+/// In order of preference. The first is post-quantum, and for TLS 1.3 only.
 pub static GROUPS: [&dyn SupportedKxGroup; 5] = [&Hybrid, &X25519, &P256, &P384, &P521];
 
+/// Stands in for aws-lc's generator wherever rustls needs random bytes.
 #[derive(Debug)]
 pub struct SystemRandom;
 

@@ -1,4 +1,5 @@
-//! Trust and client keys.
+//! TLS as git's settings ask for it: whom to trust, the client's key, and what a failed handshake means.
+//! Other folders start from [`Tls`], and open the sockets themselves.
 
 pub mod beyond_webpki;
 pub mod certificate;

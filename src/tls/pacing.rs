@@ -25,6 +25,7 @@ thread_local! {
     static REFUND: RefCell<Option<RestoreOnPending>> = const { RefCell::new(None) };
 }
 
+/// rustls's default suites, in their order, with the pause added.
 pub static CIPHER_SUITES: LazyLock<Vec<SupportedCipherSuite>> =
     LazyLock::new(|| rustls::crypto::aws_lc_rs::DEFAULT_CIPHER_SUITES.iter().map(paced).collect());
 

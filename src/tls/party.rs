@@ -30,6 +30,7 @@ use crate::trace::curl;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// One is shared by all connections under the same settings, with their sessions and what their handshakes showed.
 pub struct Tls {
     full_config: ClientConfig,
     small_config: ClientConfig,
@@ -46,10 +47,12 @@ pub struct Tls {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Hello {
     Full,
+    /// Without the post-quantum key share.
     Small,
 }
 
 impl Tls {
+    /// Reads the CA file, the pin and the client's key, and may block on a prompt for that key's passphrase.
     pub fn new(settings: &TlsSettings, prompt: Prompt) -> Result<Self> {
         Self::check_settings(settings)?;
         let mut provider = provider();
@@ -94,6 +97,7 @@ impl Tls {
         ciphers::check_directives(settings.cipher_list.as_deref().unwrap_or_default())
     }
 
+    /// The one that has got through to `peer`, or else the full one.
     pub fn first_hello(&self, peer: &Endpoint) -> Hello {
         lock(&self.proven_hellos).get(peer).copied().unwrap_or(Hello::Full)
     }
@@ -158,6 +162,7 @@ impl Tls {
     }
 
     /// Awaits `first`. If its hello `has_gone_out` and meets an end or silence, `small` gets a try.
+    /// The hello that works is remembered for `peer`, and from then on only `first` is awaited.
     pub async fn with_either_hello<T>(
         &self,
         peer: &Endpoint,
@@ -245,19 +250,23 @@ impl Tls {
         self.verifier.earliest_expiry.load(Ordering::Relaxed) < UnixTime::now().as_secs() as i64
     }
 
+    /// Whether there is a client certificate to present.
     pub fn has_certificate(&self) -> bool {
         self.identity.exists()
     }
 
+    /// Whether opening the client's key took a passphrase from `git credential`.
     pub fn needed_passphrase(&self) -> bool {
         self.identity.needed_passphrase
     }
 
+    /// In any handshake so far, and whether or not there was one to give.
     pub fn was_asked_for_certificate(&self) -> bool {
         self.identity.was_asked_for()
     }
 
     /// A server that wants a certificate for one path asks only after the handshake.
+    /// So this marks `error` as `stock_only` if we have a certificate that no handshake has asked for.
     pub fn hint_at_403(&self, error: Fault) -> Fault {
         if !self.identity.exists() || self.identity.was_asked_for() {
             return error;
@@ -315,6 +324,7 @@ fn provider() -> CryptoProvider {
     }
 }
 
+/// A host that rustls will not take as a name is an error marked `stock_only`.
 pub fn server_name(peer: &Endpoint) -> Result<ServerName<'static>> {
     ServerName::try_from(peer.host.clone())
         .map_err(|_| Error::new(format!("'{}' is not a valid host name for TLS", peer.host)).stock_only())

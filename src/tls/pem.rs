@@ -9,12 +9,14 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
+/// What lies between a `BEGIN` line and its `END`, which may be a private key.
 pub struct Block<'a> {
+    /// The words after `BEGIN`, such as `CERTIFICATE`.
     pub label: &'a [u8],
     body: &'a [u8],
 }
 
-/// The certificates of a file, by what it says of their use for servers.
+/// The certificates of a file, each in DER and not yet parsed, by what it says of their use for servers.
 #[derive(Clone, Debug, Default)]
 pub struct Bundle {
     pub trusted: Vec<Vec<u8>>,
@@ -38,7 +40,7 @@ pub fn blocks(text: &[u8]) -> impl Iterator<Item = Block<'_>> {
     })
 }
 
-/// The certificates in a file that is PEM or DER.
+/// The certificates in a file that is PEM or DER. Other blocks, and broken ones, are skipped in silence.
 pub fn bundle(file: Vec<u8>) -> Bundle {
     if is_der(&file) {
         return Bundle { trusted: vec![file], distrusted: Vec::new() };
@@ -54,6 +56,7 @@ pub fn bundle(file: Vec<u8>) -> Bundle {
     bundle
 }
 
+/// As [`bundle`], less those that the file marks as distrusted.
 pub fn certificates(file: Vec<u8>) -> Vec<Vec<u8>> {
     bundle(file).trusted
 }
@@ -75,6 +78,7 @@ fn split_sequence(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 impl Block<'_> {
+    /// The bytes after any headers, still encrypted if the block is. `None` if they are not base64.
     pub fn decode(&self) -> Option<Vec<u8>> {
         let mut encoded = Vec::with_capacity(self.body.len());
         for line in self.body.lines().filter(|line| line.find_byte(b':').is_none()) {
@@ -83,6 +87,7 @@ impl Block<'_> {
         BASE64.decode(encoded).ok()
     }
 
+    /// The value of an old-style header, such as `DEK-Info`.
     pub fn header(&self, name: &str) -> Option<&[u8]> {
         let mut headers = self.body.lines().filter_map(|line| line.split_once_str(":"));
         let (_, value) = headers.find(|(found, _)| found.trim_ascii() == name.as_bytes())?;

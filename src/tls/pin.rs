@@ -17,6 +17,7 @@ const HASH_PREFIX: &str = "sha256//";
 pub struct Pins(Vec<String>);
 
 impl Pins {
+    /// `setting` is `sha256//` hashes with `;` between them, or else the path of a public key in PEM or DER.
     pub fn load(setting: &Path) -> Result<Self> {
         let text = setting.to_string_lossy();
         if text.starts_with(HASH_PREFIX) {
@@ -35,6 +36,7 @@ impl Pins {
         }
     }
 
+    /// `public_key` is a SubjectPublicKeyInfo in DER. A mismatch names the server's pin in its hint.
     pub fn check(&self, public_key: &[u8]) -> HttpResult<()> {
         let pin = pin_of(public_key);
         if self.0.contains(&pin) {
@@ -45,6 +47,7 @@ impl Pins {
     }
 }
 
+/// The `sha256//BASE64` form of a SubjectPublicKeyInfo in DER.
 pub fn pin_of(public_key: &[u8]) -> String {
     format!("{HASH_PREFIX}{}", BASE64_STANDARD.encode(digest(&SHA256, public_key)))
 }

@@ -23,6 +23,7 @@ pub struct TrustStore {
 }
 
 impl TrustStore {
+    /// Reads the CA file alone. Fails if that cannot be read, or if it holds no certificate and there is no folder.
     pub fn open(settings: &TlsSettings) -> Result<Self> {
         let setting = format!("{}CAInfo", settings.key_prefix);
         let read = |path: &Path| -> Result<Bundle> {
@@ -44,10 +45,12 @@ impl TrustStore {
         })
     }
 
+    /// Empty if there is no CA file.
     pub fn in_file(&self) -> &Bundle {
         &self.from_file
     }
 
+    /// The first call blocks while it reads every file in the folder.
     pub fn in_file_and_folder(&self) -> &Bundle {
         self.from_both.get_or_init(|| {
             let entries = self.folder.iter().flat_map(std::fs::read_dir).flatten().flatten();
@@ -65,6 +68,7 @@ impl TrustStore {
     }
 
     /// The authorities above `leaf`, short of its root, as far as they are known here.
+    /// They are found by name, and no signature is checked.
     pub fn intermediates_above(&self, leaf: &[u8]) -> Vec<Vec<u8>> {
         let mut chain: Vec<Vec<u8>> = Vec::new();
         while chain.len() < MOST_INTERMEDIATES

@@ -24,6 +24,7 @@ use crate::trace::curl;
 /// A server can send certificates that make webpki's search take seconds. Ours is bounded sooner.
 const MOST_FOR_WEBPKI: usize = 7;
 
+/// Its refusal of a certificate travels through rustls as a [`Fault`] inside `CertificateError::Other`.
 #[derive(Debug)]
 pub struct Verifier {
     /// `None` with `http.sslVerify=false`.
@@ -32,10 +33,12 @@ pub struct Verifier {
     algorithms: WebPkiSupportedAlgorithms,
     key_prefix: &'static str,
     /// When the first of the certificates that it has checked runs out, in seconds since 1970.
+    /// Only servers' own certificates count, and it is `i64::MAX` before the first.
     pub earliest_expiry: AtomicI64,
 }
 
 impl Verifier {
+    /// Reads any pinned key's file, and the CA file unless verification is off.
     pub fn new(settings: &TlsSettings, algorithms: WebPkiSupportedAlgorithms) -> Result<Self> {
         Ok(Self {
             trust: settings.verify.then(|| TrustStore::open(settings)).transpose()?,
@@ -129,6 +132,7 @@ impl Verifier {
 }
 
 /// Checks the server's certificate `leaf`, sent along with `others`, against `bundle`.
+/// That includes its dates and its name, but not a pin. A `leaf` that is itself trusted needs no chain.
 pub fn verify_chain(
     leaf: &Certificate<'_>,
     others: &[CertificateDer<'_>],
