@@ -33,7 +33,7 @@ const FISH: Syntax = Syntax {
     escapes: &[(r"\", r"\\"), ("'", r"\'")],
 };
 
-/// With no `shell` named, the user's own decides.
+/// Makes the stand-in, and prints the lines for a shell to evaluate. With no `shell` named, the user's own decides.
 pub fn print(shell: Option<&str>) -> Result<ExitCode> {
     let is_own_fish = || std::env::var_os("SHELL").is_some_and(|path| Path::new(&path).ends_with("fish"));
     let syntax = if shell.map_or_else(is_own_fish, |shell| shell == "fish") { FISH } else { POSIX };

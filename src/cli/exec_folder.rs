@@ -34,6 +34,7 @@ pub struct Programs {
 }
 
 impl Programs {
+    /// Takes the running program for the helper, with links resolved. Fails if the command is not beside it.
     pub fn locate() -> Result<Self> {
         let helper = std::env::current_exe()
             .and_then(fs::canonicalize)
@@ -56,6 +57,7 @@ pub enum Term<'a> {
 }
 
 /// The stand-in for git's exec path `source`, made if need be.
+/// `source` may itself be a stand-in. This may wait for another run that is making the same folder.
 pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let programs = Programs::locate()?;
     let source = std::path::absolute(source_of(source).as_deref().unwrap_or(source))
@@ -81,7 +83,7 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     Err(failure.hint("set XDG_CACHE_HOME to a folder that you can write to"))
 }
 
-/// Where stand-ins are kept, best first.
+/// Where stand-ins are kept, best first, apart from the state folder that a shell's prefers. They may not exist.
 pub fn caches() -> Vec<PathBuf> {
     places::cache().into_iter().chain([folders::temporary()]).filter(|path| suits_path(path)).collect()
 }
@@ -112,6 +114,7 @@ pub fn was_ours(folder: &Path) -> bool {
 }
 
 /// Gives the shells that `env` has set up git's own helper back. Returns where their stand-ins stay.
+/// `None` if there is no state folder of ours.
 pub fn switch_off_shells() -> Result<Option<PathBuf>> {
     let Some(place) = state_folder().filter(|place| files::is_private_folder(place)) else {
         return Ok(None);

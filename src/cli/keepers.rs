@@ -10,6 +10,7 @@ use crate::os::ipc;
 use crate::persist::place;
 use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, ToKeeper};
 
+/// A line for each running keeper. Each that does not answer blocks this for [`KEEPER_TIMEOUT`].
 pub fn describe() -> Result<Vec<String>> {
     block_on(async {
         let mut lines = Vec::new();
@@ -41,6 +42,7 @@ async fn describe_one(socket: &Path) -> Option<String> {
     Some(format!("Background process {process} (http.persist) {state}."))
 }
 
+/// Kills each keeper, even in the middle of a request, and returns a line for each.
 pub fn end_all() -> Result<Vec<String>> {
     block_on(async {
         let mut lines = Vec::new();

@@ -16,6 +16,7 @@ fn files(config: &Config) -> Result<Vec<(PathBuf, Vec<StoredFile>)>> {
     Ok(listed.filter(|(_, files)| !files.is_empty()).collect())
 }
 
+/// Lines to show, for the resume folders of every URL. There are none if nothing is kept.
 pub fn describe(config: &Config) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     for (folder, files) in files(config)? {
@@ -29,6 +30,7 @@ pub fn describe(config: &Config) -> Result<Vec<String>> {
     Ok(lines)
 }
 
+/// Leaves those that a running fetch holds. Returns a line for each file, removed or not.
 pub fn remove(config: &Config) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     for file in files(config)?.into_iter().flat_map(|(_, files)| files) {

@@ -30,6 +30,7 @@ impl Shortcut<'_> {
 }
 
 /// Starts git for a launcher that has no shortcut. Git must keep working even where our part cannot.
+/// Git replaces this process, so this returns only if git cannot be started.
 pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<ExitCode> {
     let git = real_git()?;
     let mut command = Command::new(&git);
@@ -52,11 +53,13 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
 }
 
 /// Some tools drop `GIT_EXEC_PATH` and some name git by its full path, so both ways are set up.
+/// `program` replaces this process, so this returns only on failure.
 pub fn run_with_ours(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
     let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::OneCommand)?;
     run(program, arguments, &folder, [folder.join(LAUNCHER_FOLDER), folder.clone()])
 }
 
+/// Replaces this process with `program`, with git's own exec path and none of our stand-ins on `PATH`.
 pub fn run_with_stock(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
     let git = real_git()?;
     let source = exec_path_of(&git)?;
@@ -94,6 +97,7 @@ pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathB
 }
 
 /// Git itself has its own twin in its exec path. A wrapper does not, and nor does another git.
+/// Only the sizes of the two files are compared.
 pub fn belongs_to(git: &Path, exec_path: &Path) -> bool {
     let size = |path: &Path| path.metadata().ok().map(|state| state.len());
     size(&exec_path.join("git")) == size(git)
@@ -104,6 +108,7 @@ fn is_ours(folder: &Path) -> bool {
     source_of(folder).is_some() || folder.ends_with(LAUNCHER_FOLDER) || folder.ends_with(FALLBACK_FOLDER)
 }
 
+/// The first git on `PATH` that is no launcher and that no launcher has handed over to, or else the last git there.
 pub fn real_git() -> Result<PathBuf> {
     let passed: Vec<PathBuf> = std::env::var_os(PASSED).iter().flat_map(std::env::split_paths).collect();
     let marks = path_folders();
@@ -129,6 +134,7 @@ fn mark_of(git: &Path) -> PathBuf {
 }
 
 /// Where `git` keeps its own programs. An upgrade may move them.
+/// It sees through a `GIT_EXEC_PATH` that we have set, and usually runs `git` to ask.
 pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
     let mut command = Command::new(git);
     if let Some(folder) = std::env::var_os(EXEC_PATH).map(PathBuf::from) {
@@ -149,6 +155,7 @@ pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
     query_exec_path(&mut command)
 }
 
+/// Adds `--exec-path` to `git`, runs it and waits. The answer may be one of our stand-ins.
 pub fn query_exec_path(git: &mut Command) -> Result<PathBuf> {
     let output = git.arg("--exec-path").stdin(Stdio::null()).output().context("cannot run git")?;
     match output.stdout.strip_suffix(b"\n") {

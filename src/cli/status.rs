@@ -21,8 +21,10 @@ use crate::settings::push_parts::PartSize;
 use crate::settings::{HandOver, Settings};
 use crate::tls::Tls;
 
+/// The program that git would start for a scheme in this environment. There may be none.
 pub struct HelperInUse {
     path: Option<PathBuf>,
+    /// Also `true` for the helper of another installation, if a stand-in leads to it.
     pub is_ours: bool,
 }
 
@@ -52,6 +54,7 @@ impl fmt::Display for HelperInUse {
 }
 
 /// The remote that `given` names, or else `origin`, and its URL if it has one.
+/// `given` may also be a URL. This runs git, and the URL may hold a password.
 pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsString, Option<Vec<u8>>)> {
     let remote = given.cloned().unwrap_or("origin".into());
     let exists = given.is_some() || config.last(b"remote.origin.url").is_some();
@@ -59,6 +62,7 @@ pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsStrin
     Ok((remote, url))
 }
 
+/// Prints on stdout, for `origin` if no remote is named. It runs git and asks the keepers, but contacts no server.
 pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
     let config = Config::load()?;
     let (remote, url) = find_remote(remote, &config)?;

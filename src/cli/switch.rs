@@ -13,6 +13,8 @@ use crate::base::places::{COMMAND_NAME, is_launcher};
 use crate::os::files;
 use crate::store::remove_unclaimed;
 
+/// Makes the link in `folder`, or else beside our command, and never replaces a file that is there.
+/// If `PATH` finds another git first, it warns and still succeeds.
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let programs = Programs::locate()?;
     real_git()?;
@@ -58,6 +60,8 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     }
 }
 
+/// Removes the launchers on `PATH` and in `folder`, ends the keepers, and clears the cache with its partial packs.
+/// Shells that `env` has set up get git's own helper back.
 pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let mut launchers: Vec<PathBuf> = shell_folders().into_iter().map(|folder| folder.join("git")).collect();
     launchers.push(launcher_in(folder, &Programs::locate()?.command)?);

@@ -2,6 +2,7 @@
 
 use bstr::ByteSlice;
 
+/// Arguments are as git wrote them, neither unquoted nor checked.
 #[derive(Debug, PartialEq)]
 pub enum Command<'a> {
     Capabilities,
@@ -12,19 +13,24 @@ pub enum Command<'a> {
     List {
         for_push: bool,
     },
+    /// `<id> <name>`. More such lines may follow, up to a blank one.
     Fetch(&'a [u8]),
+    /// A refspec. More such lines may follow, up to a blank one.
     Push(&'a [u8]),
     Get {
         url: &'a [u8],
         path: &'a [u8],
     },
+    /// The service's name, such as `git-upload-pack`.
     StatelessConnect(&'a [u8]),
     /// The end of a batch, or of the conversation.
     Blank,
+    /// Also a known command that lacks its arguments.
     Unknown,
 }
 
 impl<'a> Command<'a> {
+    /// `line` is without its newline.
     pub fn parse(line: &'a [u8]) -> Self {
         match line.split_once_str(" ").unwrap_or((line, b"")) {
             (b"", b"") => Self::Blank,

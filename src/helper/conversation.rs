@@ -18,8 +18,10 @@ use crate::os::pipes;
 const CAPABILITIES: &[u8] =
     b"stateless-connect\nfetch\nget\noption\npush\ncheck-connectivity\nobject-format\n\n";
 
+/// Outlives the session, so that a hand-over can go on from where that stopped. Reading from git blocks.
 pub struct Conversation {
     pub from_git: StdinLock<'static>,
+    /// Buffered. [`Self::next_command`] flushes it before it waits.
     pub to_git: BufWriter<File>,
     pub options: Options,
     /// The `option` commands so far.
@@ -33,6 +35,7 @@ pub struct Conversation {
 }
 
 impl Conversation {
+    /// Holds the lock on stdin for as long as it lives, so there can be only one.
     pub fn new() -> Result<Self> {
         let stdout = pipes::stdout().context("cannot use stdout")?;
         Ok(Self {
@@ -47,6 +50,7 @@ impl Conversation {
     }
 
     /// Answers what needs no remote, and returns the first command that is something else.
+    /// The line comes without its newline. `None` once git has closed our input.
     pub fn next_command(&mut self) -> Result<Option<Vec<u8>>> {
         loop {
             self.to_git.flush().map_err(git_is_gone)?;
@@ -71,6 +75,7 @@ impl Conversation {
     }
 
     /// The arguments of the commands up to a blank line, one to a packet.
+    /// `command` includes its trailing space, and `first` is the argument of the line that was read already.
     pub fn read_batch(&mut self, command: &str, first: &[u8]) -> Result<Spool> {
         let mut batch = Spool::new();
         let mut packet = Vec::new();
@@ -96,6 +101,7 @@ impl Conversation {
     }
 }
 
+/// Applies `read` to each argument in a batch from [`Conversation::read_batch`], up to the first error.
 pub fn each_in_batch<T>(batch: &Spool, read: impl Fn(&[u8]) -> Result<T>) -> Result<Vec<T>> {
     let mut packets = PacketReader::new(batch.reader());
     let mut items = Vec::new();

@@ -12,6 +12,7 @@ use crate::os::files::Access;
 use crate::os::text;
 
 /// Nothing appears at `path` until the file is whole.
+/// A login in `url` is dropped. Answering git is left to the caller.
 pub async fn get(client: &Client, url: &[u8], path: &[u8], shows_progress: bool) -> Result<()> {
     let (url, _) = Url::parse(url)?;
     let path = &PathBuf::from(text::from_git(path));

@@ -24,6 +24,7 @@ use crate::trace::trace2;
 const LOST: &str = "cannot pass the command to git's own helper";
 
 /// Returns the stock helper's exit code. `settings` are ours, if we got as far as using them.
+/// Blocks until that helper ends, and lends it the passwords of this run. If a signal ends it, we die of the same.
 pub fn hand_over(
     stock_helper: &StockHelper,
     reason: &str,

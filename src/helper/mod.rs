@@ -33,6 +33,7 @@ usage: git-remote-https <remote> [<url>]
 Git starts this program for https:// and http:// remotes, and talks to it on
 stdin and stdout. To switch it on or to check a connection, see 'git https help'.";
 
+/// Also runs the keeper, if the arguments ask for that. A conversation with git ends the process and never returns.
 pub fn main() -> ExitCode {
     let started = Instant::now();
     let arguments: Vec<OsString> = std::env::args_os().skip(1).collect();

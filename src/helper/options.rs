@@ -20,6 +20,7 @@ const PUSH_SWITCHES: [(&str, &str); 3] =
     [("dry-run", "--dry-run"), ("atomic", "--atomic"), ("force-if-includes", "--force-if-includes")];
 const OTHER_SWITCHES: [&str; 3] = ["progress", "object-format", "deepen-relative"];
 
+/// `Invalid` is for a bad value, and `Unsupported` for a name that we do not know.
 #[derive(Debug, PartialEq)]
 pub enum OptionReply {
     Accepted,
@@ -29,7 +30,9 @@ pub enum OptionReply {
 
 #[derive(Default)]
 pub struct Options {
+    /// 0 with `--quiet`, 1 by default, and one more for each `-v`.
     pub verbosity: i64,
+    /// `None` allows both.
     pub family: Option<Family>,
     switched_on: Vec<&'static str>,
     depth: u64,
@@ -42,6 +45,7 @@ pub struct Options {
 }
 
 impl Options {
+    /// `shows_progress` holds until git sets `progress` itself.
     pub fn new(shows_progress: bool) -> Self {
         Self {
             verbosity: 1,
@@ -50,6 +54,7 @@ impl Options {
         }
     }
 
+    /// Takes `value` as git sent it, which may be C-quoted. An option that is not accepted changes nothing.
     pub fn set(&mut self, name: &[u8], value: &[u8]) -> OptionReply {
         // Git never quotes a NUL, and no command line could carry one.
         match gix_quote::ansi_c::undo(value.as_bstr()) {
@@ -96,14 +101,17 @@ impl Options {
         Some(OptionReply::Accepted)
     }
 
+    /// `name` is git's own for an option that is true or false, such as `dry-run`. Any other name gives `false`.
     pub fn is_on(&self, name: &str) -> bool {
         self.switched_on.contains(&name)
     }
 
+    /// Whether this fetch limits history by depth, date or ref. It says nothing of the repository.
     pub fn is_shallow(&self) -> bool {
         self.depth > 0 || self.deepen_since.is_some() || !self.deepen_not.is_empty()
     }
 
+    /// For `git fetch-pack`. They always include `--thin`.
     pub fn fetch_flags(&self) -> Vec<OsString> {
         let mut flags = self.flags_for(&FETCH_SWITCHES);
         if self.verbosity >= 3 {
@@ -128,6 +136,7 @@ impl Options {
         flags
     }
 
+    /// For `git send-pack`. They always include `--thin`.
     pub fn push_flags(&self) -> Vec<OsString> {
         let mut flags = self.flags_for(&PUSH_SWITCHES);
         if let Some(signing) = self.signing {

@@ -18,6 +18,7 @@ const WITH_THE_OTHERS: &[u8] = b"not sent, since another ref has moved; push aga
 
 /// Our whole answer to git's `batch` of push commands, if the stock helper must not have it. `relisted` is that
 /// helper's list, by lines.
+/// `listed` is the list that git got from us. `None` if no ref that the batch updates has moved.
 pub fn refusal_if_moved(
     batch: &Spool,
     listed: &HashMap<Vec<u8>, ObjectId>,

@@ -20,6 +20,7 @@ use crate::http::Client;
 use crate::push::{self, PushRequest, TemporaryRefs};
 use crate::smart::{Discovery, Listing, Remote, Service};
 
+/// Keeps the last discovery between commands, so that a fetch or push uses the list that git was given.
 pub struct Session<'a> {
     pub remote: Remote,
     git: &'a mut Conversation,
@@ -29,6 +30,7 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
+    /// Sends nothing yet. `url` must end in a slash.
     pub fn new(client: Client, url: Url, git: &'a mut Conversation) -> Self {
         Self {
             remote: Remote { client, url, verbosity: 0, shows_progress: false },
@@ -39,6 +41,7 @@ impl<'a> Session<'a> {
     }
 
     /// Serves git to the end, and returns the exit code.
+    /// Cookies are saved even after an error. The conversation then still holds what a hand-over needs.
     pub async fn serve(&mut self) -> Result<u8> {
         let outcome = self.serve_commands().await;
         shutdown::begin_finishing();

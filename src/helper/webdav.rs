@@ -9,6 +9,7 @@ use crate::git::credential::lend_login;
 use crate::os::text;
 use crate::smart::Remote;
 
+/// Blocks until http-push ends, and gives git its statuses. It may prompt for a password, which it lends to that child.
 pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &mut impl Write) -> Result<()> {
     if refspecs.iter().any(|refspec| refspec.starts_with(b"-")) {
         fail!("refusing to push a ref whose name begins with '-' over WebDAV");

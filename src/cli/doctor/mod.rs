@@ -27,6 +27,7 @@ use report::{Check, Diagnosis};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Prints the report on stdout. A failed step is not an `Err`: it sets the exit code. `None` examines `origin`.
 pub fn examine(remote: Option<&OsString>, as_json: bool) -> Result<ExitCode> {
     let mut report = Diagnosis::new(as_json);
     block_on(async {

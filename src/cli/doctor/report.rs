@@ -10,6 +10,7 @@ use crate::base::console::{answer, printable};
 use crate::base::error::Result;
 use crate::settings::HandOver;
 
+/// A step of the report. A run leaves out those that do not apply.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Check {
     Helper,
@@ -48,11 +49,13 @@ impl Check {
     }
 }
 
+/// Each step is timed from when the one before it was recorded.
 pub struct Diagnosis {
     /// `None` prints lines instead.
     json_steps: Option<Vec<Value>>,
     step_started: Instant,
     exit_code: u8,
+    /// Decides whether a failure says that the stock helper would take over. `Never` until the caller sets it.
     pub hand_over: HandOver,
 }
 
@@ -66,15 +69,18 @@ impl Diagnosis {
         }
     }
 
+    /// Prints the step at once, unless the report is JSON.
     pub fn pass(&mut self, step: Check, summary: impl Display) {
         self.pass_with(step, summary, Vec::new());
     }
 
+    /// The same, with a line under it for each of `details`.
     pub fn pass_with(&mut self, step: Check, summary: impl Display, details: Vec<String>) {
         self.record(step, true, summary.to_string(), &details);
     }
 
     /// Records `outcome` if it is a failure, whose cures become the step's details.
+    /// `None` tells the caller to stop. A success is not recorded until [`Self::pass`].
     pub fn check<T>(&mut self, step: Check, outcome: Result<T>) -> Option<T> {
         if let Err(error) = &outcome {
             self.exit_code = step.name_and_code().1;
@@ -107,6 +113,7 @@ impl Diagnosis {
         }
     }
 
+    /// Prints the JSON document, if one was asked for. The code is that of the failed step, or zero.
     pub fn finish(self) -> ExitCode {
         if let Some(steps) = self.json_steps {
             answer(format_args!(
