@@ -47,7 +47,7 @@ pub struct Settings {
     pub tls: TlsSettings,
     pub proxy: ProxySettings,
     pub protocols: ProtocolPolicy,
-    /// `None` unless `http.cookieFile` is set, and then no cookie is kept or sent.
+    /// `None`, without `http.cookieFile`, keeps and sends no cookies.
     pub cookies: Option<CookieSettings>,
     pub redirects: Redirects,
     pub user_agent: HeaderValue,
@@ -71,7 +71,7 @@ pub struct Settings {
 pub struct AuthSettings {
     /// `None` waits for a challenge.
     pub proactive: Option<Proactive>,
-    /// `http.emptyAuth`: whether to try a login without a user name. `None` is `auto`, which tries only Kerberos so.
+    /// `http.emptyAuth`: whether to try a login without a user name. `None` is `auto`: only with Kerberos.
     pub empty_auth: Option<bool>,
     pub delegation: Delegation,
     /// Where to look. The file need not exist.
