@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+/// What happened, as the layer that met it found it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Cause {
     Dial(Dial),
@@ -14,13 +15,17 @@ pub enum Cause {
 /// No connection came about.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Dial {
+    /// The name server says that there is no such name.
     UnknownHost,
     /// The name server does not know a name that it knew earlier in this run.
     ForgottenHost,
+    /// The lookup got no answer.
     NameServerDown,
+    /// The connection was refused, timed out, or broke before it was ready for a request.
     Unreachable,
     /// The first thing that came was not TLS.
     NotTls,
+    /// The server's key is none that `http.pinnedPubkey` names.
     PinMismatch,
 }
 
@@ -33,14 +38,18 @@ pub enum Connection {
     BadAddress,
     /// It ended while the body was going out, which can hide a reply that came early.
     UploadCut,
+    /// It ended before the reply's head.
     NoReply,
+    /// The reply's body stopped short, by HTTP's framing or by git's.
     ReplyCut,
+    /// It was silent, or too slow, for longer than the timeouts allow.
     Stall,
     /// The background process that held it has died, or hangs.
     KeeperLost,
     Http2(Http2),
 }
 
+/// How an HTTP/2 stream or connection failed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Http2 {
     /// REFUSED_STREAM, or an orderly GOAWAY that leaves the stream out (RFC 9113, 8.7).
@@ -59,7 +68,7 @@ pub enum Http2 {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
     Status(u16),
-    /// A status that its headers, its message or `http.retryOn` mark as one that will pass.
+    /// A status that is usually permanent, but that its headers or `http.retryOn` mark as transient.
     TransientStatus(u16),
     /// The server's own error, inside a 200.
     Said(ServerError),
@@ -78,7 +87,7 @@ pub enum Reply {
 pub enum ServerError {
     /// It did not take the request, and may later.
     Busy,
-    /// It failed, in a way that will pass.
+    /// It failed, and another try could go better.
     Transient,
     /// The program that made its pack was killed, or failed.
     PackerDied,
@@ -91,14 +100,17 @@ pub enum ServerError {
 /// How much of a request's body was handed to the connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum BodySent {
+    /// None of it, or the request has no body.
     #[default]
     Unsent,
     /// Some of it is known to be left.
     Partial,
+    /// All of it, or too much to rule out that the server has acted.
     Whole,
 }
 
 impl Cause {
+    /// `None` unless the fault is a status as such. A refused login has none.
     pub fn status(self) -> Option<u16> {
         match self {
             Self::Reply(Reply::Status(status) | Reply::TransientStatus(status)) => Some(status),
@@ -106,7 +118,7 @@ impl Cause {
         }
     }
 
-    /// The numbers that the stock helper puts in `RPC failed; ...`, which scripts match on.
+    /// The numbers that the stock helper puts in `RPC failed; ...`, which scripts match on. `None` if it has none.
     pub fn stock_codes(self) -> Option<String> {
         let curl = match self {
             Self::Reply(Reply::Status(status) | Reply::TransientStatus(status)) => {

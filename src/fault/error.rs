@@ -10,12 +10,15 @@ use super::cause::{BodySent, Cause, Reply, ServerError};
 use crate::base::error::Error;
 use crate::base::progress::size;
 
+/// With `?`, a plain [`Error`] becomes a permanent fault.
 pub type HttpResult<T> = Result<T, Fault>;
 
+/// A cause and its wording. What follows from one is answered by the methods in `policy.rs`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fault {
     /// As the layer that met it found it. What follows from it is not steered by changing it.
     cause: Cause,
+    /// `Unsent` until the layer that has the request's body fills it in.
     pub body_sent: BodySent,
     /// For a write whose connection seemed dead from the start: whether it may have been alive after all.
     pub may_have_arrived: bool,
@@ -29,6 +32,7 @@ impl Fault {
         Self::with_cause(cause, Error::new(message))
     }
 
+    /// Like [`Self::new`], for an error that is worded already. Its hints and marks are kept.
     pub fn with_cause(cause: impl Into<Cause>, error: Error) -> Self {
         Self {
             cause: cause.into(),
@@ -39,6 +43,7 @@ impl Fault {
         }
     }
 
+    /// For a reply that is HTTP, but breaks git's protocol. It is permanent.
     pub fn protocol(error: Error) -> Self {
         Self::with_cause(Reply::Unexpected, error)
     }
@@ -49,10 +54,12 @@ impl Fault {
         Self::new(words, format!("remote error: {}", message.as_bstr()))
     }
 
+    /// Adds a `hint:` line for when the fault is reported.
     pub fn hint(self, cure: impl Into<String>) -> Self {
         self.map(|error| error.hint(cure))
     }
 
+    /// Changes only the wording, hints and marks. The cause stays.
     pub fn map(mut self, change: impl FnOnce(Error) -> Error) -> Self {
         *self.error = change(*self.error);
         self
@@ -93,6 +100,7 @@ impl Fault {
         self.hint("this may pass; to retry such faults: git config --global http.maxRetries 5")
     }
 
+    /// Drops the cause, so all that follows from it must be asked first.
     pub fn into_error(self) -> Error {
         *self.error
     }

@@ -11,6 +11,7 @@ use crate::base::error::{Error, describe};
 use crate::base::limits::{HEADER_BYTES, HEADER_COUNT};
 use crate::base::url::Endpoint;
 
+/// How far the request had got when the error came.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     Connecting,
@@ -18,6 +19,7 @@ pub enum Phase {
     ReadingBody,
 }
 
+/// A [`Fault`] of ours inside `error` comes back as it is. For TLS errors, go through `tls::explain`.
 pub fn explain(error: &(dyn StdError + 'static), phase: Phase, peer: &Endpoint) -> Fault {
     if let Some(ours) = find::<Fault>(error) {
         return ours.clone();
@@ -94,16 +96,19 @@ fn explain_http2(failure: &h2::Error, reason: Reason, phase: Phase) -> Fault {
     }
 }
 
+/// The transient fault for a body that ended early, in curl's words.
 pub fn cut_short() -> Fault {
     Fault::new(Connection::ReplyCut, "transfer closed with outstanding read data remaining")
 }
 
+/// Whether the stream just ended, as TLS does without its closing alert. Any other unexpected end counts too.
 pub fn ends_without_close_notify(error: &(dyn StdError + 'static)) -> bool {
     chain(error)
         .filter_map(|link| link.downcast_ref::<io::Error>())
         .any(|error| error.kind() == io::ErrorKind::UnexpectedEof)
 }
 
+/// The outermost `T` among `error` and its sources.
 pub fn find<'a, T: StdError + 'static>(error: &'a (dyn StdError + 'static)) -> Option<&'a T> {
     chain(error).find_map(|link| link.downcast_ref())
 }

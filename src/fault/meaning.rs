@@ -3,6 +3,7 @@
 
 use super::cause::{Cause, Connection, Dial, Http2, Reply, ServerError};
 
+/// What a cause comes to. Causes with one meaning are treated alike, but where `policy.rs` says otherwise.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Meaning {
     /// It says nothing of the server's health, so another connection gets this many free tries.
@@ -13,6 +14,7 @@ pub(super) enum Meaning {
     Broken,
     /// The reply began, and stopped short.
     ReplyCut,
+    /// The transfer has stalled.
     Silent,
     /// The server did not take the request, and may later.
     Busy,
@@ -45,6 +47,7 @@ pub(super) enum Meaning {
     Permanent,
 }
 
+/// For a status that is no success. An unlisted one is a refusal below 500, and permanent from there on.
 pub(super) fn of_status(status: u16) -> Meaning {
     match status {
         400 => Meaning::BadRequest,
@@ -67,6 +70,7 @@ pub(super) fn of_status(status: u16) -> Meaning {
     }
 }
 
+/// By the cause alone. `Fault::meaning` also weighs how far the request got.
 pub(super) fn of_cause(cause: Cause) -> Meaning {
     match cause {
         Cause::Connection(failure) => match failure {

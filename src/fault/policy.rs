@@ -16,6 +16,7 @@ pub enum Step {
     Retry,
     /// The server may have acted, so its sender must find out before anything else.
     LookFirst(Server),
+    /// The fault is final.
     Stop,
 }
 
@@ -26,6 +27,7 @@ pub enum Server {
     Done,
     /// Its kept connection was dead at once, which a cut just after the last byte looks like too.
     ProbablyDone,
+    /// It may yet act on it.
     MayBeAtWork,
 }
 
@@ -34,6 +36,7 @@ pub enum Server {
 pub enum Excess {
     /// The server or a proxy has said so.
     Bytes,
+    /// It failed in a way that a limit on size may explain.
     PerhapsBytes,
     /// The server got all of it, and then failed.
     PerhapsBytesOrRefs,
@@ -46,7 +49,9 @@ pub enum Absence {
     Unproven,
     /// Static hosts have many ways to say it, from a redirect to an error page to a 500.
     Possible,
+    /// A 403, which object stores give for a missing file.
     Likely,
+    /// A 404 or a 410.
     Stated,
 }
 
@@ -110,6 +115,7 @@ impl Fault {
         matches!(self.cause(), Cause::Connection(_))
     }
 
+    /// `Retry` does not mean that one is left: [`Attempts::spend`](super::Attempts::spend) decides that.
     pub fn next_step(&self, situation: Situation) -> Step {
         if let Some(server) = self.server_after_write().filter(|_| !situation.is_idempotent) {
             return Step::LookFirst(server);
@@ -150,10 +156,12 @@ impl Fault {
         matches!(self.cause(), Cause::Reply(Reply::Status(_) | Reply::Said(_))) && !self.is_transient()
     }
 
+    /// Whether the server asks us to slow down, by its status or by naming a wait.
     pub fn is_rate_limit(&self) -> bool {
         self.cause().status().is_some_and(limits_rate) || self.retry_after.is_some()
     }
 
+    /// `Unproven` for anything but a status, and for one that `http.retryOn` or its headers mark as transient.
     pub fn absence(&self) -> Absence {
         match self.cause() {
             Cause::Reply(Reply::Status(status)) => absence(status),

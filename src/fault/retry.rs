@@ -31,6 +31,7 @@ enum Delay {
 }
 
 impl Attempts {
+    /// Starts the clock for the "gave up after" hint.
     pub fn new() -> Self {
         Self {
             started: Instant::now(),
@@ -52,19 +53,22 @@ impl Attempts {
         Self { retries: count, ..Self::new() }
     }
 
-    /// Real progress restores the whole budget.
+    /// Real progress restores the whole budget. It also lifts the limit of [`Self::with_strikes`].
     pub fn note_progress(&mut self) {
         *self = Self { started: self.started, ..Self::new() };
     }
 
+    /// Call it for each fault that is to get another try, so that stalls are counted.
     pub fn note_fault(&mut self, fault: &Fault) {
         self.stalls += u32::from(fault.is(Connection::Stall));
     }
 
+    /// How many there have been since the last progress. Each lengthens the next try's timeouts.
     pub fn stalls(&self) -> u32 {
         self.stalls
     }
 
+    /// How often the request has gone again without spending a retry, since the last progress.
     pub fn free_tries(&self) -> u32 {
         self.free_tries
     }
@@ -79,6 +83,7 @@ impl Attempts {
     }
 
     /// Spends a retry on a transient fault and says how long to wait first, or hands the fault back.
+    /// It prints the warning, or why the wait is too long. The waiting is left to the caller.
     pub fn spend(&mut self, settings: &RetrySettings, fault: Fault) -> HttpResult<Duration> {
         let keys = TraceKeys { is_429: fault.is(Reply::Status(429)) };
         keys.of_429("retry-after", fault.retry_after.map_or(-1, |delay| i128::from(delay.as_secs())));

@@ -11,11 +11,13 @@ const FIRST_EPOCH_SECOND: f64 = 1e9;
 /// A `Date` that is further than this from our clock shows that one of the two is wrong.
 const MOST_CLOCK_SKEW: Duration = Duration::from_secs(5);
 
+/// The wait that a reply's headers ask for, counted from now. `None` if they name none.
 pub fn requested(headers: &HeaderMap, status: u16) -> Option<Duration> {
     requested_at(headers, status, SystemTime::now())
 }
 
 /// `Retry-After`, or else the time until a spent quota is renewed.
+/// Dates count from `our_time`, or from the reply's own `Date` if the two clocks disagree.
 pub fn requested_at(headers: &HeaderMap, status: u16, our_time: SystemTime) -> Option<Duration> {
     let text = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
     let now = match text("date").and_then(date::parse) {

@@ -17,6 +17,7 @@ const LONGEST_ADDRESS: usize = 100;
 
 /// Implements tokio's `AsyncRead` and `AsyncWrite`.
 pub type LocalStream = UnixStream;
+/// Implements tokio's `AsyncRead`.
 pub type ReadHalf = OwnedReadHalf;
 /// Dropping it tells the other end that no more will come.
 pub type WriteHalf = OwnedWriteHalf;
@@ -63,7 +64,7 @@ pub fn listeners_in(folder: &Path) -> Vec<PathBuf> {
 pub struct Listener(UnixListener);
 
 impl Listener {
-    /// Takes the place of any earlier one at `path`.
+    /// Takes the place of any earlier one at `path`. Must be called on the event loop.
     pub fn open(path: &Path) -> io::Result<Self> {
         let _ = fs::remove_file(path);
         let (address, _folder) = address(path)?;
@@ -86,6 +87,7 @@ impl PrivateListener {
     /// Whether [`Self::open`] must be given a private folder, which has to outlive the listener.
     pub const NEEDS_FOLDER: bool = !cfg!(target_os = "linux");
 
+    /// Must be called on the event loop. See [`Self::NEEDS_FOLDER`] for `folder`.
     pub fn open(folder: Option<&Path>) -> io::Result<Self> {
         let address = match folder {
             Some(folder) => folder.join("bridge"),

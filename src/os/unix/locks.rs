@@ -26,6 +26,7 @@ impl FolderLock {
     }
 
     /// One that any number of runs can have at once. Also says whether this is the only one so far.
+    /// It blocks while somebody has the folder alone.
     pub fn share(folder: &Path) -> io::Result<(Self, bool)> {
         let folder = File::open(folder)?;
         let is_alone = !matches!(folder.try_lock(), Err(TryLockError::WouldBlock));
@@ -35,11 +36,13 @@ impl FolderLock {
 }
 
 /// Marks `file` as in use until it is closed, or fails if another run has. Others can still read it.
+/// It also fails on a file system without locks.
 pub fn claim_file(file: &File) -> io::Result<()> {
     Ok(file.try_lock()?)
 }
 
 /// Whether another run has claimed the file at `path`, as far as that can be told.
+/// Asking takes the lock for a moment, in which another run's [`claim_file`] fails.
 pub fn is_claimed(path: &Path) -> bool {
     File::open(path).is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
 }

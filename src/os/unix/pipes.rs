@@ -14,6 +14,7 @@ pub fn stdout() -> io::Result<File> {
     Ok(io::stdout().as_fd().try_clone_to_owned()?.into())
 }
 
+/// A second handle on our stderr, which stays open when this one is dropped.
 pub fn stderr() -> io::Result<File> {
     Ok(io::stderr().as_fd().try_clone_to_owned()?.into())
 }
@@ -52,6 +53,7 @@ pub fn enlarge(pipe: &File) {
 pub struct AsyncPipe(pipe::Receiver);
 
 impl AsyncPipe {
+    /// Makes `pipe` non-blocking. Must be called on the event loop.
     pub fn new(pipe: File) -> io::Result<Self> {
         pipe::Receiver::from_file(pipe).map(Self)
     }

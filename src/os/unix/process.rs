@@ -8,6 +8,7 @@ use std::process::{Child, Command};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, setrlimit, setsid};
 
+/// Only a number, which may be another process's once this one has been waited for.
 #[derive(Clone, Copy, PartialEq)]
 pub struct ProcessId(pub(super) Pid);
 
@@ -16,7 +17,7 @@ impl ProcessId {
         Self(Pid::from_child(child))
     }
 
-    /// Lets it remove its locks and stop its own children first.
+    /// Lets it remove its locks and stop its own children first. This does not wait for its end.
     pub fn ask_to_end(self) {
         let _ = kill_process(self.0, Signal::TERM);
     }

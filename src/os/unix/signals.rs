@@ -36,6 +36,7 @@ pub struct SignalWatcher {
 }
 
 impl SignalWatcher {
+    /// Installs handlers for the rest of the process's life. A signal that is being ignored stays so.
     pub fn start() -> io::Result<Self> {
         let (wake_up, alarm) = UnixStream::pair()?;
         let caught = Arc::new(AtomicUsize::new(0));
@@ -93,14 +94,15 @@ fn is_ignored(signal: i32) -> bool {
     }
 }
 
-/// Whether git stops reading our stdout within `limit`.
+/// Whether git stops reading our stdout within `limit`. It blocks for that long at most.
 pub fn git_goes_within(limit: Duration) -> bool {
     let stdout = rustix::stdio::stdout();
     let limit = Timespec::try_from(limit).ok();
     poll(&mut [PollFd::new(&stdout, PollFlags::empty())], limit.as_ref()) == Ok(1)
 }
 
-/// Asks a child to end, by `signal` if there is one, and gives it a second to do so.
+/// Asks a child to end, by `signal` if there is one, and blocks for up to a second until it has.
+/// A child that ends is reaped here. One that does not is left running.
 pub fn stop_child(ProcessId(child): ProcessId, signal: Option<Signal>) {
     let named = signal.and_then(|signal| rustix::process::Signal::from_named_raw(signal.0));
     let is_running = || matches!(waitpid(Some(child), WaitOptions::NOHANG), Ok(None));
