@@ -28,6 +28,7 @@ pub enum RawBody {
 
 impl Channel {
     /// Sends `request` to `url` once, with exactly these `headers` and its length.
+    /// It returns once the reply's head has come, whatever the status.
     pub async fn exchange(
         &self,
         request: &Request,

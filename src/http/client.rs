@@ -34,6 +34,7 @@ use crate::trace::curl;
 /// A connection that ends later than this after a push was not stale: the server was at work.
 const STALE_SHOWS_WITHIN: Duration = Duration::from_secs(1);
 
+/// All HTTP of one run. Its requests share connections, logins, cookies and any cool-down.
 pub struct Client {
     pub settings: Rc<Settings>,
     pub connections: Connections,
@@ -57,6 +58,8 @@ struct Answered {
 }
 
 impl Client {
+    /// `url` is the one that the user named, and `login` came in it. This reads the cookie file, but connects to
+    /// nothing.
     pub fn new(settings: Settings, url: &Url, login: Option<UserInfo>, prompt: Prompt) -> Result<Self> {
         let (settings, home) = (Rc::new(settings), url.origin());
         // A proxy that cannot be parsed is reported before anything else.
@@ -82,6 +85,7 @@ impl Client {
 
     /// Sends `request` until a 2xx reply begins or no try is left.
     ///
+    /// It may run credential helpers, prompt, and wait between tries with a warning.
     /// A write that is in doubt comes back at once: only its sender can find out what happened.
     pub async fn send(&self, request: &Request, attempts: &mut Attempts) -> HttpResult<Response> {
         self.settings.protocols.check(&request.url, NamedBy::Git)?;
@@ -340,6 +344,7 @@ impl Client {
     }
 
     /// The name under which the keeper files what is learnt of `url`, by a command that is like this one.
+    /// `None` if `url` is not reached through the keeper. It may load the TLS setup, and so prompt.
     pub fn note_key(&self, url: &Url) -> Result<Option<String>> {
         let channel = self.connections.to(url.origin(), false)?;
         let Settings { extra_headers, user_agent, cookies, .. } = &*self.settings;
@@ -353,6 +358,7 @@ impl Client {
         Ok(channel.shared.as_ref().map(|shared| &shared.key).and_then(key))
     }
 
+    /// Does nothing without `http.saveCookies`. It blocks while another run is saving.
     pub fn save_cookies(&self) -> Result<()> {
         match &self.cookies {
             Some(jar) => jar.borrow().save(),

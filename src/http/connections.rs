@@ -23,6 +23,7 @@ use crate::transport::{Pool, Route};
 const OWN_CONNECTION_VARIABLES: [&str; 5] =
     ["LD_PRELOAD", "HOSTALIASES", "LOCALDOMAIN", "RES_OPTIONS", "SSLKEYLOGFILE"];
 
+/// Makes each route's pool, the TLS setup and each proxy's session when first needed.
 pub struct Connections {
     settings: Rc<Settings>,
     /// The origin that the user named.
@@ -59,6 +60,8 @@ impl Connections {
     }
 
     /// Connects to nothing yet, but fails if the settings for this origin cannot be used.
+    /// It may prompt for a key's passphrase, or warn that `http.persist` is ignored. A route that
+    /// `guards_early_reply` never goes through the keeper.
     pub(super) fn to(&self, origin: Origin, guards_early_reply: bool) -> Result<Rc<Channel>> {
         let route = Route { origin, offers_http2: self.offers_http2.get(), guards_early_reply };
         if let Some(channel) = self.by_route.borrow().get(&route) {
@@ -135,18 +138,20 @@ impl Connections {
         })
     }
 
-    /// Lets go of every connection that no request is using.
+    /// Lets go of every connection that no request is using. The keeper will make new ones too.
     pub fn hang_up(&self) {
         self.keeper.iter().for_each(|keeper| keeper.distrust_connections());
         self.by_route.borrow_mut().clear();
     }
 
+    /// Later requests of this run offer only HTTP/1.1.
     pub(super) fn leave_http2(&self) {
         if self.offers_http2.replace(false) {
             curl::info("continuing with HTTP/1.1");
         }
     }
 
+    /// The first call loads the certificates and the client's key, and may prompt for a passphrase.
     pub fn tls(&self) -> Result<Arc<Tls>> {
         if let Some(tls) = self.tls.get() {
             return Ok(tls.clone());
@@ -155,10 +160,13 @@ impl Connections {
         Ok(self.tls.get_or_init(|| tls).clone())
     }
 
+    /// `None` until [`Self::tls`] has loaded it.
     pub(super) fn tls_in_use(&self) -> Option<&Arc<Tls>> {
         self.tls.get()
     }
 
+    /// `None` for a direct connection. Origins with one proxy share its session, and so its login.
+    /// The first call for an https:// proxy may prompt for a key's passphrase.
     pub fn proxy_for(&self, origin: &Origin) -> Result<Option<Arc<ProxySession>>> {
         let Some(proxy) = self.settings.proxy.choose(&self.home, origin)? else {
             return Ok(None);
@@ -172,6 +180,7 @@ impl Connections {
         Ok(proxies.get(&name).cloned())
     }
 
+    /// For dialing as this run does. What it learns of addresses is shared with the run.
     pub fn network(&self) -> Network {
         Network {
             settings: self.settings.network.clone(),
@@ -180,6 +189,7 @@ impl Connections {
         }
     }
 
+    /// `None` allows both IPv4 and IPv6. A change lets go of the open connections.
     pub fn restrict_family(&self, family: Option<Family>) {
         if self.family.replace(family) != family {
             self.by_route.borrow_mut().clear();

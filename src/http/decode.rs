@@ -18,6 +18,7 @@ pub struct Decoder {
 
 impl Decoder {
     /// `encodings` is a list with commas, in the order that they were applied.
+    /// An unknown one is an error that leaves the command to the stock helper.
     pub fn new(encodings: &str) -> Result<Self> {
         let mut layers = Vec::new();
         for encoding in encodings.rsplit(',') {
@@ -35,6 +36,7 @@ impl Decoder {
         }
     }
 
+    /// `None` when it needs more input, which does not mean that the body is whole.
     pub fn next_piece(&mut self) -> Result<Option<Bytes>> {
         match self.plain.take() {
             Some(piece) => Ok(Some(piece)),
@@ -42,6 +44,7 @@ impl Decoder {
         }
     }
 
+    /// Whether a compressed stream has begun and not ended, so that an end of the body now is a cut.
     pub fn is_mid_stream(&self) -> bool {
         self.layers.iter().any(|layer| layer.stream.is_some())
     }

@@ -22,14 +22,15 @@ pub enum Continuation<'a> {
     Verified(&'a dyn Fn(&Spool) -> bool),
 }
 
-/// What names the version of the file that we hold a part of.
+/// What names the version of the file whose start we hold.
 struct Validator {
     header: &'static str,
     value: String,
 }
 
 impl Client {
-    /// Completes `content`, which may hold the start of the file. `on_bytes` sees each arrival.
+    /// Fetches the whole file into `content`, with a retry budget of its own. What `content` holds already counts as
+    /// the file's start only if that is to be `Verified`. `on_bytes` gets the size of each arrival, repeats too.
     pub async fn download(
         &self,
         request: &Request,

@@ -8,6 +8,7 @@ use crate::base::secret::is_secret_header;
 use crate::settings::Settings;
 
 /// What depends on where the request is going and on what has happened so far.
+/// Its values are secrets.
 pub struct Hop {
     /// Whether this is the scheme, host and port that the user's settings were chosen for.
     pub is_own_origin: bool,
@@ -16,6 +17,8 @@ pub struct Hop {
     pub cookie: Option<HeaderValue>,
 }
 
+/// The result may hold logins and cookies. `http.extraHeader` replaces our own header of the same name, but for
+/// `Cookie`. Another origin gets no extra header that looks secret, and no `Host`.
 pub fn assemble(settings: &Settings, request: &Request, hop: Hop) -> Result<HeaderMap> {
     let text = |value: &str| HeaderValue::from_str(value).context("cannot build a request header");
     let encodings = if request.accepts_compression { "deflate, gzip" } else { "identity" };

@@ -22,6 +22,7 @@ impl Logins {
         Self { settings, home, prompt, by_origin: RefCell::default() }
     }
 
+    /// The one for the origin of `url`, made on first use. Making it runs no credential helper.
     pub fn at(&self, url: &Url) -> Rc<Authenticator> {
         let mut by_origin = self.by_origin.borrow_mut();
         by_origin.entry(url.origin()).or_insert_with_key(|origin| self.create(origin, None)).clone()
@@ -34,6 +35,7 @@ impl Logins {
         }
     }
 
+    /// Whether `origin` is cleartext though the user named an https one. No login or cookie may go there.
     pub fn is_downgrade(&self, origin: &Origin) -> bool {
         self.home.is_https && !origin.is_https
     }

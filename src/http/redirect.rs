@@ -12,6 +12,7 @@ pub fn is_redirect(status: u16) -> bool {
     matches!(status, 301 | 302 | 303 | 307 | 308)
 }
 
+/// Whether `http.followRedirects` lets such a request follow one.
 pub fn is_allowed(setting: Redirects, purpose: Purpose) -> bool {
     match setting {
         Redirects::Always => true,
@@ -20,6 +21,7 @@ pub fn is_allowed(setting: Redirects, purpose: Purpose) -> bool {
     }
 }
 
+/// Also returns any login that `location` holds. Fails without a location, or if its protocol is not allowed.
 pub fn target(settings: &Settings, from: &Url, location: Option<&[u8]>) -> Result<(Url, Option<UserInfo>)> {
     let location = location.ok_or_else(|| Error::new("the server redirected without a Location"))?;
     let (target, login) = from.resolve(location)?;

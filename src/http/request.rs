@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::base::url::Url;
 use crate::transport::Upload;
 
+/// Decides whether a request may be redirected or repeated, and how long its reply may be silent.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     /// A read that begins a conversation, and so may be redirected by default.
@@ -17,21 +18,25 @@ pub enum Purpose {
     Write,
 }
 
+/// Can be sent many times. Its clones share one body, so only one of them may be under way.
 #[derive(Clone)]
 pub struct Request {
     pub url: Url,
     /// What `url` is a part of. Credentials are asked for under this name.
     pub base: Url,
     pub purpose: Purpose,
+    /// The value of `Accept`.
     pub accept: &'static str,
     /// Off where byte offsets must refer to the file itself.
     pub accepts_compression: bool,
+    /// Each name must be in lower case. They follow every redirect, so none may hold a secret.
     pub headers: Vec<(&'static str, String)>,
     /// A request with a body and its content type is a POST.
     pub body: Option<(&'static str, Arc<Upload>)>,
 }
 
 impl Request {
+    /// `tail` is added to `base` as text, with no slash between.
     pub fn get(base: &Url, tail: &str, purpose: Purpose) -> crate::base::error::Result<Self> {
         Ok(Self {
             url: base.append(tail)?,
@@ -44,11 +49,13 @@ impl Request {
         })
     }
 
+    /// `name` must be in lower case, or sending panics.
     pub fn header(mut self, name: &'static str, value: impl Into<String>) -> Self {
         self.headers.push((name, value.into()));
         self
     }
 
+    /// Asks caches on the way not to answer from their copies.
     pub fn uncached(self) -> Self {
         self.header("pragma", "no-cache")
     }

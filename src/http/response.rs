@@ -18,11 +18,13 @@ use crate::settings::RetryOn;
 use crate::trace::curl::{self, Direction};
 use crate::transport::Head;
 
-/// How long to wait for a part of a body that we can do without.
+/// How long to wait for the rest of a body that we can do without.
 const LEFTOVER_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Dropping it before the end of its body can cost the connection; see [`Self::finish`].
 pub struct Response {
     pub status: u16,
+    /// As a status line has it, such as `HTTP/2`.
     pub version: &'static str,
     /// Where the reply came from, after any redirects.
     pub url: Url,
@@ -70,6 +72,7 @@ impl Response {
     }
 
     /// Reads the end of a body that has said all that it had to, so that its connection is reused.
+    /// It gives up after a few pieces or seconds, and ignores any fault.
     pub async fn finish(&mut self) {
         let drain = async {
             for _ in 0..4 {
@@ -80,11 +83,12 @@ impl Response {
         let _ = tokio::time::timeout(LEFTOVER_TIMEOUT, drain).await;
     }
 
+    /// Whether it has a `Set-Cookie` header, taken up or not.
     pub fn sets_cookie(&self) -> bool {
         self.headers.contains_key(header::SET_COOKIE)
     }
 
-    /// The media type, in lower case and without parameters.
+    /// The media type, in lower case and without parameters. Empty if there is none.
     pub fn content_type(&self) -> String {
         let mut kind = self.full_content_type().split(';').next().unwrap_or_default().to_ascii_lowercase();
         kind.retain(|character| !character.is_whitespace());
@@ -100,10 +104,12 @@ impl Response {
             .unwrap_or_default()
     }
 
+    /// The first, if there are several.
     pub(super) fn header(&self, name: &str) -> Option<&[u8]> {
         self.headers.get(name).map(|value| value.as_bytes())
     }
 
+    /// The same, but empty if it is missing or not UTF-8.
     pub(super) fn text_header(&self, name: &str) -> &str {
         self.header(name).and_then(|value| str::from_utf8(value).ok()).unwrap_or_default()
     }

@@ -21,6 +21,7 @@ const MID_REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 const SPEED_SECONDS: usize = 5;
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
+/// What counts as a stall in one try.
 #[derive(Clone, Copy)]
 pub enum Timeouts {
     Endless,
@@ -29,10 +30,13 @@ pub enum Timeouts {
         at_first: Duration,
         later: Duration,
     },
+    /// `http.lowSpeedLimit` and `http.lowSpeedTime`.
     LowSpeed(LowSpeed),
 }
 
 impl Timeouts {
+    /// The user's `low_speed` comes first. Without it there is a limit only with retries on, which each of the
+    /// request's `stalls` so far doubles, five times at most.
     pub fn choose(low_speed: Option<LowSpeed>, retries_on: bool, purpose: Purpose, stalls: u32) -> Self {
         let later = if purpose == Purpose::Write { WORK_TIMEOUT } else { MID_REPLY_TIMEOUT };
         let factor = 1 << stalls.min(5);
@@ -44,6 +48,7 @@ impl Timeouts {
     }
 }
 
+/// Watches one try, from its connecting to the end of its reply.
 pub struct Watchdog {
     timeouts: Timeouts,
     upload: Option<Arc<Upload>>,
@@ -64,6 +69,7 @@ struct Sample {
 }
 
 impl Watchdog {
+    /// What goes out of `upload` counts as progress, and time that it waits for its source does not count.
     pub fn new(timeouts: Timeouts, upload: Option<Arc<Upload>>) -> Self {
         Self {
             timeouts,
@@ -76,6 +82,7 @@ impl Watchdog {
         }
     }
 
+    /// Call it for each piece of the reply's body, with its size before decoding.
     pub fn note_bytes(&mut self, count: u64) {
         self.has_reply_begun |= count > 0;
         self.credit(count);
@@ -101,7 +108,7 @@ impl Watchdog {
             .unwrap_or_else(|_| Err(self.stalled("connecting", CONNECT_TIMEOUT)))
     }
 
-    /// Awaits `step`; `phase` completes "while ..." in the error.
+    /// Awaits `step`, or drops it at a stall; `phase` completes "while ..." in the error.
     pub async fn guard<T>(&mut self, phase: &str, step: impl Future<Output = T>) -> HttpResult<T> {
         let window = match self.timeouts {
             Timeouts::Endless => return Ok(step.await),

@@ -86,7 +86,8 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
     }
 }
 
-/// Ends the keeper at `socket`, even one that hangs, and returns its process id.
+/// Ends the keeper at `socket`, even one that hangs, and returns its process id. `None` if none was killed.
+/// The socket is removed in either case.
 pub async fn end(socket: &Path) -> Option<ProcessId> {
     let process = ipc::connect(socket).await.ok().as_ref().and_then(ipc::process_at);
     let _ = fs::remove_file(socket);

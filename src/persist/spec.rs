@@ -17,21 +17,28 @@ use crate::settings::network::NetworkSettings;
 use crate::settings::proxy::Proxy;
 use crate::settings::tls::TlsSettings;
 
+/// How to connect to one origin. It may hold a proxy's password.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Spec {
     pub origin: Origin,
     pub offers_http2: bool,
     pub network: NetworkSettings,
+    /// `None` allows both IPv4 and IPv6.
     pub family: Option<Family>,
+    /// `None` for an http:// origin.
     pub tls: Option<TlsSettings>,
     pub proxy: Option<ProxySpec>,
 }
 
+/// All that the keeper needs to go through a proxy.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ProxySpec {
+    /// Its own `login` does not reach the keeper.
     pub proxy: Proxy,
+    /// `None` unless the proxy itself speaks TLS.
     pub tls: Option<TlsSettings>,
     pub user_agent: Vec<u8>,
+    /// The only scheme to answer. `None` lets the proxy's challenge decide.
     pub auth_scheme: Option<String>,
     /// The user and password for a tunnel. The keeper has the password only while it dials.
     pub login: Option<(Vec<u8>, Zeroizing<Vec<u8>>)>,
@@ -39,6 +46,7 @@ pub struct ProxySpec {
 
 impl Spec {
     /// Makes each path absolute, and returns the name under which the keeper files such connections.
+    /// That name changes whenever one of the files does.
     pub fn seal(&mut self) -> Result<String> {
         let (proxy_tls, socket) = match &mut self.proxy {
             Some(spec) => (spec.tls.as_mut(), spec.proxy.socket.as_mut()),
@@ -56,7 +64,7 @@ impl Spec {
     }
 }
 
-/// Changes whenever the file does, even if its times are then put back.
+/// Changes whenever the file does, even if its times are then put back. `None` if it is missing or out of reach.
 pub(super) fn stamp(file: &Path) -> Option<(FileId, Edition, u64)> {
     Some((FileId::of(file).ok()?, Edition::of(file).ok()?, fs::metadata(file).ok()?.len()))
 }

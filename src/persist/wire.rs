@@ -28,6 +28,8 @@ const HEAD_SIZE: usize = 5;
 const LARGEST_FRAME: usize = 16 << 20;
 const BUFFER_SIZE: usize = 128 << 10;
 
+/// The first frame on a connection. `Recall` is answered with a `Note`, `Describe` with a `State`, and both
+/// `Remember` and `HoldBack` with only [`Frame::End`].
 #[derive(Serialize, Deserialize)]
 pub enum ToKeeper {
     RelayedRequest(Box<RelayedRequest>),
@@ -37,18 +39,26 @@ pub enum ToKeeper {
     Describe,
 }
 
+/// Answered with `Wait`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any point,
+/// and an `End` before `Connected` means that connecting took too long.
 #[derive(Serialize, Deserialize)]
 pub struct RelayedRequest {
+    /// From [`Spec::seal`].
     pub key: String,
     pub spec: Spec,
+    /// How long to hold the connection after this exchange.
     pub persist: Duration,
     /// Whether the connections that are open may no longer be believed.
     pub distrusts: bool,
+    /// False once the command has had its `Wait`.
     pub heeds_cool_down: bool,
     pub method: String,
+    /// Must be of the spec's origin. Its query may hold a token.
     pub url: String,
     pub headers: Headers,
+    /// If so, it follows `Connected` as data frames and an `End`.
     pub has_body: bool,
+    /// In bytes. `None` for a body that goes in chunks.
     pub body_length: Option<u64>,
 }
 
@@ -63,6 +73,7 @@ pub struct Note {
     pub capabilities: Option<Vec<u8>>,
 }
 
+/// What the keeper answers, besides a reply's body.
 #[derive(Serialize, Deserialize)]
 pub enum FromKeeper {
     /// Nothing was sent, since the host has asked another command to wait.
@@ -81,11 +92,14 @@ pub enum FromKeeper {
     Failed(Fault),
     Note(Note),
     State {
+        /// Each as `host:port`.
         origins: Vec<String>,
+        /// Until the keeper ends, unless more work comes.
         time_left: Duration,
     },
 }
 
+/// They may hold logins and cookies, so the values are wiped when dropped.
 #[derive(Serialize, Deserialize)]
 pub struct Headers(Vec<(String, Zeroizing<Vec<u8>>)>);
 
@@ -99,6 +113,7 @@ impl Headers {
         )
     }
 
+    /// `None` if a name or a value is not valid in HTTP, or there are too many.
     pub fn into_map(self) -> Option<HeaderMap> {
         let mut headers = HeaderMap::new();
         for (name, value) in self.0 {
@@ -111,12 +126,14 @@ impl Headers {
     }
 }
 
+/// `T` is [`ToKeeper`] or [`FromKeeper`].
 pub enum Frame<T> {
     Message(T),
+    /// A piece of a body.
     Data(Bytes),
     /// The body is whole.
     End,
-    /// The keeper is alive, and has nothing to say yet.
+    /// The keeper is alive, and has nothing to say yet. From a command, it breaks the request's body off.
     Heartbeat,
 }
 
@@ -125,6 +142,7 @@ pub struct Reader {
     buffer: BytesMut,
 }
 
+/// Each method but `data` sends at once. Dropping it hangs up, and loses what is unsent.
 pub struct Writer {
     socket: WriteHalf,
     unsent: Vec<u8>,
@@ -137,7 +155,7 @@ pub fn split(socket: LocalStream) -> io::Result<(Reader, Writer)> {
 }
 
 impl Reader {
-    /// Nothing is lost if this is dropped before it is ready.
+    /// Nothing is lost if this is dropped before it is ready. It is an error if the other end has hung up.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<Frame<T>> {
         loop {
             if let Some(&[kind, ref size @ ..]) = self.buffer.first_chunk::<HEAD_SIZE>() {
@@ -185,6 +203,7 @@ impl Writer {
         if self.unsent.len() >= BUFFER_SIZE { self.flush().await } else { Ok(()) }
     }
 
+    /// Says that the body, or the answer, is whole.
     pub async fn end(&mut self) -> io::Result<()> {
         self.queue(END, b"");
         self.flush().await

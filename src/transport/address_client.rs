@@ -25,12 +25,14 @@ use crate::trace::curl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// Where a client's connections go, whatever host a request's URL names.
 pub enum Destination {
     Address(SocketAddr),
     /// Wherever our own dialer gets to.
     Bridge(Arc<Bridge>),
 }
 
+/// Keeps its idle connections until it is dropped.
 pub struct AddressClient {
     client: reqwest::Client,
     stats: Arc<Mutex<Stats>>,
@@ -39,7 +41,9 @@ pub struct AddressClient {
 /// Of the connections that one client has made.
 #[derive(Clone, Copy, Default)]
 pub struct Stats {
+    /// How many have been completed.
     pub made: u64,
+    /// As the latest to be completed has agreed.
     pub speak_http2: bool,
     /// Whether the latest has begun its TLS handshake.
     pub is_past_tcp: bool,
@@ -47,9 +51,11 @@ pub struct Stats {
     is_pending: bool,
 }
 
+/// Ready once the reply's head has come.
 pub type PendingReply = BoxFuture<'static, reqwest::Result<reqwest::Response>>;
 
 impl AddressClient {
+    /// Connects to nothing yet. With a `forwarding_proxy`, `destination` and `tls` are that proxy's.
     pub fn new(
         destination: Destination,
         settings: &NetworkSettings,

@@ -14,6 +14,7 @@ use crate::os::ipc::{LocalStream, PrivateListener};
 
 const BUFFER_SIZE: usize = 128 << 10;
 
+/// Takes one reqwest client's connections, and joins each to a stream from the dialer.
 pub struct Bridge {
     dialer: Dialer,
     /// Private, since the tunnel has our credentials behind it.
@@ -22,6 +23,7 @@ pub struct Bridge {
 }
 
 impl Bridge {
+    /// Opens the socket, and dials nothing yet. Must be called on the event loop.
     pub fn new(dialer: Dialer) -> Result<Self> {
         let open = || -> io::Result<Self> {
             let make_folder = || TemporaryPath::folder(&std::env::temp_dir(), "git-https-");

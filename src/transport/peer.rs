@@ -27,16 +27,19 @@ const ADDRESSES_LAST: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct PeerSetup {
     pub dialer: Dialer,
+    /// For the dialer's target, which may be a forwarding proxy. `None` for cleartext.
     pub tls: Option<Arc<Tls>>,
     pub offers_http2: bool,
     /// The proxy that is handed whole requests, as it is for an http:// origin.
     pub forwarding_proxy: Option<Arc<ProxySession>>,
+    /// Whether our own dialer makes each connection, as it must for a tunnel or to guard an early reply.
     pub needs_bridge: bool,
 }
 
 /// The bridge has no address.
 type ClientKey = (Option<SocketAddr>, Hello);
 
+/// Has a client for each address and kind of TLS hello that it has tried.
 pub struct Peer {
     setup: PeerSetup,
     clients: RefCell<HashMap<ClientKey, Rc<AddressClient>>>,
@@ -67,6 +70,7 @@ impl Peer {
     }
 
     /// `request` makes a copy for each address that is tried. Only one of them is ever sent.
+    /// It returns once one has a connection, and may look the host up first.
     pub async fn start(&self, request: impl Fn() -> reqwest::Request) -> HttpResult<Started> {
         let with_hello = async |address: Option<SocketAddr>, hello: Hello| {
             let client = self.client(address, hello)?;
@@ -139,6 +143,8 @@ impl Peer {
         Ok(client)
     }
 
+    /// Tells a stale connection, a cut upload and a bad address from a plain lack of reply.
+    /// If the server has asked for a client certificate, this may connect once more to hear its refusal.
     pub async fn explain_missing_reply(
         &self,
         error: &reqwest::Error,
@@ -192,6 +198,7 @@ impl Peer {
         tokio::time::timeout(ALERT_TIMEOUT, listen).await.ok()?.filter(|error| !error.is_transient())
     }
 
+    /// Like `tls::explain`, with this peer's target and TLS setup.
     pub fn explain(&self, error: &(dyn std::error::Error + 'static), phase: Phase) -> Fault {
         tls::explain(error, phase, &self.setup.dialer.target, self.setup.tls.as_deref())
     }

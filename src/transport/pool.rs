@@ -19,6 +19,7 @@ use crate::tls::{Tls, server_name};
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Route {
     pub origin: Origin,
+    /// Has no effect for an http:// origin.
     pub offers_http2: bool,
     /// Go through our own dialer, which never lets a failed write hide an early reply.
     pub guards_early_reply: bool,

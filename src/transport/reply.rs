@@ -19,8 +19,10 @@ pub struct Begun {
 }
 
 /// All of a reply but its body.
+/// Its headers may hold cookies.
 pub struct Head {
     pub status: u16,
+    /// As a trace shows it, such as `HTTP/1.1 200 OK`.
     pub status_line: String,
     pub headers: HeaderMap,
     /// Whether HTTP gives the body no length, so that a cut looks like its end.
@@ -55,6 +57,7 @@ impl Drop for UnderWay {
 }
 
 impl Begun {
+    /// Also tells the peer whether it speaks HTTP/2, which decides whether other requests may share it.
     pub(super) fn new(started: Started, under_way: UnderWay, upload: Option<Arc<Upload>>) -> Self {
         under_way.0.speaks_http2.set(started.client.stats().speak_http2);
         Self { started, under_way, upload }
@@ -106,7 +109,7 @@ impl Head {
 }
 
 impl ReplyBody {
-    /// `None` at the end of the body.
+    /// `None` at the end of the body. If HTTP gave that no length, a cut may look the same.
     pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
         match self.reply.chunk().await {
             Ok(Some(chunk)) => Ok(Some(chunk)),

@@ -20,9 +20,11 @@ const CHUNK_SIZE: u64 = 64 << 10;
 
 /// Where the rest of a body comes from, while it is still being made.
 pub trait Source: Send {
+    /// `None` at the end, after which it is not polled again. An error breaks the request off.
     fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>>>;
 }
 
+/// Call [`Self::begin_attempt`] before each try, and [`Self::stop`] after one that fails.
 pub struct Upload(Mutex<State>);
 
 struct State {
@@ -57,7 +59,7 @@ impl Upload {
         Self::new(start, rest, false)
     }
 
-    /// A body that is sent once, since whoever gives it has the copy.
+    /// A body that is sent once, since whoever gives it has the copy. [`Self::begin_attempt`] fails on it.
     pub fn relayed(source: Box<dyn Source>, length: Option<u64>) -> Arc<Self> {
         let upload = Self::chunked(Spool::new(), Some(source));
         let mut state = lock(&upload.0);
@@ -79,11 +81,12 @@ impl Upload {
         })))
     }
 
+    /// In bytes, for `Content-Length`. `None` while the body goes in chunks.
     pub fn length(&self) -> Option<u64> {
         lock(&self.0).stated_length
     }
 
-    /// How much of the latest attempt was handed to the connection.
+    /// How many bytes of the latest attempt were handed to the connection. Fewer may have arrived.
     pub fn sent(&self) -> u64 {
         lock(&self.0).attempt.sent
     }
@@ -118,14 +121,17 @@ impl Upload {
         lock(&self.0).attempt.completed.map(|at| at.elapsed())
     }
 
+    /// Whether the latest attempt is waiting for its source, which is no fault of the server's.
     pub fn is_starved(&self) -> bool {
         lock(&self.0).attempt.starved.is_some()
     }
 
+    /// Why the source failed or the copy could not be read. It outranks the connection's fault that follows.
     pub fn source_error(&self) -> Option<Error> {
         lock(&self.0).source_error.clone()
     }
 
+    /// Fails if the source has failed or there is no copy, as when the disk was full.
     pub fn check_repeatable(&self) -> Result<()> {
         let state = lock(&self.0);
         match (&state.source_error, &state.copy) {
@@ -153,7 +159,7 @@ impl Upload {
         state.needs_length
     }
 
-    /// Takes in the rest of the body, and gives all of it away.
+    /// Takes in the rest of the body, and gives all of it away. It cannot be sent after that.
     pub async fn take_whole(&self) -> Result<Spool> {
         self.abandon();
         self.measure().await?;
@@ -171,6 +177,8 @@ impl Upload {
         Ok(())
     }
 
+    /// Stops any earlier attempt and goes back to the first byte, or fails if the body cannot be repeated.
+    /// After [`Self::stop_chunking`], it first waits for all of the source.
     pub async fn begin_attempt(&self) -> Result<()> {
         self.abandon();
         let needs_length = {

@@ -10,6 +10,7 @@ use crate::base::url::{Origin, Url};
 
 const HTTP_ONLY: &[u8] = b"#HttpOnly_";
 
+/// Its value is a secret, which `Debug` masks. Each `now` here is in seconds since 1970.
 #[derive(Debug, PartialEq)]
 pub struct Cookie {
     name: Vec<u8>,
@@ -28,7 +29,9 @@ pub struct Cookie {
 #[derive(Debug, PartialEq)]
 pub enum Line {
     Cookie(Cookie),
+    /// Also a blank line, or another header.
     Comment,
+    /// Malformed, or a cookie that could not be sent safely.
     Unreadable,
 }
 
@@ -129,6 +132,7 @@ impl Cookie {
         })
     }
 
+    /// In Netscape's format, with its newline. The value is in the clear.
     pub fn to_line(&self) -> Vec<u8> {
         let flag = |is_set: bool| if is_set { "TRUE" } else { "FALSE" };
         let scope = format!(
@@ -150,6 +154,7 @@ impl Cookie {
         !self.name.is_empty() && !parts.into_iter().flatten().any(u8::is_ascii_control)
     }
 
+    /// Whether its domain, path and `Secure` flag allow this request. Expiry is not checked.
     pub fn is_for(&self, origin: &Origin, path: &str) -> bool {
         self.covers(&origin.endpoint.host)
             && (!self.is_secure || is_secure(origin))
@@ -163,18 +168,22 @@ impl Cookie {
         })
     }
 
+    /// Whether the two have one name, domain and path. It does not tell which is newer.
     pub fn replaces(&self, other: &Self) -> bool {
         (&self.name, &self.domain, &self.path) == (&other.name, &other.domain, &other.path)
     }
 
+    /// Never true of a session cookie.
     pub fn is_expired(&self, now: i64) -> bool {
         self.expires != 0 && self.expires <= now
     }
 
+    /// Cookies with longer paths go first in a header.
     pub fn path_length(&self) -> usize {
         self.path.len()
     }
 
+    /// `name=value`, in the clear.
     pub fn pair(&self) -> Vec<u8> {
         [&self.name[..], b"=", self.value.expose()].concat()
     }

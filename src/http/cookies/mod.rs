@@ -21,6 +21,7 @@ use cookie::{Cookie, Line};
 
 const FILE_HEADER: &[u8] = b"# Netscape HTTP Cookie File\n";
 
+/// The file's cookies and this run's. Nothing is written before [`Self::save`].
 pub struct CookieJar {
     cookies: Vec<Cookie>,
     /// What servers set or removed in this run.
@@ -31,6 +32,7 @@ pub struct CookieJar {
 }
 
 impl CookieJar {
+    /// Warns of a file or a line that cannot be read, and goes on without it. `host` is the one that the user named.
     pub fn open(settings: &CookieSettings, host: &str) -> Self {
         let save_to = if settings.save { settings.file.clone() } else { None };
         let mut jar = Self { cookies: Vec::new(), changes: Vec::new(), save_to, host: host.to_owned() };
@@ -56,6 +58,7 @@ impl CookieJar {
         jar
     }
 
+    /// The `Cookie` value, which is a secret. `None` if no cookie is due.
     pub fn header_for(&self, url: &Url) -> Option<HeaderValue> {
         let origin = url.origin();
         let now = now();
@@ -73,6 +76,7 @@ impl CookieJar {
         HeaderValue::from_bytes(&bstr::join("; ", pairs)).ok().filter(|value| !value.is_empty())
     }
 
+    /// Takes in a reply's `Set-Cookie` headers. Only the trace tells of one that is dropped.
     pub fn accept(&mut self, url: &Url, headers: &HeaderMap) {
         for value in headers.get_all(header::SET_COOKIE) {
             let within_limits =
@@ -88,6 +92,7 @@ impl CookieJar {
         }
     }
 
+    /// Merges this run's changes into the file, if `http.saveCookies` is on. It blocks while another run does so.
     pub fn save(&self) -> Result<()> {
         let Some(path) = &self.save_to else {
             return Ok(());

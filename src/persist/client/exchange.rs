@@ -30,13 +30,14 @@ const OLD_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct SharedRoute {
     keeper: Rc<KeeperClient>,
     spec: Spec,
+    /// From [`Spec::seal`].
     pub key: String,
     is_new_to_run: Cell<bool>,
     /// How much of this run's distrust the keeper has heard of for this route.
     distrust_told: Cell<u32>,
 }
 
-/// A request that has its connection.
+/// A request that has its connection. Dropping it cancels the exchange.
 pub struct SharedExchange {
     keeper: Rc<KeeperClient>,
     reader: Reader,
@@ -48,6 +49,7 @@ pub struct SharedExchange {
 }
 
 impl SharedRoute {
+    /// Looks at the files that `spec` names, but does not reach the keeper yet.
     pub fn new(keeper: Rc<KeeperClient>, mut spec: Spec) -> Result<Self> {
         Ok(Self {
             keeper,
@@ -59,6 +61,7 @@ impl SharedRoute {
     }
 
     /// `None` if nothing was sent, and the command is to connect by itself.
+    /// It may start the keeper, or wait out a cool-down with a warning. The body then goes out in the background.
     pub async fn start(
         &self,
         method: &Method,
@@ -170,6 +173,8 @@ async fn send(body: Option<UploadBody>, mut writer: Writer) -> Writer {
 }
 
 impl SharedExchange {
+    /// Waits for the reply's head. If the request `is_repeatable`, an old connection that stays silent is
+    /// given up as stale within ten seconds.
     pub async fn head(&mut self, is_repeatable: bool) -> HttpResult<Head> {
         let longest_silence = if is_repeatable { self.longest_silence } else { Duration::MAX };
         let heard = timeout(longest_silence, self.keeper.hear(&mut self.reader)).await;
@@ -195,6 +200,7 @@ impl SharedExchange {
         }
     }
 
+    /// Not yet decoded, and `None` at the end of the body. [`Self::head`] must have come first.
     pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
         if self.has_ended {
             return Ok(None);

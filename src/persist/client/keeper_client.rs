@@ -17,7 +17,9 @@ use crate::persist::place;
 use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer};
 use crate::trace::{curl, trace2};
 
+/// Starts a keeper when first asked something. Once it has left that, every question goes unanswered.
 pub struct KeeperClient {
+    /// How long the keeper is to hold a connection after its last use.
     pub persist: Duration,
     /// A cool-down that is longer than this is not waited for.
     pub longest_wait: Duration,
@@ -35,15 +37,17 @@ impl KeeperClient {
         Self { persist, longest_wait, distrust, process, is_left, socket }
     }
 
+    /// Has the keeper make new connections for each route's next request.
     pub fn distrust_connections(&self) {
         self.distrust.update(|count| count + 1);
     }
 
+    /// True until [`Self::leave`], even before any keeper has been reached.
     pub fn is_in_use(&self) -> bool {
         !self.is_left.get()
     }
 
-    /// Does without the keeper for the rest of the run.
+    /// Does without the keeper for the rest of the run. Only the traces say why.
     pub fn leave(&self, why: impl Display) {
         if !self.is_left.replace(true) {
             curl::info(format_args!("Not using the background process: {why}"));
@@ -58,6 +62,8 @@ impl KeeperClient {
     }
 
     /// Puts a question, and returns the connection on which its answer comes.
+    /// Starts a keeper if there is none, and kills one that hangs. After `None`, this run does without.
+    /// It warns if no keeper could be used at all.
     pub async fn open(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
         if !self.is_in_use() {
             return None;
@@ -90,7 +96,7 @@ impl KeeperClient {
         Ok((reader, writer))
     }
 
-    /// The next thing that the keeper says, or `None` if it is lost.
+    /// The next thing that the keeper says, other than a heartbeat. `None` if it is lost; one that hangs is killed.
     pub async fn hear(&self, reader: &mut Reader) -> Option<Frame<FromKeeper>> {
         loop {
             // The first limit may have run out while this thread was waiting for git.
@@ -113,6 +119,7 @@ impl KeeperClient {
         self.hear(&mut reader).await
     }
 
+    /// An empty note if there is none, or no keeper.
     pub async fn recall(&self, key: String) -> Note {
         match self.ask(&ToKeeper::Recall { key }).await {
             Some(Frame::Message(FromKeeper::Note(note))) => note,
@@ -120,6 +127,7 @@ impl KeeperClient {
         }
     }
 
+    /// Replaces any note under `key`. Without a keeper, nothing happens.
     pub async fn remember(&self, key: String, note: Note) {
         self.ask(&ToKeeper::Remember { key, note }).await;
     }

@@ -33,6 +33,8 @@ impl Source for Relayed {
     }
 }
 
+/// Runs until the reply has ended or the command hangs up. A fault of the exchange goes to the command, so an
+/// error here is one of the local socket.
 pub async fn carry(
     pools: &Pools,
     memory: &RefCell<Memory>,

@@ -38,6 +38,7 @@ impl Memory {
         }
     }
 
+    /// Replaces any note under `key`, and forgets the oldest if there are too many.
     pub fn remember(&mut self, key: String, note: Note) {
         self.notes.insert(key, (note, SystemTime::now()));
         if self.notes.len() > MOST_NOTES {
@@ -46,6 +47,7 @@ impl Memory {
         }
     }
 
+    /// Has requests to `origin` wait for `time` from now, or a day at most. It never shortens a cool-down.
     pub fn hold_back(&mut self, origin: Origin, time: Duration) {
         let now = SystemTime::now();
         self.cool_downs.retain(|_, cool_down| cool_down.next_turn > now);
@@ -54,7 +56,7 @@ impl Memory {
         cool_down.next_turn = cool_down.next_turn.max(cool_down.until);
     }
 
-    /// How long the next request to `origin` is to wait, if at all.
+    /// How long the next request to `origin` is to wait, if at all. Each call takes a place in the queue.
     pub fn take_turn(&mut self, origin: &Origin) -> Option<Duration> {
         let cool_down =
             self.cool_downs.get_mut(origin).filter(|cool_down| cool_down.until > SystemTime::now())?;

@@ -33,6 +33,8 @@ struct Keeper {
     ends_at: Cell<Option<Instant>>,
 }
 
+/// Serves at `socket` until it is idle and either its time is up or the socket is no longer its own.
+/// It closes every inherited descriptor, so nothing may be opened before it.
 pub fn main(socket: &Path) -> ExitCode {
     process::detach();
     let served = block_on(async { LocalSet::new().run_until(listen(socket)).await.context("cannot listen") });

@@ -25,9 +25,11 @@ const LONGEST_USE: Duration = Duration::from_secs(3600);
 /// The keeper goes on reading while a command is slow, so this much can pile up for each reply.
 const STREAM_WINDOW: u32 = 32 << 20;
 
+/// By the key that [`Spec::seal`] gives.
 #[derive(Default)]
 pub struct Pools(RefCell<HashMap<String, Rc<KeptPool>>>);
 
+/// The connections for one spec, with what decides how long they stay.
 pub struct KeptPool {
     pub connections: Pool,
     origin: Origin,
@@ -43,6 +45,7 @@ pub struct KeptPool {
 pub struct ProxyLoan<'a>(&'a KeptPool);
 
 impl Pools {
+    /// Makes a new pool if `key` has none, or if that `is_distrusted`. This reads the TLS files, and never prompts.
     pub fn for_spec(&self, key: &str, spec: &Spec, is_distrusted: bool) -> Result<Rc<KeptPool>> {
         self.tidy();
         let mut pools = self.0.borrow_mut();
@@ -54,13 +57,15 @@ impl Pools {
         Ok(pool)
     }
 
-    /// A pool that is dropped here lives on until its last exchange ends.
+    /// Drops the pools that are unwanted or too old, or have outlived a certificate. Each lives on until its last
+    /// exchange ends.
     pub fn tidy(&self) {
         self.0.borrow_mut().retain(|_, pool| {
             pool.is_sound() && (Rc::strong_count(pool) > 1 || pool.wanted_until.get() > SystemTime::now())
         });
     }
 
+    /// As `host:port`, sorted, and each once.
     pub fn origins(&self) -> Vec<String> {
         let mut origins: Vec<String> =
             self.0.borrow().values().map(|pool| pool.origin.endpoint.to_string()).collect();
@@ -109,10 +114,13 @@ impl KeptPool {
             && !parties.any(|tls| tls.has_outlived_a_certificate())
     }
 
+    /// Keeps it wanted for at least `time` from now.
     pub fn keep_for(&self, time: Duration) {
         self.wanted_until.update(|until| until.max(SystemTime::now() + time));
     }
 
+    /// Lets the pool dial its proxy with the login in `spec` while the loan lives. Loans that overlap share the
+    /// first one's login.
     pub fn borrow_login(&self, spec: Option<ProxySpec>) -> ProxyLoan<'_> {
         if let (0, Some(session), Some(spec)) = (self.dialing.get(), &self.proxy, spec) {
             let login = spec.login.map(|(user, password)| Login {
