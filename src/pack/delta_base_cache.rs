@@ -17,6 +17,7 @@ pub struct DeltaBaseCache {
 }
 
 impl DeltaBaseCache {
+    /// `index` is an entry's place in its index. A hit counts as a use.
     pub fn get(&mut self, index: usize) -> Option<Rc<Vec<u8>>> {
         if let Some(content) = self.young.get(&index) {
             return Some(content.clone());
@@ -26,6 +27,7 @@ impl DeltaBaseCache {
         Some(content)
     }
 
+    /// Takes content of any size, so one large object can exceed a generation's room.
     pub fn insert(&mut self, index: usize, content: Rc<Vec<u8>>) {
         if self.young_bytes >= GENERATION_BYTES {
             self.old = std::mem::take(&mut self.young);

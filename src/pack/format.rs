@@ -2,19 +2,22 @@
 
 use crate::git::object::{HashKind, Kind, ObjectId};
 
+/// In bytes: the signature, the version and the number of objects.
 pub const PACK_HEADER_SIZE: usize = 12;
-/// A type and size, and then a base's id.
+/// In bytes: a type and size, and then a base's id.
 pub const LONGEST_ENTRY_HEADER: usize = 10 + 32;
 
 const KINDS: [(u8, Kind); 4] = [(1, Kind::Commit), (2, Kind::Tree), (3, Kind::Blob), (4, Kind::Tag)];
 const OFFSET_DELTA: u8 = 6;
 const REF_DELTA: u8 = 7;
 
+/// How an entry stores its object.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Form {
     Whole(Kind),
     /// On the entry that begins this many bytes earlier.
     OffsetDelta(u64),
+    /// On the object with this id, which in a thin pack may be outside it.
     RefDelta(ObjectId),
 }
 
@@ -26,9 +29,12 @@ pub struct EntryHeader {
     pub size: u64,
 }
 
+/// Why a parser has no result.
 #[derive(Debug, PartialEq)]
 pub enum Unreadable {
+    /// More bytes may mend it.
     Short,
+    /// No more bytes can.
     Invalid,
 }
 
@@ -40,6 +46,7 @@ pub fn parse_pack_header(bytes: &[u8]) -> Result<u32, Unreadable> {
     }
 }
 
+/// For a pack of version 2.
 pub fn pack_header(objects: u32) -> Vec<u8> {
     [&b"PACK\0\0\0\x02"[..], &objects.to_be_bytes()].concat()
 }

@@ -10,6 +10,7 @@ use crate::git::object::{HashKind, ObjectId};
 const V2_HEADER: &[u8; 8] = b"\xfftOc\0\0\0\x02";
 const FAN_OUT_SIZE: usize = 256 * 4;
 
+/// Holds all of the ids in memory.
 pub struct PackIndex {
     hash: HashKind,
     /// In ascending order, back to back.
@@ -17,6 +18,7 @@ pub struct PackIndex {
 }
 
 impl PackIndex {
+    /// Reads the whole file, and checks it as [`Self::read`] does.
     pub fn open(path: &Path, hash: HashKind) -> Result<Self> {
         let index = File::open(path).and_then(|file| Self::read(&file, file.metadata()?.len(), hash));
         index.context(format_args!("cannot read '{}'", path.display()))

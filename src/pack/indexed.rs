@@ -20,9 +20,12 @@ use crate::git::object_reader::ObjectReader;
 /// A larger base is read again for each of its deltas, so that few are in memory at once.
 const LARGEST_BASE_HELD: usize = 4 << 20;
 
+/// One object, and how it is stored now.
 pub struct Entry {
     pub id: ObjectId,
+    /// The object's own, even for a delta.
     pub kind: Kind,
+    /// In bytes, once any delta is applied.
     pub object_size: u64,
     /// What it is a delta on, which need not be in the pack.
     pub base: Option<ObjectId>,
@@ -31,8 +34,10 @@ pub struct Entry {
     stream: Range<u64>,
 }
 
+/// Every `index` here is a place in `entries`.
 pub struct IndexedPack {
     pub hash: HashKind,
+    /// In the pack's order, where a delta may come before its base.
     pub entries: Vec<Entry>,
     by_id: HashMap<ObjectId, usize>,
     bytes: Spool,
@@ -51,6 +56,7 @@ impl Entry {
         EntryHeader { form: self.base.map_or(Form::Whole(self.kind), Form::RefDelta), size: self.size }
     }
 
+    /// Its compressed bytes, without the header.
     pub fn stream_length(&self) -> u64 {
         self.stream.end - self.stream.start
     }
@@ -58,6 +64,7 @@ impl Entry {
 
 impl IndexedPack {
     /// The pack runs from `start` to the end of `bytes`, and may be absent. `repository` has its bases.
+    /// This inflates every entry and applies every delta, but does not check the checksum.
     pub fn read(bytes: Spool, start: u64, hash: HashKind, repository: &mut ObjectReader) -> Result<Self> {
         let mut pack = Self { hash, entries: Vec::new(), by_id: HashMap::default(), bytes };
         if start < pack.bytes.len() {
@@ -84,6 +91,7 @@ impl IndexedPack {
     }
 
     /// Stores an object anew: `data` is a delta on `base`, or else its content.
+    /// Nothing checks that `data` makes the same object. An error means that the disk takes no more.
     pub fn replace(&mut self, index: usize, base: Option<ObjectId>, data: &[u8]) -> Result<()> {
         let start = self.bytes.len();
         deflate(data, &mut self.bytes).context("cannot compress")?;

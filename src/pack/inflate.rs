@@ -4,6 +4,7 @@ use std::io::{self, BufRead};
 
 use flate2::{Decompress, FlushDecompress, Status};
 
+/// Made once and used for many streams, since it has large buffers.
 pub struct Inflater {
     stream: Decompress,
     buffer: Vec<u8>,
@@ -14,7 +15,8 @@ impl Inflater {
         Self { stream: Decompress::new(true), buffer: vec![0; 64 << 10] }
     }
 
-    /// Gives `take` the `size` bytes of one stream, and returns its length. `None` if it is cut or damaged.
+    /// Gives `take` the `size` bytes of one stream, and returns its compressed length. `None` if it is cut or
+    /// damaged, in which case `take` may have had some of it.
     pub fn inflate(
         &mut self,
         input: &mut impl BufRead,

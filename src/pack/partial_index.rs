@@ -30,7 +30,9 @@ const LARGEST_CACHED_BLOB: u64 = 1 << 20;
 /// `B` holds one pack after another, each of which may be cut.
 pub struct PartialIndex<B> {
     pub hash: HashKind,
+    /// May grow. What the entries point to must stay as it is.
     pub bytes: B,
+    /// The repository, for the bases of thin deltas. Its first use starts a git.
     pub local: LocalObjects,
     /// Each id once, and a delta after its base.
     pub entries: Vec<PartialEntry>,
@@ -41,24 +43,31 @@ pub struct PartialIndex<B> {
     inflater: Inflater,
 }
 
+/// An object that has arrived whole, and whose id is known.
 #[derive(Clone)]
 pub struct PartialEntry {
     pub id: ObjectId,
     pub kind: Kind,
+    /// `None` unless it is stored as a delta.
     pub base: Option<Base>,
     pub location: Location,
 }
 
+/// What a delta builds on.
 #[derive(Clone, PartialEq)]
 pub enum Base {
+    /// A place in [`PartialIndex::entries`].
     Stored(usize),
+    /// An object of the repository's own.
     Local(Box<ObjectId>),
 }
 
 /// Where an entry is in the bytes.
 #[derive(Clone)]
 pub struct Location {
+    /// The offset of its header.
     pub start: u64,
+    /// Its zlib stream.
     pub stream: Range<u64>,
     /// Of the object or the delta, once inflated.
     pub size: u64,
@@ -69,8 +78,9 @@ pub struct Location {
 pub struct Taken {
     /// The count in its header, if that arrived.
     pub promised: Option<u32>,
-    /// Its whole entries, and where they end.
+    /// How many of its entries are whole.
     pub objects: u32,
+    /// An offset in all of the bytes. With no whole entry, it is where the pack begins.
     pub end: u64,
     /// The entries that its objects are, new or not. Deltas without a base are left out.
     pub resolved: Vec<usize>,
@@ -91,6 +101,7 @@ struct Resolving {
 }
 
 impl<B: AsRef<Spool>> PartialIndex<B> {
+    /// Indexes nothing yet; see [`Self::take_pack`].
     pub fn new(hash: HashKind, bytes: B) -> Self {
         Self {
             hash,
@@ -104,11 +115,13 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
         }
     }
 
+    /// The object's place in `entries`. The repository's own objects are not looked at.
     pub fn find(&self, id: ObjectId) -> Option<usize> {
         self.by_id.get(&id).copied()
     }
 
     /// Takes in the pack that begins at `start`, up to its first entry that is cut or malformed.
+    /// Such an entry is no error. This starts a git if a delta's base may be in the repository.
     pub fn take_pack(&mut self, start: u64, meter: &mut Meter) -> Result<Taken> {
         let mut window = Window::at(start);
         let mut taken = Taken { end: start, ..Taken::default() };
@@ -248,6 +261,7 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
         index
     }
 
+    /// The object at `index` in `entries`, whole in memory and with its deltas applied.
     pub fn content(&mut self, index: usize) -> Result<Rc<Vec<u8>>> {
         let mut deltas = Vec::new();
         let mut at = index;

@@ -13,15 +13,18 @@ use crate::git::object::{HashKind, ObjectId};
 pub struct Prefix {
     /// The count in the pack's header.
     pub promised: u32,
+    /// How many whole ones it has.
     pub objects: u32,
-    /// Zero until there is an object.
+    /// In bytes from the start of the pack. Zero until there is an object.
     pub end: u64,
 }
 
+/// Pauses at each delta that names its base by id, until [`Self::settle_base`].
 pub struct Scanner {
     hash: HashKind,
+    /// What git may have so far.
     pub whole: Prefix,
-    /// How much of the pack has been taken.
+    /// How many bytes of the pack have been taken.
     pub position: u64,
     stage: Stage,
     header: Vec<u8>,
@@ -53,7 +56,7 @@ impl Scanner {
         }
     }
 
-    /// Takes the bytes that follow `position`, as far as it can.
+    /// Takes the bytes that follow `position`, as far as it can. What it leaves must be fed again.
     pub fn feed(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let taken = match self.stage {
@@ -66,6 +69,7 @@ impl Scanner {
         }
     }
 
+    /// The base that it has paused at, if it has. Nothing more is taken before [`Self::settle_base`].
     pub fn awaited_base(&self) -> Option<ObjectId> {
         match self.stage {
             Stage::AwaitingBase(base, _) => Some(base),
@@ -81,6 +85,7 @@ impl Scanner {
         };
     }
 
+    /// Whether it will take no more: at the checksum, at damage, or at a delta whose base the repository lacks.
     pub fn is_stopped(&self) -> bool {
         self.stage == Stage::Stopped
     }

@@ -4,6 +4,7 @@ use std::io::{self, BufRead, Read};
 
 use crate::base::spool::Spool;
 
+/// A position and a buffer. Each call must be given the same spool.
 pub struct Window {
     bytes: Vec<u8>,
     used: usize,
@@ -11,6 +12,7 @@ pub struct Window {
     offset: u64,
 }
 
+/// Moves its window on as it reads.
 pub struct WindowReader<'a>(&'a mut Window, &'a Spool);
 
 impl Window {
@@ -18,15 +20,17 @@ impl Window {
         Self { bytes: Vec::new(), used: 0, offset }
     }
 
+    /// `count` must not exceed what the last [`Self::peek`] gave.
     pub fn skip(&mut self, count: usize) {
         self.used += count;
     }
 
+    /// The offset in the spool of the next byte.
     pub fn position(&self) -> u64 {
         self.offset + self.used as u64
     }
 
-    /// At least `count` bytes, unless the spool ends first.
+    /// At least `count` bytes, unless the spool ends first. `count` may be 128 KiB at most.
     pub fn peek(&mut self, spool: &Spool, count: usize) -> io::Result<&[u8]> {
         if self.bytes.len() - self.used < count {
             self.offset = self.position();

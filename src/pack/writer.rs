@@ -9,6 +9,7 @@ use super::format::{EntryHeader, Form, pack_header};
 use crate::git::hasher::QuickHasher;
 use crate::git::object::HashKind;
 
+/// Has no buffer of its own. The pack is not valid before [`Self::finish`].
 pub struct PackWriter<W> {
     output: W,
     checksum: QuickHasher,
@@ -16,7 +17,7 @@ pub struct PackWriter<W> {
 }
 
 impl<W: Write> PackWriter<W> {
-    /// Exactly `count` entries must follow.
+    /// Writes the header at once. Exactly `count` entries must follow.
     pub fn new(output: W, hash: HashKind, count: usize) -> io::Result<Self> {
         let mut writer = Self { output, checksum: QuickHasher::new(hash), position: 0 };
         let count = u32::try_from(count).map_err(|_| io::Error::other("too many objects for one pack"))?;
@@ -25,6 +26,7 @@ impl<W: Write> PackWriter<W> {
     }
 
     /// For a pack of which `output` has had `start` already, up to the end of an entry.
+    /// `start` is read only for the checksum, and nothing of it is written.
     pub fn continuing(output: W, hash: HashKind, mut start: impl Read) -> io::Result<Self> {
         let mut summed = PackWriter { output: io::sink(), checksum: QuickHasher::new(hash), position: 0 };
         io::copy(&mut start, &mut summed)?;

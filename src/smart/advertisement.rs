@@ -14,7 +14,9 @@ use crate::git::object::{HashKind, ObjectId, Ref, hash_from_name, parse_id};
 use crate::git::pktline::{FLUSH, Packet, PacketBuffer, PacketReader, write_line};
 use crate::trace::packet as trace;
 
+/// Only under v0 and v1 does it have refs, so the methods on refs are not for v2.
 pub struct Advertisement {
+    /// Of git's protocol, as the server has answered: 0, 1 or 2.
     pub version: u8,
     pub hash: HashKind,
     /// The packets after the service header, as git expects to read them.
@@ -26,6 +28,7 @@ pub struct Advertisement {
 
 impl Advertisement {
     /// Whether the server has `feature`, which under v2 is one of its `fetch` command.
+    /// Only a whole word matches, so one with a value must be given as `name=value`.
     pub fn has_capability(&self, feature: &str) -> bool {
         match self.version {
             2 => self
@@ -37,6 +40,7 @@ impl Advertisement {
     }
 
     /// Tells fetch-pack or send-pack what git asked for, and what the server has.
+    /// `asked` holds packets, without a flush. This blocks while the child's pipe is full.
     pub fn brief(&self, child: &mut impl Write, asked: &Spool) -> Result<()> {
         let mut briefing = asked.reader().chain(FLUSH).chain(self.content.reader());
         io::copy(&mut briefing, child).and_then(|_| child.flush()).map_err(git_is_gone)
@@ -60,7 +64,7 @@ impl Advertisement {
         Ok(tags)
     }
 
-    /// What a server that takes pushes has: the ids of the refs that `is_counted`, and those without a name.
+    /// The ids of the refs that `is_counted`, in a list for a push. An object without a ref has the name `.have`.
     pub fn tips(&self, is_counted: impl Fn(&[u8]) -> bool) -> Result<Vec<ObjectId>> {
         let (mut packets, mut tips) = (PacketReader::new(self.content.reader()), Vec::new());
         while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {
@@ -114,6 +118,7 @@ impl Advertisement {
         Ok(Self { content, capabilities: capabilities.to_vec(), ..*self })
     }
 
+    /// By name. A peeled tag is an entry of its own, whose name ends in `^{}`.
     pub fn refs_where(&self, is_wanted: impl Fn(&[u8]) -> bool) -> Result<HashMap<Vec<u8>, ObjectId>> {
         let mut refs = HashMap::new();
         self.for_each_ref(|listed| {
@@ -123,7 +128,7 @@ impl Advertisement {
         Ok(refs)
     }
 
-    /// Visits the refs in order, without holding them in memory.
+    /// Visits the refs in order, without holding them in memory. Peeled tags are among them, and `.have` lines not.
     pub fn for_each_ref(&self, mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
         let symbolic: HashMap<&[u8], &[u8]> =
             self.values_of("symref").filter_map(|pair| pair.split_once_str(":")).collect();
@@ -155,6 +160,7 @@ enum Stage {
     End,
 }
 
+/// Takes a reply in pieces of any size, and holds it to the limits on ref lists.
 pub struct AdvertisementParser {
     service: Service,
     input: PacketBuffer,
@@ -204,6 +210,7 @@ impl AdvertisementParser {
         Ok(*stage == Stage::End)
     }
 
+    /// For a reply that [`Self::feed`] has found whole. Fails on an object format that we do not know.
     pub fn finish(self) -> Result<Advertisement> {
         let hash = self.parsed.values_of("object-format").next().map(hash_from_name).transpose()?;
         Ok(Advertisement { hash: hash.unwrap_or(HashKind::Sha1), ..self.parsed })

@@ -17,13 +17,16 @@ use crate::persist::wire::Note;
 use crate::settings::RetryOn;
 use crate::trace::{curl, trace2};
 
+/// What `info/refs` has answered, or what stands in for that answer.
 pub struct Discovery {
     pub service: Service,
+    /// As a status line has it. It is `HTTP/1.1` for a discovery that was skipped.
     pub http_version: &'static str,
     sets_cookie: bool,
     pub listing: Listing,
 }
 
+/// Which kind of server it is, and what it has listed.
 pub enum Listing {
     Smart(Advertisement),
     /// The content of a static `info/refs`.
@@ -31,6 +34,8 @@ pub enum Listing {
 }
 
 impl Remote {
+    /// `version` is the protocol to ask for, and the server may answer in an older one. With `http.persist`, a v2
+    /// answer may come from the keeper without a request. It may prompt, and its error is worded for the user.
     pub async fn discover(&mut self, service: Service, version: u8) -> Result<Discovery> {
         let key = self
             .note_key(service, version)
@@ -44,7 +49,7 @@ impl Remote {
         self.discover_and_note(key, service, version).await
     }
 
-    /// Lists the refs of a server that has taken pushes so far.
+    /// Lists the refs of a server that has taken pushes so far, with a retry budget of its own.
     pub async fn list_for_push(&mut self, version: u8) -> HttpResult<Advertisement> {
         let mut attempts = Attempts::new();
         match self.try_discover(Service::ReceivePack, version, &mut attempts).await {
@@ -54,7 +59,7 @@ impl Remote {
         }
     }
 
-    /// Makes a discovery that was skipped.
+    /// Makes a discovery that was skipped, and brings the keeper's note up to date.
     pub async fn rediscover(&mut self, service: Service, version: u8) -> Result<Discovery> {
         curl::info("Making the discovery after all");
         trace2::data("http/persist-rediscovered", service.name());
@@ -90,6 +95,8 @@ impl Remote {
         discovery.map_err(|fault| self.access_failure(fault, &attempts))
     }
 
+    /// Always asks the server, and neither reads nor writes the keeper's note. A redirect moves `self.url`, with a
+    /// warning. [`Self::access_failure`] words the fault for the user.
     pub async fn try_discover(
         &mut self,
         service: Service,
@@ -201,6 +208,7 @@ fn lost_base(request: &Request, response: &Response) -> Fault {
     Fault::protocol(hint_at_login(error, response))
 }
 
+/// Adds a hint if the reply is a web page, which is likely to be a login form.
 pub fn hint_at_login(error: Error, response: &Response) -> Error {
     match response.content_type().as_str() {
         "text/html" | "application/xhtml+xml" => error.hint(

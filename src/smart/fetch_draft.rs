@@ -19,8 +19,10 @@ pub struct Selection {
     pub haves: Vec<ObjectId>,
     /// The commits whose parents we lack, where that is not the edge of git's own request.
     pub edge: Option<Vec<ObjectId>>,
+    /// Whether every delta's base must be in the same pack.
     pub forbids_thin: bool,
     pub scope: Scope,
+    /// A depth in commits, counted from the wants.
     pub deepen: Option<u32>,
 }
 
@@ -48,6 +50,7 @@ struct Draft<'a> {
 }
 
 impl FetchRequest {
+    /// The body of a request for `selection`, which ends with `done`. `preamble` is from the reply to git's own.
     pub fn follow_up(&self, preamble: &Preamble, selection: &Selection) -> Result<Vec<u8>> {
         let mut draft = Draft {
             wants: selection.wants.iter().collect(),
@@ -71,7 +74,7 @@ impl FetchRequest {
         self.write(draft)
     }
 
-    /// Git's own request again, less the blobs in `kept`.
+    /// Git's own request again, less the blobs in `kept`. It ends with `done`, whether or not git's did.
     pub fn repeat(&self, preamble: &Preamble, kept: &[ObjectId], forbids_thin: bool) -> Result<Vec<u8>> {
         let mut draft = self.as_draft(forbids_thin);
         draft
@@ -134,7 +137,7 @@ impl FetchRequest {
         Ok(preamble)
     }
 
-    /// `None` under v0 and v1, where the server has listed its tags already.
+    /// An `ls-refs` request for the peeled tags. `None` under v0 and v1, where the server has listed them already.
     pub fn tag_listing(&self) -> Result<Option<Vec<u8>>> {
         if self.is_v0 {
             return Ok(None);

@@ -13,7 +13,9 @@ use crate::git::pktline::PacketReader;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Filter {
     None,
+    /// `blob:none`, or a limit of zero.
     NoBlobs,
+    /// `tree:0`, which leaves out blobs too.
     NoTrees,
     /// Only the server knows which blobs are small enough.
     BlobSize,
@@ -21,10 +23,13 @@ pub enum Filter {
     Opaque,
 }
 
+/// Git's request, taken apart so that `fetch_draft.rs` can write others like it.
 pub struct FetchRequest {
     pub hash: HashKind,
+    /// Without those that git wants by name, whose ids the server gives in its preamble.
     pub wants: Vec<ObjectId>,
     pub haves: Vec<ObjectId>,
+    /// The commits whose parents the repository lacks.
     pub shallows: Vec<ObjectId>,
     pub filter: Filter,
     pub includes_tags: bool,
@@ -33,12 +38,15 @@ pub struct FetchRequest {
     pub takes_uris: bool,
     /// Under v0 and v1 the capabilities ride on the first want, and a flush comes before the haves.
     pub(super) is_v0: bool,
+    /// Whether it ends the negotiation, and so is sure to bring a pack.
     pub is_done: bool,
+    /// The lines before the arguments under v2. Before that, the first want's words that no other field takes.
     pub(super) capabilities: Vec<Vec<u8>>,
     /// Words that shape a pack without choosing its objects.
     pub(super) manner: Vec<Vec<u8>>,
     /// Words that shape only what comes before the pack.
     pub(super) framing: Vec<Vec<u8>>,
+    /// The `deepen`, `deepen-since` and `deepen-not` lines, as git wrote them.
     pub(super) depth_limits: Vec<Vec<u8>>,
     pub(super) filter_line: Option<Vec<u8>>,
 }
@@ -117,6 +125,7 @@ impl FetchRequest {
         true
     }
 
+    /// Whether a line of `framing` begins with `word`. No other field is searched.
     pub(super) fn has(&self, word: &str) -> bool {
         self.framing.iter().any(|line| line.starts_with_str(word))
     }
@@ -130,6 +139,7 @@ impl FetchRequest {
     }
 
     /// The depth of a request that has no other limit on history: `Some(None)` if it has none at all.
+    /// `None` if it has another limit, or the repository is shallow already.
     pub fn plain_depth(&self) -> Option<Option<u32>> {
         match &self.depth_limits[..] {
             _ if !self.shallows.is_empty() || self.has("deepen-relative") => None,
@@ -140,6 +150,7 @@ impl FetchRequest {
     }
 
     /// Names the repository's tips too, in place of the rounds of negotiation that git has yet to do.
+    /// Unless the request is done, this runs `git for-each-ref` for the newest 2,000.
     pub fn cut_negotiation_short(&mut self) -> Result<()> {
         if !self.is_done {
             let list = ["for-each-ref", "--sort=-creatordate", "--count=2000", "--format=%(objectname)"];

@@ -5,12 +5,14 @@ use bstr::ByteSlice;
 use crate::base::console;
 use crate::git::pktline::MAX_PACKET_SIZE;
 
+/// Holds a line back until it ends, so [`Self::finish`] must come last.
 #[derive(Default)]
 pub struct RemoteMessages {
     unfinished: Vec<u8>,
 }
 
 impl RemoteMessages {
+    /// Prints each finished line on stderr after `remote: `, with control characters escaped.
     pub fn show(&mut self, message: &[u8]) {
         self.unfinished.extend_from_slice(message);
         let finished = match self.unfinished.rfind_byteset("\r\n") {

@@ -8,14 +8,19 @@ use crate::base::error::{Result, fail};
 use crate::git::object::{HashKind, ObjectId, parse_id};
 use crate::git::pktline::{Packet, PacketReader, band};
 
+/// What a reply says of the history before its pack.
 #[derive(Default)]
 pub struct Preamble {
+    /// The commits whose parents will not come.
     pub shallows: Vec<ObjectId>,
+    /// The repository's shallow commits whose parents will now come.
     pub unshallows: Vec<ObjectId>,
+    /// The ids of the refs that git wanted by name.
     pub wanted_refs: Vec<ObjectId>,
 }
 
 impl Preamble {
+    /// `text` is the packets before the pack. Fails if they name packfile URIs, since that pack cannot be resumed.
     pub fn parse(text: impl Read, hash: HashKind) -> Result<Self> {
         let mut preamble = Self::default();
         let mut packets = PacketReader::new(text);

@@ -10,11 +10,13 @@ pub struct Remote {
     pub client: Client,
     /// Ends with a slash. A redirected discovery moves it.
     pub url: Url,
+    /// As git counts it: 0 for `--quiet`, 1 by default, and one more for each `--verbose`.
     pub verbosity: i64,
     pub shows_progress: bool,
 }
 
 impl Remote {
+    /// Names `service` only if smart HTTP is on, and `version` only if it is above 0.
     pub fn discovery_request(&self, service: Service, version: u8) -> Result<Request> {
         let mut tail = "info/refs".to_owned();
         if self.client.settings.smart_http {

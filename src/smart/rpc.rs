@@ -18,6 +18,7 @@ use crate::transport::Upload;
 const WORTH_COMPRESSING: u64 = 1024;
 
 impl Remote {
+    /// Only builds the request, with `upload` as it is.
     pub fn post(
         &self,
         service: Service,
@@ -38,6 +39,7 @@ impl Remote {
     }
 
     /// A request that only reads. `body` is whole already, but is chunked by the same rule as a push.
+    /// The request has a copy of it. Under `--verbose`, this prints the `POST` line.
     pub fn post_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
         if body.len() <= self.client.settings.largest_sized_body {
             return self.post_sized_query(service, version, body);
@@ -46,6 +48,7 @@ impl Remote {
         self.post(service, version, Purpose::Read, Upload::chunked(body.duplicate()?, None))
     }
 
+    /// The same, but always with a length. A body over 1 KiB is gzipped.
     pub fn post_sized_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
         if body.len() <= WORTH_COMPRESSING {
             self.announce(service, &format!("{} bytes", body.len()));
@@ -60,6 +63,7 @@ impl Remote {
             .header("content-encoding", "gzip"))
     }
 
+    /// Prints the stock helper's `POST` line, under `--verbose` only.
     pub fn announce(&self, service: Service, form: &str) {
         if self.verbosity > 1 {
             console::line(format_args!("POST {} ({form})", service.name()));
@@ -67,6 +71,7 @@ impl Remote {
     }
 }
 
+/// Words a failed POST as the stock helper does. It prints as `error:`, and leaves the `fatal:` line to git.
 pub fn rpc_failure(error: Fault) -> Error {
     let (codes, cause) = (error.cause().stock_codes(), error.cause());
     error.into_error().leaving_last_word_to_git().reword(|why| match (codes, cause) {

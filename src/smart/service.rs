@@ -1,5 +1,6 @@
 //! The programs that a smart server runs for us.
 
+/// Upload-pack serves a fetch, receive-pack a push, and upload-archive `git archive --remote`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Service {
     UploadPack,
@@ -8,12 +9,14 @@ pub enum Service {
 }
 
 impl Service {
+    /// `name` is as in [`Self::name`]. `None` for any other program.
     pub fn from_name(name: &[u8]) -> Option<Self> {
         [Self::UploadPack, Self::ReceivePack, Self::UploadArchive]
             .into_iter()
             .find(|service| service.name().as_bytes() == name)
     }
 
+    /// With its `git-` prefix, as it stands in a URL.
     pub fn name(self) -> &'static str {
         self.names()[0]
     }

@@ -27,6 +27,7 @@ impl Remote {
     }
 
     /// Gets a login ready if one was needed last time, and returns the capabilities if they are fresh.
+    /// It may run credential helpers, but never prompts. `None` also if that login cannot be found.
     pub(super) async fn recall(&self, key: &str, service: Service) -> Option<Advertisement> {
         let note = self.client.connections.keeper()?.recall(key.to_owned()).await;
         if !note.challenges.is_empty() {
@@ -46,6 +47,7 @@ impl Remote {
         Some(server)
     }
 
+    /// Leaves the keeper a note of the challenges that were met, never of the login itself.
     /// `server` is an advertisement that a later command can do without asking for.
     pub(super) async fn remember(&self, key: String, server: Option<&Advertisement>) {
         let login = self.client.logins.at(&self.url);
@@ -68,6 +70,7 @@ impl Remote {
         .await;
     }
 
+    /// Does nothing without a keeper. An empty note forgets the old one.
     pub(super) async fn replace_note(&self, key: String, note: Note) {
         if let Some(keeper) = self.client.connections.keeper() {
             keeper.remember(key, note).await;

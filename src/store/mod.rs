@@ -23,6 +23,7 @@ pub struct Retention {
     pub names: Names,
     /// Counted from a file's last change.
     pub longest_kept: Duration,
+    /// For all of its files together. Only [`Store::make_room`] enforces it.
     pub most_bytes: u64,
 }
 
@@ -34,6 +35,7 @@ pub enum Names {
     Any,
 }
 
+/// A folder and its rules. The folder need not exist.
 #[derive(Clone)]
 pub struct Store {
     pub folder: PathBuf,
@@ -48,6 +50,7 @@ pub struct Key(String);
 pub struct StoredFile {
     pub path: PathBuf,
     pub size: u64,
+    /// Since its last change.
     pub age: Duration,
 }
 
@@ -58,6 +61,7 @@ pub struct ClaimedFile {
 }
 
 impl Key {
+    /// Later runs find their files by it, so how it is made must not change.
     pub fn of(identity: &[u8]) -> Self {
         let mut hasher = QuickHasher::new(HashKind::Sha256);
         hasher.update(identity);
@@ -83,6 +87,7 @@ impl Store {
     }
 
     /// The files under `key` that have not expired and that nobody is using, largest first.
+    /// Each is claimed only when the iterator gets to it.
     pub fn claim_each(&self, key: &Key) -> impl Iterator<Item = ClaimedFile> + use<> {
         let mut found = self.list();
         found.retain(|one| {
@@ -92,7 +97,7 @@ impl Store {
         found.into_iter().filter_map(|one| one.claim())
     }
 
-    /// Every file of this user's in the store, in use or not.
+    /// Every file of this user's in the store, in use or not. A folder that cannot be read counts as empty.
     pub fn list(&self) -> Vec<StoredFile> {
         let describe = |entry: fs::DirEntry| {
             let (path, state) = (entry.path(), entry.metadata().ok()?);
