@@ -27,7 +27,9 @@ const LONGEST_PROBE_PACK: u64 = 4096;
 
 /// How much of a reply is kept from git until it is whole.
 pub enum Hold<'a> {
+    /// Each whole packet goes on at once, but for the server's own error.
     Nothing,
+    /// The text is held until the pack begins, and the pack is not copied.
     UntilPack,
     /// The text is held until the receiver has something for git.
     Everything(Box<PackReceiver<'a>>),
@@ -62,11 +64,13 @@ struct ToGit<'a> {
 
 /// What is left of a reply that has ended.
 pub struct Collected {
+    /// As it stood at the reply's end.
     pub framing: Framing,
     /// The packets before the pack.
     pub text: Spool,
+    /// `None` if no pack began, or it went to git without a copy.
     pub pack: Option<ReceivedPack>,
-    /// The packet with the server's own error. It is always held, since it may be one that passes.
+    /// The packet with the server's own error. It is always held, since that error may be transient.
     refusal: Option<Vec<u8>>,
 }
 
@@ -97,6 +101,7 @@ impl<'a> Collector<'a> {
     }
 
     /// Reads the reply to its end. It is an error if that is not where the protocol ends it.
+    /// An error packet ends it without one; see [`Collected::refusal`]. Progress that git does not get is printed.
     pub async fn read(&mut self, mut response: Response) -> HttpResult<()> {
         let result = loop {
             match &self.hold {
@@ -115,6 +120,7 @@ impl<'a> Collector<'a> {
         self.end(result)
     }
 
+    /// Call it after a fault too, since what has arrived may be of use.
     pub fn finish(self) -> Collected {
         let pack = match self.hold {
             Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => Some(receiver.finish()),
@@ -275,6 +281,7 @@ impl<'a> Collector<'a> {
 }
 
 impl Collected {
+    /// One that has no pack and no error.
     pub fn of_text(framing: Framing, text: Spool) -> Self {
         Self { framing, text, pack: None, refusal: None }
     }
@@ -311,7 +318,7 @@ impl Collected {
         Ok(())
     }
 
-    /// The server's own words for its refusal.
+    /// The server's own words for its refusal. `None` if it sent no error packet.
     pub fn refusal(&self) -> Option<&[u8]> {
         let payload = self.refusal.as_ref()?.get(HEADER_SIZE..)?;
         payload.strip_prefix(b"ERR ").or(payload.get(1..))

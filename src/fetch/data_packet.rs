@@ -12,9 +12,11 @@ pub const PREFIX_SIZE: usize = HEADER_SIZE + 1;
 /// A piece keeps its whole buffer alive, so more than these are copied into one.
 const MOST_PIECES: usize = 64;
 
+/// A packet that has begun, and may not be whole yet.
 pub struct DataPacket {
     prefix: [u8; PREFIX_SIZE],
     data: Vec<Bytes>,
+    /// How many of its bytes are still to come.
     pub missing: usize,
 }
 
@@ -39,10 +41,12 @@ impl DataPacket {
         self.data.push(piece);
     }
 
+    /// The pack's bytes in it so far, without the prefix.
     pub fn data(&self) -> impl Iterator<Item = &[u8]> {
         self.data.iter().map(|piece| &piece[..])
     }
 
+    /// With its prefix, so it must be whole.
     pub fn write_to(&self, output: &mut impl Write) -> io::Result<()> {
         let mut slices: Vec<IoSlice<'_>> =
             [&self.prefix[..]].into_iter().chain(self.data()).map(IoSlice::new).collect();

@@ -43,6 +43,8 @@ enum Stop {
 
 impl Fetcher<'_> {
     /// Asks until `git` has one whole reply to `body`.
+    /// It may wait, resume and print warnings. After an error, git may have had the start of a reply.
+    /// `body` loses its filter if the server turns out to have withdrawn that.
     pub(super) async fn answer(
         &mut self,
         service: Service,

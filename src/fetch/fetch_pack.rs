@@ -13,6 +13,8 @@ use crate::trace::packet as trace;
 
 impl Fetcher<'_> {
     /// `wanted` holds a packet for each ref. What fetch-pack has to tell git goes to `to_git`.
+    /// This runs `git fetch-pack` with `flags` to its end. A fault of a request is printed here, unless the stock
+    /// helper is to take over.
     pub async fn fetch(&mut self, wanted: &Spool, flags: &[OsString], to_git: &mut impl Write) -> Result<()> {
         let mut command = git(["fetch-pack", "--stateless-rpc", "--stdin", "--lock-pack"]);
         let mut child = Child::start(command.args(flags).arg(self.remote.url.as_written()))?;

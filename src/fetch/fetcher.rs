@@ -17,6 +17,7 @@ use crate::resume::{PartialPack, ServerAbilities};
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Advertisement, Listing, Remote, Service};
 
+/// Use [`Self::relay`] under protocol v2, and [`Self::fetch`] before it.
 pub struct Fetcher<'a> {
     pub(super) remote: &'a mut Remote,
     /// What git has been told of the server.
@@ -43,6 +44,7 @@ impl<'a> Fetcher<'a> {
         }
     }
 
+    /// The latest that is known, which after a rediscovery is not what git has been told.
     pub(super) fn server(&self) -> &Advertisement {
         self.rediscovered.as_ref().unwrap_or(self.advertised)
     }
@@ -67,7 +69,8 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    /// Losing the keeper must not fail a command, even one that has retries off.
+    /// Whether a pack is copied as it arrives. Losing the keeper must not fail a command, even one that has retries
+    /// off.
     pub(super) fn may_resume(&self) -> bool {
         let client = &self.remote.client;
         client.settings.retry.resumes()
@@ -84,6 +87,7 @@ impl<'a> Fetcher<'a> {
     }
 
     /// Removes the copies of the packs that git has stored. Git may also have failed, or been killed.
+    /// Call it only once git has had its time to store them. It may start a git to find out.
     pub(super) fn conclude(&mut self) {
         for (mut partial, proof) in self.delivered.drain(..) {
             let is_stored =
@@ -116,6 +120,7 @@ impl<'a> Fetcher<'a> {
         }
     }
 
+    /// For the reply to `request`, which is one to upload-pack.
     pub(super) fn framing_for(&self, request: &Spool) -> Result<Framing> {
         if self.server().version == 2 { Ok(Framing::v2()) } else { Framing::v0(request.reader()) }
     }

@@ -6,17 +6,21 @@ use std::io::Read;
 use crate::base::error::{Result, fail};
 use crate::git::pktline::{Packet, PacketReader, band, without_newline};
 
+/// What a packet is to the reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role<'a> {
     /// Anything before a pack, or in a reply without one.
     Text,
+    /// Without the band's byte, as is `Progress`.
     PackData(&'a [u8]),
     Progress(&'a [u8]),
+    /// The flush after a pack.
     PackEnd,
     /// The server's own error, after which nothing more is due.
     Refusal,
 }
 
+/// Follows one reply, and must see each of its packets in order. Each try needs a fresh copy.
 #[derive(Clone, Copy, Default)]
 pub struct Framing {
     dialect: Dialect,
@@ -45,11 +49,12 @@ impl Framing {
         Self::default()
     }
 
+    /// For upload-archive's reply, which ends at its second flush.
     pub fn archive() -> Self {
         Self { dialect: Dialect::Archive, ..Self::default() }
     }
 
-    /// How a v0 reply ends depends on the request.
+    /// How a v0 or v1 reply ends depends on the request.
     pub fn v0(request: impl Read) -> Result<Self> {
         let mut expects_pack = false;
         let mut has_haves = false;
@@ -77,6 +82,7 @@ impl Framing {
         })
     }
 
+    /// Fails on a packet that cannot stand here.
     pub fn observe<'a>(&mut self, packet: Packet<'a>) -> Result<Role<'a>> {
         self.is_at_end = false;
         let payload = match packet {
@@ -133,6 +139,7 @@ impl Framing {
         self.expects_pack && !self.has_sideband() && pending.starts_with(b"PACK")
     }
 
+    /// False only for a v0 or v1 request that asked for none, whose pack comes bare.
     pub fn has_sideband(&self) -> bool {
         !matches!(self.dialect, Dialect::V0 { has_sideband: false, .. })
     }
@@ -146,6 +153,7 @@ impl Framing {
         self.dialect == Dialect::Archive
     }
 
+    /// Whether the reply may end here. That is also so after the server's own error.
     pub fn is_whole(&self) -> bool {
         self.is_at_end || self.is_refused
     }

@@ -15,6 +15,7 @@ use crate::resume::PartialPack;
 use crate::smart::Service;
 use crate::smart::fetch_request::FetchRequest;
 
+/// Serves for every try, but is made anew after a rediscovery.
 pub struct Job {
     pub request: Request,
     pub framing: Framing,
@@ -24,13 +25,14 @@ pub struct Job {
     pub partial: PartialPack,
     /// What an earlier run has left.
     pub earlier: Option<PartialPack>,
-    /// An object that the repository has once git has taken the pack.
+    /// An object that the repository has once git has taken the pack. With `None`, the copy is removed either way.
     pub proof: Option<ObjectId>,
     pub conditions: Conditions,
 }
 
 impl Job {
     /// Also takes out of `body` what the server has turned out not to have.
+    /// It claims any partial pack that an earlier run has left, and may then run `git for-each-ref`.
     pub fn prepare(fetcher: &Fetcher<'_>, service: Service, body: &mut Spool) -> Result<Self> {
         let server = fetcher.server();
         // Git asks for a filter only if it was offered, so this server has withdrawn that since.

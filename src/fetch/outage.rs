@@ -22,6 +22,8 @@ pub struct Outage {
 
 impl Outage {
     /// Says whether the server was out of reach after `fault`, and is now back.
+    /// It warns and keeps asking, for `http.maxRetryTime` in all. False means that the server answered at once, or
+    /// not in time.
     pub async fn wait_out(&mut self, remote: &Remote, fault: &Fault) -> bool {
         let left = remote.client.settings.retry.max_wait.saturating_sub(self.waited);
         if left.is_zero() {

@@ -17,6 +17,7 @@ const WORTH_ASKING: u64 = 128 << 10;
 /// Git gains nothing from so little, and until it has had any we are not bound by the pack's header.
 const WORTH_PASSING_ON: u64 = 32 << 10;
 
+/// Appends to a partial pack, and shows a meter until git has objects for its own.
 pub struct PackReceiver<'a> {
     partial: &'a mut PartialPack,
     /// Where this pack begins in `partial`.
@@ -55,12 +56,13 @@ impl<'a> PackReceiver<'a> {
         Self { stream: Some(stream), ..Self::holding(partial, shows_progress) }
     }
 
-    /// Of this pack so far.
+    /// The bytes of this pack that are held so far.
     pub fn size(&self) -> u64 {
         self.partial.end() - self.start
     }
 
     /// Says whether there is now something to pass on, beyond what git has had as `passed`.
+    /// A full disk is an error for a holding receiver. A streaming one goes on without a copy.
     pub fn take(&mut self, data: &[u8], passed: Prefix) -> Result<bool> {
         let before = self.size();
         let health = self.partial.append(data);
@@ -106,6 +108,7 @@ impl<'a> PackReceiver<'a> {
         Ok(())
     }
 
+    /// Ends the meter, and passes nothing on.
     pub fn finish(mut self) -> ReceivedPack {
         self.meter.finish();
         ReceivedPack { start: self.start }

@@ -17,6 +17,8 @@ const INDEXING_CHECK: Duration = Duration::from_secs(5);
 
 impl Fetcher<'_> {
     /// Relays until git has no more to ask.
+    /// It first gives git the capabilities, unless this is for an archive. If a partial pack is kept, it blocks at
+    /// the end while git stores the pack. After a failed request, [`Self::unanswered`] has that request.
     pub async fn relay(
         &mut self,
         service: Service,

@@ -15,6 +15,7 @@ pub struct SidebandWriter<W> {
 }
 
 impl<W: Write> SidebandWriter<W> {
+    /// Without a side band, the bytes go bare. The flush packet that ends a pack is the caller's to write.
     pub fn new(git: W, has_sideband: bool) -> Self {
         Self { git, has_sideband, gathered: Vec::new() }
     }

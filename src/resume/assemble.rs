@@ -25,12 +25,15 @@ pub struct Assembly<'a> {
     pub objects: &'a mut PartialIndex<PartialPack>,
     /// The start of the partial pack's first pack, which git has had.
     pub passed: Prefix,
+    /// Whether git's request allows them. If not, each delta names its base by id.
     pub takes_offset_deltas: bool,
+    /// Git's wants. A tag that is not among them may be left out to fit the count.
     pub asked_for: HashSet<ObjectId>,
 }
 
 impl Assembly<'_> {
-    /// `wanted` is in ascending order.
+    /// `wanted` holds places in the index's entries, in ascending order. Fails if they cannot be made to fit the
+    /// count that git has been promised.
     pub fn write(mut self, mut wanted: Vec<usize>, git: impl Write) -> Result<()> {
         let first = self.objects.bytes.start();
         let entries = &self.objects.entries;

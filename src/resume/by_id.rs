@@ -24,7 +24,9 @@ const DEEPEST: u32 = 1 << 30;
 /// What the server has advertised.
 #[derive(Clone, Copy)]
 pub struct ServerAbilities {
+    /// Whether it takes a `filter` line.
     pub filters: bool,
+    /// Whether it takes `shallow` and `deepen` lines.
     pub deepens: bool,
 }
 
@@ -43,6 +45,7 @@ pub struct IdPlanner {
 }
 
 impl IdPlanner {
+    /// Thin deltas are risked only for a fetch that `builds_on_local` objects.
     pub fn new(abilities: ServerAbilities, builds_on_local: bool) -> Self {
         Self {
             abilities,
@@ -56,6 +59,7 @@ impl IdPlanner {
     }
 
     /// With `most_ids` wants and haves at most. `None` if nothing is missing.
+    /// [`Self::review`], [`Self::narrow`] and [`Self::probed_trees`] go by the last request made here.
     pub fn next_selection(
         &mut self,
         found: &Findings,
@@ -150,7 +154,7 @@ impl IdPlanner {
         }
     }
 
-    /// Asks for less after a request that the server could not answer in time, if less is possible.
+    /// Asks for less after a request that the server could not answer in time. Says whether less is possible.
     pub fn narrow(&mut self) -> bool {
         let can_narrow = self.last_want_count > 1 || self.most_depth != Some(1);
         self.most_wants = Some((self.last_want_count / 4).max(1));
@@ -158,12 +162,12 @@ impl IdPlanner {
         can_narrow
     }
 
-    /// Stops risking thin deltas, if we were.
+    /// Stops risking thin deltas, and says whether that is a change.
     pub fn give_up_thin(&mut self) -> bool {
         std::mem::take(&mut self.risks_thin)
     }
 
-    /// Stops using our own filter, if we were.
+    /// Stops using our own filter, and says whether that is a change.
     pub fn give_up_filters(&mut self) -> bool {
         std::mem::take(&mut self.abilities.filters)
     }

@@ -25,11 +25,13 @@ pub enum Standing {
     Extra,
     /// Was part of the pack that git asked for.
     Promised,
+    /// The walk has come to it from git's wants.
     Reached,
 }
 
 /// The real [`Walk`].
 pub struct Inventory {
+    /// After each pack that this takes in, [`Self::add`] must follow.
     pub objects: PartialIndex<PartialPack>,
     filter: Filter,
     /// Commits whose parents are not to be fetched.
@@ -45,6 +47,7 @@ pub struct Inventory {
 }
 
 impl Inventory {
+    /// The walk has nowhere to begin until [`Self::aim`].
     pub fn new(objects: PartialIndex<PartialPack>, fetch: &FetchRequest, shows_progress: bool) -> Self {
         Self {
             objects,

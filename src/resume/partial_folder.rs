@@ -22,6 +22,7 @@ const FIRST_LINE: &[u8] = b"git-remote-https part 1\n";
 const LONGEST_HEADER: usize = 4096;
 
 /// The place for the partial packs of one kind of fetch from one URL.
+/// Making one touches nothing on disk.
 #[derive(Clone)]
 pub struct PartialFolder {
     pub store: Store,
@@ -30,7 +31,8 @@ pub struct PartialFolder {
 }
 
 impl PartialFolder {
-    /// `url` is for people to read. Fetches share partial packs if `identity` is the same.
+    /// `url` is for people to read, and is stored as it is, so it must hold no secret. Fetches share partial packs
+    /// if `identity` is the same.
     pub fn new(folder: PathBuf, url: &str, identity: &[u8]) -> Self {
         Self {
             store: Store::new(folder, &RETENTION),
@@ -69,7 +71,7 @@ fn read_header(file: &File) -> Option<(String, u64)> {
     parse_header(&start)
 }
 
-/// The URL, and the size of the header.
+/// The URL, and the size of the header in bytes. `None` unless `start` has a whole header of this format.
 pub fn parse_header(start: &[u8]) -> Option<(String, u64)> {
     let (url, _) = start.strip_prefix(FIRST_LINE)?.split_once_str("\n")?;
     Some((url.to_str_lossy().into_owned(), (FIRST_LINE.len() + url.len() + 1) as u64))

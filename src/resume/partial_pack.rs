@@ -12,6 +12,7 @@ use crate::git::repository::object_folder;
 use crate::os::files::{self, FileId};
 use crate::store::ClaimedFile;
 
+/// For a run that ends while a partial pack is kept.
 pub const RESUME_HINT: &str =
     "what has arrived is kept; running the same command again will carry on from there";
 const WORTH_KEEPING: u64 = 256 << 10;
@@ -20,6 +21,7 @@ const CHECK_ROOM_EVERY: u64 = 16 << 20;
 /// Our copy must never be what fills the disk that git is writing to.
 const LEAST_FREE: u64 = 64 << 20;
 
+/// Dropping it leaves a kept file for a later run; only [`Self::discard`] removes that.
 pub struct PartialPack {
     bytes: Spool,
     /// Where the first pack begins.
@@ -36,6 +38,7 @@ enum Place {
 }
 
 impl PartialPack {
+    /// An empty one, which gets a file in `folder` once it is worth keeping. Without a folder it ends with the run.
     pub fn new(folder: Option<PartialFolder>) -> Self {
         let mut bytes = nameless();
         bytes.append(&folder.as_ref().map(PartialFolder::header).unwrap_or_default());
@@ -47,7 +50,8 @@ impl PartialPack {
         }
     }
 
-    /// The largest that an earlier run has left.
+    /// The largest that an earlier run has left and that nobody is using. This claims it, and sets the hint that a
+    /// signal prints.
     pub fn left_on(folder: &PartialFolder) -> Option<Self> {
         let (ClaimedFile { file, path }, start) = folder.left_by_earlier_runs().next()?;
         // A CI cache may have been restored with looser modes.
@@ -57,23 +61,28 @@ impl PartialPack {
         Some(Self { bytes, start, place: Place::Kept(folder.clone(), path), room_checked_at: 0 })
     }
 
+    /// With the file's header, so the packs lie between [`Self::start`] and [`Self::end`].
     pub fn bytes(&self) -> &Spool {
         &self.bytes
     }
 
+    /// The offset in [`Self::bytes`] of the first pack.
     pub fn start(&self) -> u64 {
         self.start
     }
 
+    /// The offset in [`Self::bytes`] at which the next bytes will go.
     pub fn end(&self) -> u64 {
         self.bytes.len()
     }
 
+    /// Whether a later run would find any of it.
     pub fn is_kept(&self) -> bool {
         matches!(self.place, Place::Kept(..)) && self.end() > self.start
     }
 
     /// The bytes are there even after an error, which says that no disk will take more.
+    /// If the folder will not have it, this warns and goes on in a file without a name.
     pub fn append(&mut self, data: &[u8]) -> Result<()> {
         self.bytes.append(data);
         if self.end() >= WORTH_KEEPING {
@@ -156,6 +165,8 @@ impl PartialPack {
         Ok(())
     }
 
+    /// `end` is an offset in [`Self::bytes`], and not below [`Self::start`]. If the kept file cannot be shortened,
+    /// this warns and goes on without it.
     pub fn truncate(&mut self, end: u64) -> Result<()> {
         match self.bytes.truncate(end) {
             Err(why) if self.is_kept() => self.leave_folder(&why, end),
@@ -163,7 +174,8 @@ impl PartialPack {
         }
     }
 
-    /// Forgets all that has arrived, here and in any other partial pack of this fetch that nobody is using.
+    /// Forgets all that has arrived, and keeps nothing more for a later run. If this one had a file, any other
+    /// partial pack of this fetch that nobody is using goes too.
     pub fn discard(&mut self) {
         shutdown::set_exit_hint(None);
         if let Place::Kept(folder, path) = std::mem::replace(self, Self::new(None)).place {

@@ -19,6 +19,7 @@ use crate::smart::preamble::Preamble;
 const MOST_IDS: usize = 130_000;
 const FEWEST_IDS: usize = 8;
 
+/// Call [`Self::next_request`], and then the method that fits how that request has fared.
 pub struct Planner {
     fetch: Rc<FetchRequest>,
     by_id: IdPlanner,
@@ -55,6 +56,7 @@ enum Stage {
     Done,
 }
 
+/// What to ask for. `smart/fetch_draft.rs` writes each kind.
 pub enum NextRequest {
     Selection(Selection),
     /// Git's request, less the blobs in `kept`.
@@ -92,7 +94,9 @@ pub struct PackSummary {
     pub useful_length: u64,
     /// Whether every object has come, and has its base.
     pub is_whole: bool,
+    /// Whether a delta has come whose base is neither here nor in the repository.
     pub lacks_bases: bool,
+    /// Whether the reply ended in a fault, which may have come after the last object.
     pub was_cut: bool,
     pub preamble: Preamble,
 }
@@ -202,6 +206,7 @@ impl Planner {
     }
 
     /// Learns from the pack that the last request brought, which `walk` has taken in. Says whether it was progress.
+    /// An error means that the server is not to be asked any more.
     pub fn review(&mut self, pack: PackSummary, walk: &mut impl Walk) -> Result<bool> {
         let PackSummary { objects, mut new, length, is_whole, .. } = pack;
         self.promised = self.promised.max(pack.promised);

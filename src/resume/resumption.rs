@@ -24,6 +24,7 @@ pub struct Resumption {
     preamble: Preamble,
     inventory: Inventory,
     head_start: HeadStart,
+    /// For telling it of requests that brought no pack. [`Self::begin`] replaces it.
     pub planner: Planner,
     shows_progress: bool,
     bytes_received: u64,
@@ -31,6 +32,7 @@ pub struct Resumption {
 
 /// The body of a request.
 pub enum FollowUp {
+    /// For a pack, which goes to [`Resumption::take_pack`].
     Pack(Vec<u8>),
     /// The request that git made, or this if that one is not known to bring a pack.
     Original(Vec<u8>),
@@ -39,6 +41,7 @@ pub enum FollowUp {
 }
 
 impl Resumption {
+    /// Reads nothing of `partial` yet.
     pub fn new(
         fetch: Rc<FetchRequest>,
         partial: PartialPack,
@@ -65,12 +68,14 @@ impl Resumption {
         self.bytes_received
     }
 
+    /// How many different objects have arrived, wanted or not.
     pub fn objects_kept(&self) -> u64 {
         self.inventory.found.received
     }
 
     /// Takes in what an earlier run left, up to any damage. Nothing in it counts as wanted until the server's tips
     /// lead to it.
+    /// The file is cut back to its last whole object.
     pub fn take_earlier_run(&mut self) -> Result<()> {
         let mut meter = Meter::new("Checking what was kept", self.shows_progress);
         let mut start = self.partial().start();
@@ -88,7 +93,8 @@ impl Resumption {
         self.partial().truncate(start)
     }
 
-    /// Takes in the reply to git's own request.
+    /// Takes in the reply to git's own request, which must be the first pack. What follows its last whole object is
+    /// dropped.
     pub fn take_first_reply(&mut self) -> Result<()> {
         let start = self.partial().start();
         let taken = self.take(start, Standing::Promised)?;
@@ -98,6 +104,7 @@ impl Resumption {
     }
 
     /// Chooses how to go on. `preamble` is what the server says before the pack that git asked for.
+    /// Fails if `preamble` names packfile URIs.
     pub fn begin(&mut self, preamble: impl Read) -> Result<()> {
         self.preamble = Preamble::parse(preamble, self.fetch.hash)?;
         self.inventory.aim(&self.fetch, &self.preamble)?;
@@ -157,6 +164,7 @@ impl Resumption {
     }
 
     /// `None` once nothing is missing. An error means that the objects at hand make no sense.
+    /// It warns if the pack must start over.
     pub fn next_request(&mut self) -> Result<Option<FollowUp>> {
         let next = self.planner.next_request(&mut self.inventory)?;
         if let Some(why) = self.planner.why_starting_over.take() {
@@ -179,7 +187,8 @@ impl Resumption {
         next.map(write).transpose()
     }
 
-    /// Gives git the objects of an uncut reply that come after `passed`, and a checksum for all.
+    /// Gives git the objects that an uncut reply would have had after `passed`, and a checksum for all.
+    /// [`Self::next_request`] must have returned `None`.
     pub fn finish(&mut self, passed: Prefix, git: impl Write) -> Result<()> {
         let wanted = self.inventory.wanted();
         let takes_offset_deltas = self.fetch.takes_offset_deltas;

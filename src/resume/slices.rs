@@ -81,7 +81,7 @@ impl Slicer {
         })
     }
 
-    /// Moves on after a whole slice of `size` bytes.
+    /// Moves on after a whole slice of `size` bytes, which `walk` must have taken in.
     pub fn advance(&mut self, reply: &Preamble, size: u64, walk: &mut impl Walk) -> Result<()> {
         let lifted: HashSet<&ObjectId> = reply.unshallows.iter().collect();
         self.edge.extend(&reply.shallows);

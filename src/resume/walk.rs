@@ -24,9 +24,12 @@ pub struct Need {
 pub struct Findings {
     /// Up to date only after [`Walk::explore`].
     pub missing: Vec<Need>,
-    /// What a server can be told we have without its leaving out a missing tree or commit.
+    /// The blobs that have arrived. A server can be told that we have these, and those of the next two lists,
+    /// without its leaving out a missing tree or commit.
     pub blobs: Vec<ObjectId>,
+    /// Trees that have arrived and hold only blobs, some of which may be missing.
     pub leaf_trees: Vec<ObjectId>,
+    /// The repository's own objects at which the walk stopped, their commits' trees, and the targets of tags.
     pub complete: Vec<ObjectId>,
     /// How many objects have arrived, wanted or not.
     pub received: u64,
@@ -43,6 +46,7 @@ pub trait Walk {
     /// Walks as far as the objects at hand allow.
     fn explore(&mut self) -> Result<()>;
 
+    /// False for an object that only the repository has.
     fn has_arrived(&self, id: ObjectId) -> bool;
 
     /// Whether anything has arrived that git's own request did not bring, and that the walk has not come to.
@@ -52,6 +56,7 @@ pub trait Walk {
     fn collect_history(&mut self, tips: &[ObjectId], commits: &mut HashSet<ObjectId>) -> Result<()>;
 
     /// Whether the repository's own objects, where the walk stopped at them, have all that they need.
+    /// This may run `git rev-list`.
     fn is_local_edge_complete(&mut self) -> Result<bool>;
 }
 

@@ -9,6 +9,7 @@ use crate::pack::scanner::Prefix;
 #[derive(Debug)]
 pub struct Untouched(());
 
+/// How much git has had, which decides whether a request may be repeated, resumed or neither.
 #[derive(Debug)]
 pub enum Given {
     Nothing(Untouched),
@@ -19,6 +20,7 @@ pub enum Given {
 }
 
 impl Untouched {
+    /// Only for a new machine.
     pub(super) fn new() -> Self {
         Self(())
     }
@@ -34,7 +36,7 @@ impl Given {
         matches!(self, Self::Nothing(_))
     }
 
-    /// What need not be given again of the pack that we hold.
+    /// What need not be given again of the pack that we hold. Empty unless this is `Objects`.
     pub fn prefix(&self) -> Prefix {
         if let Self::Objects(prefix) = self { *prefix } else { Prefix::default() }
     }

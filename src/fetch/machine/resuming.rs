@@ -11,6 +11,7 @@ const SURELY_SMALL: u64 = 1024;
 /// More failures in a row than this are no longer chance.
 const MOST_BY_CHANCE: u32 = 2;
 
+/// Its first action comes from [`Self::follow_up`].
 pub struct Resume {
     stage: Stage,
     given: Given,
@@ -31,14 +32,17 @@ enum Stage {
     ChangingStrategy(Fault),
 }
 
+/// Where the machine goes from Resuming.
 pub enum Next {
     Stay(Resume, Action),
+    /// The action ends the work.
     End(Action),
     /// Git's request is to be sent after all.
     StartOver(Untouched, Error),
 }
 
 impl Resume {
+    /// It `follows_cut` if the server has answered git's own request in this run, and not only a probe.
     pub fn new(given: Given, follows_cut: bool, conditions: Conditions, retry: RetrySettings) -> Self {
         let may_send_original = follows_cut || conditions.is_final;
         Self {
@@ -52,11 +56,13 @@ impl Resume {
         }
     }
 
+    /// Has the planner's next request sent.
     pub fn follow_up(self) -> Next {
         let may_send_original = self.may_send_original;
         self.stay(Stage::Asking, Action::FollowUp { may_send_original })
     }
 
+    /// `event` must answer the action that was last returned.
     pub fn step(mut self, event: Event) -> Next {
         match (std::mem::replace(&mut self.stage, Stage::Asking), event) {
             (Stage::Asking, Event::FollowedUp { reply, request_size, gain, objects_kept }) => {

@@ -11,6 +11,7 @@ pub struct Conditions {
     pub is_resumable: bool,
     /// Whether it ends the negotiation, and so is sure to bring one.
     pub is_final: bool,
+    /// Of its body in bytes, before any compression.
     pub size: u64,
     /// Whether an earlier run has left a partial pack for it.
     pub has_earlier_run: bool,
@@ -27,6 +28,7 @@ pub struct Summary {
     pub is_error_packet: bool,
     /// Whether a 2xx reply began at all.
     pub has_begun: bool,
+    /// Whether we hold any packets from before a pack.
     pub has_text: bool,
     /// Whether we have kept any of a pack.
     pub has_pack: bool,
@@ -45,6 +47,7 @@ pub enum Gain {
 /// How a resume begins without a cut reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Occasion {
+    /// An earlier run has left a partial pack.
     EarlierRun,
     /// The server cannot make the whole pack in time.
     Overload,
@@ -55,16 +58,20 @@ pub enum Occasion {
 pub enum Event {
     /// Git's request is ready to be sent: at the start, and after a rediscovery.
     Prepared(Conditions),
+    /// With what git has had of that reply.
     Replied(Summary, Given),
     /// With the number of objects that can be kept.
     Indexed(Result<u64>),
     Probed(Summary),
     FollowedUp {
         reply: Summary,
+        /// In bytes, before any compression.
         request_size: u64,
         gain: Gain,
+        /// In all, not only from this reply.
         objects_kept: u64,
     },
+    /// The planner has no more to ask for.
     NothingMissing,
     /// The objects at hand make no sense.
     Stuck(Error),
@@ -74,6 +81,7 @@ pub enum Event {
         fault: Fault,
         is_exhausted: bool,
     },
+    /// Whether the action has made another try worthwhile.
     Helped(bool),
 }
 
@@ -94,6 +102,7 @@ pub enum Action {
     Probe,
     /// Sends the planner's next request: `FollowedUp`, `NothingMissing` or `Stuck`.
     FollowUp {
+        /// Whether git's very request is known to bring a pack, and so can be sent as it is.
         may_send_original: bool,
     },
     /// Spends a try on the fault: `Waited` or `GaveUp`.
@@ -121,6 +130,7 @@ pub enum Action {
 /// Work that needs no answer.
 #[derive(Debug)]
 pub enum Chore {
+    /// Gives back all retries.
     RenewBudget,
     /// Says that the resume goes on after this cut, and renews the budget.
     CarryOn(Fault),
@@ -130,6 +140,7 @@ pub enum Chore {
     EmptyPartial,
     /// Leaves an earlier run's partial pack for another time.
     SetPartialAside,
+    /// Removes it without a word.
     DiscardPartial,
     /// Discards it, and says that this kind of fetch cannot be resumed.
     DiscardUnresumable,
