@@ -6,6 +6,7 @@ use crate::base::error::Result;
 use crate::git::object::ObjectId;
 use crate::git::pktline::{FLUSH, PacketBuffer, header, write_line};
 
+/// One command of a push.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Update {
     pub name: Vec<u8>,
@@ -14,9 +15,11 @@ pub struct Update {
     pub new: ObjectId,
 }
 
+/// What a request says before its pack. The fields are complete only once [`Self::feed`] has said so.
 #[derive(Default)]
 pub struct Commands {
     pub updates: Vec<Update>,
+    /// Whether the reply is to come in side bands.
     pub has_sideband: bool,
     pub asks_for_report: bool,
     pub is_atomic: bool,
@@ -24,7 +27,7 @@ pub struct Commands {
     pub is_signed: bool,
     /// As they follow the NUL.
     pub capabilities: Vec<u8>,
-    /// How much of the request comes before its pack.
+    /// How many bytes of the request come before its pack.
     pub length: u64,
     /// The lines that name the edge of a shallow repository.
     pub shallows: Vec<Vec<u8>>,
@@ -41,6 +44,7 @@ pub enum Visibility {
     Listed,
     /// A new ref outside the usual namespaces, which a host may hide or act on.
     Perhaps,
+    /// A push for review, or the deletion of a ref that the server did not list.
     Never,
 }
 
@@ -50,6 +54,7 @@ const REVIEW_NAMESPACES: [&str; 5] =
 const USUAL_NAMESPACES: [&str; 3] = ["refs/heads/", "refs/tags/", "refs/notes/"];
 
 impl Update {
+    /// Judged from the ref's name and ids alone.
     pub fn visibility(&self) -> Visibility {
         let is_in = |namespaces: &[&str]| namespaces.iter().any(|prefix| self.name.starts_with_str(prefix));
         // The old id is the one that the server listed.
@@ -81,6 +86,7 @@ impl Commands {
         Ok((Self::parse(&start)?, start))
     }
 
+    /// It is no error if `start` ends before the commands do.
     pub fn parse(start: &[u8]) -> Result<Self> {
         let mut commands = Self::default();
         commands.feed(start).map(|_| commands)

@@ -22,8 +22,10 @@ use crate::transport::Upload;
 /// One request of a push, through all its tries.
 pub struct Delivery<'a> {
     pub remote: &'a mut Remote,
+    /// Of git's protocol.
     pub version: u8,
     pub commands: &'a Commands,
+    /// The whole request, which begins with `commands`.
     pub upload: Arc<Upload>,
     pub attempts: &'a mut Attempts,
     /// The fault of an earlier request with the same updates, which may yet be processed.
@@ -34,6 +36,7 @@ pub struct Delivery<'a> {
 
 impl<'a> Delivery<'a> {
     /// The server's messages go to `send_pack` if there is one.
+    /// It may wait between tries and watch the server's refs, with warnings. The outcome itself is not printed.
     pub async fn run(mut self, mut send_pack: Option<&mut (dyn Write + 'static)>) -> Outcome {
         let has_retries = self.remote.client.settings.retry.is_on();
         let (mut machine, mut action) = PushMachine::start(has_retries, self.may_shrink, self.doubt.take());

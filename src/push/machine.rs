@@ -11,6 +11,7 @@ use crate::fault::policy::Server;
 /// With no retry to follow, a longer `Retry-After` is not waited out just to look at the refs.
 const LONGEST_WAIT_TO_LOOK: Duration = Duration::from_secs(10);
 
+/// Serves one request, from [`Self::start`] to `Conclude`.
 pub struct PushMachine {
     state: State,
     has_retries: bool,
@@ -30,6 +31,7 @@ enum State {
 
 /// How the last [`PushAction`] ended.
 pub enum PushEvent {
+    /// A whole report has come.
     Reported {
         accepts_all: bool,
     },
@@ -41,6 +43,7 @@ pub enum PushEvent {
     /// What had to come before the request has failed.
     Unsent(Fault),
     Waited,
+    /// No further try is allowed.
     GaveUp(Fault),
     /// A look that fails proves nothing unchanged.
     Looked {

@@ -19,11 +19,13 @@ pub struct Outcome {
     pub refs: Vec<RefOutcome>,
     /// How the last try ended.
     pub result: HttpResult<Report>,
-    /// What was learnt after a try that may have been processed.
+    /// Whether the refs could be listed after a try that may have been processed. `None` if no try is in doubt.
     pub inquiry: Option<Result<()>>,
+    /// How many bytes of the last try were handed to the connection.
     pub sent: u64,
 }
 
+/// What one request has done to one ref.
 pub struct RefOutcome {
     pub name: Vec<u8>,
     pub verdict: Verdict,
@@ -52,6 +54,7 @@ impl Outcome {
         }
     }
 
+    /// Whether the server or a proxy has said so. A cut that size may explain does not count.
     pub fn is_too_large(&self) -> bool {
         self.excess(false) == Some(Excess::Bytes)
     }
@@ -67,6 +70,7 @@ impl Outcome {
         })
     }
 
+    /// Whether any ref has this verdict.
     pub fn has(&self, verdict: &Verdict) -> bool {
         self.refs.iter().any(|outcome| outcome.verdict == *verdict)
     }
@@ -129,11 +133,13 @@ impl Outcome {
 }
 
 impl Conclusion {
+    /// For a push that took one request.
     pub fn of(outcome: Outcome) -> Self {
         let verdicts = outcome.refs.iter().map(|outcome| outcome.verdict.clone()).collect();
         Self { verdicts, outcomes: vec![outcome], obstacle: None }
     }
 
+    /// One for each of the outcomes that has one, so there may be none.
     pub fn reports(&self) -> Vec<&Report> {
         self.outcomes.iter().filter_map(|outcome| outcome.result.as_ref().ok()).collect()
     }
@@ -160,7 +166,7 @@ impl Conclusion {
         unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::is_transient))
     }
 
-    /// Says what the refs' statuses leave unsaid.
+    /// Prints what the refs' statuses leave unsaid. `setting` chooses the hint for a push that was too large.
     pub fn explain(&self, setting: PartSize) {
         self.outcomes.iter().for_each(|outcome| outcome.explain(setting));
         if let Some(fault) = &self.obstacle {

@@ -42,6 +42,7 @@ impl<'a> RemoteRefs<'a> {
     }
 
     /// Looks once, and again until each ref that `is_awaited` shows as pushed, or `server` has had its time.
+    /// It warns if it has to wait. A later look that fails is an error only if no ref has been seen to move.
     pub async fn watch(
         remote: &mut Remote,
         updates: &'a [Update],
@@ -93,10 +94,12 @@ impl<'a> RemoteRefs<'a> {
         }
     }
 
+    /// `index` is a place in the updates that were watched.
     pub fn of(&self, index: usize) -> ObjectId {
         self.0[index].1
     }
 
+    /// Whether every ref still has its old value. That does not prove that the server has finished.
     pub fn is_unchanged(&self) -> bool {
         self.0.iter().all(|(update, id)| *id == update.old)
     }

@@ -24,6 +24,7 @@ use crate::transport::Upload;
 const LAST_WORDS_TIMEOUT: Duration = Duration::from_secs(3);
 const NO_REPORT: &str = "the reply ended before the server's report";
 
+/// The server's whole report on one request.
 pub struct Report {
     /// Its packets, without any side band.
     held: Spool,
@@ -32,10 +33,11 @@ pub struct Report {
     pub unpack_error: Option<BString>,
     /// Only for the refs that were sent, so that a server cannot make this grow.
     by_ref: HashMap<Vec<u8>, LastTry>,
-    /// The end of what the server said beside its report.
+    /// The last 64 KiB of what the server said beside its report, as it came.
     pub messages: Vec<u8>,
 }
 
+/// Reads one reply to `commands`.
 pub struct ReportReader<'a> {
     report: Report,
     commands: &'a Commands,
@@ -51,6 +53,8 @@ pub struct ReportReader<'a> {
 }
 
 impl<'a> ReportReader<'a> {
+    /// The server's messages go to `send_pack` if there is one and it has written its whole request. Otherwise
+    /// they are printed.
     pub fn new(commands: &'a Commands, upload: &'a Upload, send_pack: Option<&'a mut dyn Write>) -> Self {
         let by_ref = commands.updates.iter().map(|update| (update.name.clone(), LastTry::Nothing)).collect();
         let report =
@@ -59,6 +63,8 @@ impl<'a> ReportReader<'a> {
         Self { report, commands, upload, lines, server_error: None, has_ended: false, send_pack, console }
     }
 
+    /// Also stops the upload. A report that rejects refs is no fault, unless it shows that the same request can
+    /// go again.
     pub async fn read(mut self, response: Response, retry_on: &RetryOn) -> HttpResult<Report> {
         let result = self.read_to_end(response).await;
         self.console.finish();
@@ -203,6 +209,7 @@ impl Report {
         }
     }
 
+    /// `Nothing` for a ref that it leaves out, unless the pack was refused. Never `Unprocessed`.
     pub fn on(&self, name: &[u8]) -> LastTry {
         match (self.by_ref.get(name), &self.unpack_error) {
             (Some(LastTry::Nothing), Some(why)) => LastTry::Rejected(why.clone()),

@@ -1,4 +1,4 @@
-//! A push from start to end: one round of send-pack, and another for any refs whose rejection will pass.
+//! A push from start to end: one round of send-pack, and another for any refs whose rejection is transient.
 
 use std::collections::HashSet;
 use std::io::Write;
@@ -37,6 +37,7 @@ struct Rounds<'a, W> {
 
 /// Writes each ref's status, and the blank line after them, to `to_git`. After an error that the stock
 /// helper is to take over from, the server has acted on nothing of the user's, and git has been told nothing.
+/// A rejected ref is no error. At the end, the `temporary` refs are removed or kept for a later run.
 pub async fn push(
     remote: &mut Remote,
     push_request: PushRequest<'_>,

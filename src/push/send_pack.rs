@@ -28,22 +28,29 @@ const MOST_IN_MEMORY: usize = 256 << 20;
 /// What git asked to have pushed.
 #[derive(Clone, Copy)]
 pub struct PushRequest<'a> {
+    /// The list that send-pack is to go by.
     pub server: &'a Advertisement,
     /// A packet for each ref.
     pub refspecs: &'a Spool,
+    /// For `git send-pack`, as its arguments.
     pub flags: &'a [OsString],
 }
 
+/// Dropping it stops the child.
 pub struct SendPack {
     child: Child,
+    /// Its stdin, for the server's reply. A write may block.
     pub input: File,
     output: SendPackOutput,
 }
 
+/// What send-pack has to send.
 pub enum Written {
+    /// No ref is to be updated.
     Nothing,
+    /// The upload may still be reading the rest from send-pack.
     Request(Commands, Arc<Upload>),
-    /// With all of the request.
+    /// Over the size that `http.pushPartSize` sets. With all of the request.
     TooLarge(Commands, Spool),
 }
 
@@ -54,6 +61,7 @@ pub struct Statuses {
 }
 
 impl SendPack {
+    /// Starts the child, and gives it the refspecs and the server's list. Any login from the URL is lent to it.
     pub fn start(remote: &Remote, push_request: PushRequest<'_>) -> Result<Self> {
         let mut command = git(ARGUMENTS);
         // With `push.negotiate`, send-pack starts a fetch of its own.
@@ -81,6 +89,7 @@ impl SendPack {
     }
 
     /// Reads as much of the request as decides its form, or all of it where `size` sets a limit.
+    /// If no disk will hold a request that has a limit, this warns and lets it go whole.
     pub async fn read_request(&self, remote: &Remote, size: PartSize) -> Result<Written> {
         let largest_sized = remote.client.settings.largest_sized_body;
         let limit = if let PartSize::AtMost(limit) = size { Some(limit) } else { None };
@@ -115,6 +124,7 @@ impl SendPack {
     }
 
     /// The start of the request `first`, signed anew. A server's nonce is good only for a short time.
+    /// This lists the server's refs and runs a second send-pack, whose signing may prompt.
     pub async fn sign_again(
         remote: &mut Remote,
         push_request: PushRequest<'_>,
@@ -139,7 +149,7 @@ impl SendPack {
         Ok(start)
     }
 
-    /// Answers a send-pack that has written its whole request.
+    /// Answers a send-pack that has written its whole request, and waits for its end.
     pub async fn answer(mut self, commands: &Commands, reports: &[&Report]) -> Result<Statuses> {
         if commands.asks_for_report {
             report::pass_on(reports, commands.has_sideband, &mut self.input)?;
@@ -151,6 +161,7 @@ impl SendPack {
         self.finish()
     }
 
+    /// Closes its input and blocks until it has ended. Its request must have been read to the end.
     pub fn finish(self) -> Result<Statuses> {
         drop(self.input);
         let mut lines = Spool::new();

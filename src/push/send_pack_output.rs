@@ -21,6 +21,7 @@ const FAILED: &str = "cannot read from git send-pack";
 const READ_SIZE: usize = 256 << 10;
 const MOST_LENT: usize = 8;
 
+/// Its clones read from one pipe, and each chunk goes to only one of them.
 #[derive(Clone)]
 pub struct SendPackOutput(Arc<Mutex<State>>);
 
@@ -32,6 +33,7 @@ struct State {
 }
 
 impl SendPackOutput {
+    /// Must be called on the event loop.
     pub fn new(stdout: File) -> Result<Self> {
         pipes::enlarge(&stdout);
         let pipe = AsyncPipe::new(stdout).context(FAILED)?;
@@ -42,7 +44,8 @@ impl SendPackOutput {
         }))))
     }
 
-    /// The next part of the request, or `None` at the flush that ends it.
+    /// The next piece of the request, or `None` at the flush that ends it. If send-pack ends first, the error is one
+    /// that it has reported itself.
     pub async fn next_chunk(&self) -> Result<Option<Bytes>> {
         let mut source = self.clone();
         poll_fn(|context| source.poll_chunk(context)).await

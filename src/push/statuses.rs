@@ -12,7 +12,8 @@ use crate::base::spool::Spool;
 /// `None` leaves a ref out, for a later round to report on.
 pub type Verdicts<'a> = HashMap<&'a [u8], Option<&'a Verdict>>;
 
-/// Says whether any ref failed. Send-pack also lists the refs that were not pushed, as `no match`.
+/// Writes the lines without the blank one that ends them, and says whether any ref failed. Send-pack also lists the
+/// refs that were not pushed, as `no match`, which is no failure.
 pub fn write(
     from_send_pack: &Spool,
     mut verdicts: Verdicts<'_>,

@@ -5,10 +5,13 @@ use bstr::{BString, ByteSlice};
 use super::commands::Update;
 use crate::git::object::ObjectId;
 
+/// What git is told of a ref.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     Pushed,
+    /// The push has not moved it, for this reason.
     Rejected(BString),
+    /// The push may have moved it, or may yet.
     Unknown,
 }
 
@@ -18,10 +21,13 @@ pub enum LastTry {
     Accepted,
     /// By the server's report, in these words.
     Rejected(BString),
+    /// The server did not act on the request, for this reason.
     Unprocessed(BString),
+    /// No report came, or it does not settle this ref.
     Nothing,
 }
 
+/// All that is known of one ref after a request's last try.
 pub struct Evidence {
     pub last_try: LastTry,
     /// Whether an earlier try may have been processed.
@@ -47,6 +53,7 @@ const WORDS_OF_A_RULE: [&str; 11] = [
     "protected",
 ];
 
+/// `Unknown` unless the evidence proves one of the others.
 pub fn verdict(update: &Update, evidence: Evidence) -> Verdict {
     let Evidence { last_try, follows_doubt, listed } = evidence;
     match last_try {
@@ -64,6 +71,7 @@ pub fn proves_pushed(update: &Update, listed: Option<ObjectId>) -> bool {
     listed == Some(update.new) && update.new != update.old
 }
 
+/// Whether an earlier try would have been rejected too, so that this rejection cannot come of its having landed.
 pub fn names_a_rule(rejection: &[u8]) -> bool {
     // A ref's name may hold any word.
     let words = rejection.split_str(" ").filter(|word| !word.contains_str("refs/"));

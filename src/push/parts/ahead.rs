@@ -40,6 +40,7 @@ pub struct Sender<'a> {
     pub limits: Limits,
     /// The tags that have a stand-in on the server.
     pub light_tags: HashSet<usize>,
+    /// In this division alone, with size tests and empty parts.
     pub parts_landed: u64,
     length_landed: u64,
     changes_under_us: u32,
@@ -47,14 +48,18 @@ pub struct Sender<'a> {
     rebased: HashSet<usize>,
 }
 
+/// How the sending of one list has ended, short of a fault.
 pub enum Ended {
+    /// All of it is on the server.
     Landed,
     /// What the server has, or how objects are stored, has changed, so the order must be made again.
     Changed,
     Refused(Refusal),
 }
 
+/// Why parts cannot go ahead.
 pub struct Refusal {
+    /// The server's words or status, or a reason of ours.
     pub why: BString,
     /// Whether the server's report gave it for our ref alone, so that other refs' parts may pass.
     pub is_for_one_ref: bool,
@@ -72,6 +77,7 @@ enum Cargo {
 }
 
 impl<'a> Sender<'a> {
+    /// Sends nothing yet. The limits begin as `http.pushPartSize` sets them.
     pub fn new(
         remote: &'a mut Remote,
         server: &'a Advertisement,
@@ -97,6 +103,7 @@ impl<'a> Sender<'a> {
     }
 
     /// `list` is all files and trees, all commits, or all tags. An empty one makes one empty part.
+    /// It prints progress, and may shrink the parts. Those that have landed stay, however it ends.
     pub async fn send_ahead(&mut self, list: &[Placed], authorship: &Authorship) -> HttpResult<Ended> {
         self.remote.client.note_prolonged();
         let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
@@ -138,6 +145,7 @@ impl<'a> Sender<'a> {
     }
 
     /// Learns whether a request of `length` can pass at all, from a part that is padded to it and holds nothing.
+    /// The answer goes to `limits`. The part's commit takes its author from `commits`.
     pub async fn test_size(&mut self, length: u64, commits: &[Placed]) -> HttpResult<()> {
         let authorship = Authorship::of(&mut self.objects, commits, 0)?;
         let built = self.build(&[], 0, &authorship, length)?;
@@ -173,7 +181,7 @@ impl<'a> Sender<'a> {
         ))
     }
 
-    /// Returns the objects of the push that our temporary refs lead to.
+    /// Marks the objects of the push that our temporary refs lead to as on the server, and returns their places.
     pub fn note_what_refs_hold(&mut self) -> Result<Vec<usize>> {
         let held = self.temporary.objects(&self.objects.repository, self.server, self.commands)?;
         Ok(self.objects.note_on_server(held))

@@ -35,6 +35,7 @@ const TIME_TO_LAND: Duration = Duration::from_millis(500);
 /// Each costs an upload, and the search for one ref in thousands takes about twelve.
 const MOST_REFUSALS_WHILE_SIFTING: u32 = 40;
 
+/// One round's push, from send-pack's request to a verdict for each ref.
 pub struct Division<'a> {
     sender: Sender<'a>,
     ledger: Ledger<'a>,
@@ -78,6 +79,7 @@ impl<'a> Division<'a> {
     }
 
     /// `request` is all that send-pack wrote, and `commands` are its own.
+    /// This indexes the whole pack, and starts `git cat-file`.
     pub fn new(
         remote: &'a mut Remote,
         push_request: PushRequest<'a>,
@@ -111,6 +113,8 @@ impl<'a> Division<'a> {
 
     /// `whole` is how the request has fared as it is, and how much of it was tried. The server's messages on the
     /// user's commands go to `send_pack`.
+    /// After Ctrl-C it never returns. It removes the temporary refs, unless a request with the user's commands is
+    /// under way, and the process then ends.
     pub async fn run(
         mut self,
         whole: Option<(Outcome, u64)>,

@@ -29,14 +29,17 @@ pub struct Authorship(Vec<u8>);
 
 /// The new value of the temporary ref.
 pub struct Holder {
+    /// What the ref is to point to.
     pub commit: ObjectId,
     /// The folder for this part, if it has files.
     pub listing: Option<ObjectId>,
+    /// The commit and its trees, which must go in the part's pack.
     pub made: Vec<Made>,
 }
 
 impl Authorship {
     /// From the newest of `commits` that is no merge. A message over `most` bytes is cut to its subject.
+    /// If all are merges, the oldest serves. With no commits, this runs `git var` for the user's identity.
     pub fn of(objects: &mut Objects, commits: &[Placed], most: u64) -> Result<Self> {
         let mut chosen = None;
         for placed in commits.iter().rev() {
@@ -66,6 +69,7 @@ impl Authorship {
         Ok(Self([&bstr::join("\n", head.lines().filter(is_kept))[..], b"\n\n", message].concat()))
     }
 
+    /// In bytes.
     pub fn len(&self) -> u64 {
         self.0.len() as u64
     }
@@ -121,6 +125,7 @@ impl Holder {
 pub struct StandIns {
     /// The last of the chain.
     pub tip: ObjectId,
+    /// The stand-ins, and the blob that a new chain begins with.
     pub made: Vec<Made>,
     /// Each of the user's tags, with its stand-in and its delta on that.
     pub deltas: Vec<(usize, ObjectId, Vec<u8>)>,

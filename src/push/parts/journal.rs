@@ -28,6 +28,7 @@ const FIRST_LINE: &[u8] = b"git-remote-https push 1\n";
 static RETENTION: Retention =
     Retention { names: Names::Any, longest_kept: Duration::from_secs(7 * 24 * 3600), most_bytes: u64::MAX };
 
+/// One temporary ref's record. A file that cannot be written is removed, and the record goes on in memory.
 #[derive(Default)]
 pub struct Journal {
     /// The value and the name of each ref.
@@ -38,15 +39,21 @@ pub struct Journal {
     is_begun: bool,
 }
 
+/// One request to the temporary ref, which may not have landed.
 pub struct Part {
+    /// The value that it gives the ref.
     pub commit: ObjectId,
+    /// The commit of the part before, if the journal has that.
     pub parent: Option<ObjectId>,
+    /// The tree that holds its files and trees, if it has any.
     pub listing: Option<ObjectId>,
+    /// The user's objects in it.
     pub objects: Vec<ObjectId>,
 }
 
 impl Journal {
     /// An empty one, if the ref has none that can be read.
+    /// It also removes the journals that have expired.
     pub fn open(ref_name: &str) -> Self {
         let folder = places::cache().map(|cache| cache.join("pushes"));
         let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
@@ -84,7 +91,7 @@ impl Journal {
         journal
     }
 
-    /// The parts that `value` leads to, oldest first.
+    /// The parts that `value` leads to, oldest first. Empty if the journal lacks one of them.
     pub fn parts_under(&self, value: Option<ObjectId>) -> Vec<&Part> {
         let mut wanted = value;
         let is_wanted = |part: &&Part| {
@@ -96,6 +103,7 @@ impl Journal {
         if wanted.is_some() { Vec::new() } else { parts }
     }
 
+    /// Replaces the goals, here and in the file. Deletions are left out.
     pub fn set_goals(&mut self, updates: &[Update]) {
         let updates = updates.iter().filter(|update| !update.new.is_null());
         self.goals = updates.map(|update| (update.new, update.name.clone())).collect();
@@ -107,6 +115,7 @@ impl Journal {
         self.append(&lines);
     }
 
+    /// Must come before the part is sent, so that a run that is killed leaves a record of it.
     pub fn add(&mut self, part: Part) {
         let word = |id: Option<&ObjectId>| id.map_or(" -".into(), |id| format!(" {id}"));
         let ids = [Some(&part.commit), part.parent.as_ref(), part.listing.as_ref()].into_iter();
@@ -143,6 +152,7 @@ impl Journal {
         self.path.is_some() && self.is_begun
     }
 
+    /// Removes the file, and writes no more. What is in memory stays.
     pub fn remove(&mut self) {
         let _ = self.path.take().map(fs::remove_file);
     }

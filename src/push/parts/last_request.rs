@@ -22,6 +22,7 @@ const LIGHT_TAG: u64 = 160;
 /// A second signature may be a little longer than the first.
 const ROOM_TO_SIGN_AGAIN: u64 = 64;
 
+/// Holds only while the server gets nothing else, so it is made anew after anything has gone ahead.
 pub struct LastRequest {
     pub commands: Commands,
     /// The request before its pack.
@@ -33,6 +34,7 @@ pub struct LastRequest {
 }
 
 impl LastRequest {
+    /// Sends nothing, but stores whole each delta whose base the server would lack.
     pub fn new(
         sender: &mut Sender<'_>,
         commands: Commands,
@@ -70,7 +72,7 @@ impl LastRequest {
         Ok(Self { commands, start, needed, heavy_tags, load })
     }
 
-    /// The server's messages go to `send_pack`.
+    /// Writes the pack and delivers it. `doubt` is as in [`Delivery`]. The server's messages go to `send_pack`.
     pub async fn send(
         self,
         sender: &mut Sender<'_>,

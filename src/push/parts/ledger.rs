@@ -34,11 +34,13 @@ impl<'a> Ledger<'a> {
         }
     }
 
+    /// How many updates have no verdict yet.
     pub fn left(&self) -> usize {
         self.left.len()
     }
 
     /// The next `count` updates. `None` stands for all of them, in git's order.
+    /// `count` must not exceed [`Self::left`]. This orders those that are left, for the calls that follow.
     pub fn next_batch(&mut self, count: usize) -> Option<Vec<Update>> {
         if count == self.updates.len() {
             self.left.sort_unstable();
@@ -58,6 +60,7 @@ impl<'a> Ledger<'a> {
 
     /// Gives each ref of `outcome` its verdict, but for those that may go again if `goes_again`. Returns the new
     /// values of those that were pushed.
+    /// `outcome` must be the latest batch's. If the server has refused that as one, all that are left are given up.
     pub fn record(&mut self, outcome: Outcome, goes_again: bool) -> Vec<ObjectId> {
         let mut pushed = Vec::new();
         for (&index, one) in self.left.iter().zip(&outcome.refs) {
@@ -78,6 +81,7 @@ impl<'a> Ledger<'a> {
     }
 
     /// Gives up the update at `position` among those left, which is not sent, and returns its ref's name.
+    /// One that an earlier request has left in doubt becomes unknown instead.
     pub fn reject(&mut self, position: usize, why: BString) -> &'a [u8] {
         let index = self.left.remove(position);
         self.verdicts[index] =

@@ -4,13 +4,15 @@ use crate::fault::Attempts;
 use crate::fault::policy::Excess;
 use crate::settings::push_parts::{PartSize, SMALLEST_PART};
 
-/// One fault may be chance.
+/// How many faults that size may explain it takes to try less. One may be chance.
 pub const STRIKES: u32 = 2;
 /// No host is taken to fail on this many refs.
 pub const FEWEST_REFS: usize = 10;
 
+/// Each size is that of a request's whole body, in bytes. The type's maximum stands for no known limit.
 #[derive(Debug)]
 pub struct Limits {
+    /// Whether the user has set the size, so that `part` never changes.
     pub is_fixed: bool,
     /// The size of the next part.
     pub part: u64,
@@ -18,6 +20,7 @@ pub struct Limits {
     pub too_large: u64,
     /// The same, where size is known to be the cause, and not the time that hooks take over what a request holds.
     pub surely_too_large: u64,
+    /// For one request with the user's commands.
     pub most_refs: usize,
     /// The largest request that has passed.
     proven: u64,
@@ -27,7 +30,8 @@ pub struct Limits {
     has_grown: bool,
 }
 
-/// For the first request under `auto`, whose `length` may not be known yet.
+/// For the first request under `auto`, whose `length` may not be known yet. If it could be divided, its tries end
+/// after [`STRIKES`] faults that size may explain.
 pub fn first_attempts(may_shrink: bool, length: Option<u64>) -> Attempts {
     match may_shrink && length.is_none_or(|length| length > SMALLEST_PART) {
         true => Attempts::with_strikes(STRIKES),
@@ -70,6 +74,7 @@ impl Limits {
         }
     }
 
+    /// Under `auto`, enough full parts that pass double the size of the next.
     pub fn note_passed(&mut self, length: u64) {
         self.proven = self.proven.max(length);
         self.successes += u32::from(length > self.part / 2);

@@ -21,6 +21,7 @@ const LONGEST_DISTANCE: u64 = 1 << 34;
 /// An object or a delta of our own making.
 pub struct Made {
     pub form: Form,
+    /// Not yet compressed.
     pub data: Vec<u8>,
 }
 
@@ -30,6 +31,7 @@ pub struct Objects {
     pub repository: Repository,
     /// Set only for an object that a ref on the server leads to.
     pub is_on_server: Vec<bool>,
+    /// Whether the server takes a delta whose base is not in the same pack.
     pub takes_thin: bool,
     takes_offsets: bool,
     reader: ObjectReader,
@@ -39,6 +41,7 @@ pub struct Objects {
 
 impl Objects {
     /// The pack begins at `start` in the `request`.
+    /// This indexes all of it, and starts a `git cat-file` that lives as long as the result.
     pub fn read(request: Spool, start: u64, server: &Advertisement) -> Result<Self> {
         let repository = Repository::current()?;
         let mut reader = ObjectReader::start(&repository)?;
@@ -62,13 +65,14 @@ impl Objects {
         self.entry(index).kind == Kind::Commit
     }
 
-    /// Returns those of `ids` that are in the pack.
+    /// Marks those of `ids` that are in the pack as on the server, and returns their places.
     pub fn note_on_server(&mut self, ids: Vec<ObjectId>) -> Vec<usize> {
         let found: Vec<usize> = ids.into_iter().filter_map(|id| self.pack.find(id)).collect();
         found.iter().for_each(|index| self.is_on_server[*index] = true);
         found
     }
 
+    /// The whole object, read from the repository and not from the pack.
     pub fn content(&mut self, index: usize) -> Result<Vec<u8>> {
         let id = self.entry(index).id;
         let object = self.reader.read_within(id, DELTA_OBJECT)?.map(|(_, content)| content);
@@ -77,7 +81,7 @@ impl Objects {
         })
     }
 
-    /// `None` if `id` is not a file's.
+    /// Reads any file of the repository's. `None` if `id` is missing, or is not a file's.
     pub fn read_file(&mut self, id: ObjectId) -> Result<Option<Vec<u8>>> {
         let object = self.reader.read_within(id, DELTA_OBJECT)?;
         Ok(object.and_then(|(kind, content)| (kind == Kind::Blob).then_some(content)))
@@ -112,7 +116,7 @@ impl Objects {
         }
     }
 
-    /// The most that the object takes in a pack. It takes less if it `follows_base` there.
+    /// The most bytes that the object takes in a pack. It takes fewer if it `follows_base` there.
     pub fn length(&self, index: usize, follows_base: bool) -> u64 {
         let entry = self.entry(index);
         self.header(index, follows_base.then_some(LONGEST_DISTANCE)).encode().len() as u64

@@ -17,6 +17,7 @@ use crate::pack::{Entry, delta};
 /// Each costs the reading of a large file.
 const MOST_BASES_TRIED: usize = 4;
 
+/// The object, with what is needed to find its other versions and to name it.
 pub struct Oversized {
     index: usize,
     /// Of each file in the pack.
@@ -26,7 +27,7 @@ pub struct Oversized {
 }
 
 impl Oversized {
-    /// For a push of `tips` to a server with `haves`.
+    /// For a push of `tips` to a server with `haves`. This runs `git rev-list` over the whole push.
     pub fn new(objects: &Objects, index: usize, tips: &[ObjectId], haves: &[ObjectId]) -> Result<Self> {
         let listed =
             objects.repository.list_objects(tips.iter().map(ObjectId::to_string), haves, &["--boundary"])?;

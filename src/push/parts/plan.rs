@@ -10,6 +10,7 @@ const ROOM_FOR_CAPABILITIES: u64 = 256;
 /// The bytes that a request for some refs would have.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
+    /// A count, where the other fields are bytes.
     pub refs: usize,
     /// With all else that is not an object.
     pub commands: u64,
@@ -21,21 +22,27 @@ pub struct Load {
     pub tag_messages: u64,
 }
 
+/// Which ways to make a request smaller are open.
 #[derive(Clone, Copy, Debug)]
 pub struct Freedom {
+    /// False for a push that is atomic or signed, or has options.
     pub may_batch: bool,
+    /// False once the server has refused a part, unless the refs are being sifted.
     pub may_send_ahead: bool,
 }
 
+/// After any but `GiveUp`, what is left is weighed again.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NextStep {
+    /// Send the request with the user's commands as it is.
     Send,
     FilesAhead,
     TagMessagesAhead,
-    /// The oldest, until the rest take no more than this.
+    /// The oldest, until the rest take no more bytes than this.
     CommitsAhead(u64),
     /// Take half of the refs.
     Split,
+    /// No way that is open makes it small enough.
     GiveUp,
 }
 
@@ -50,6 +57,7 @@ impl Load {
     }
 }
 
+/// `load` must have at least one ref.
 pub fn next_step(load: Load, limits: &Limits, freedom: Freedom) -> NextStep {
     let may_split = freedom.may_batch && load.refs > 1;
     let unavoidable = load.commands + load.tags - load.tag_messages;

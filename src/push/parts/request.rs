@@ -30,6 +30,7 @@ impl OwnPush {
         Ok(Self { commands, version: server.version, body: Spool::holding(start) })
     }
 
+    /// The server's messages are printed, since no send-pack awaits them.
     pub async fn send(self, remote: &mut Remote, mut attempts: Attempts) -> Outcome {
         let Self { commands, version, body } = self;
         let (upload, attempts) = (Upload::sized(body), &mut attempts);

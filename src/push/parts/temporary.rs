@@ -32,6 +32,7 @@ const OWNER_DIGITS: usize = 12;
 const RUN_DIGITS: usize = 8;
 const FOR_TAGS: &str = "-tags";
 
+/// Dropping it removes nothing from the server. End with [`Self::keep`] or one of the `remove_` methods.
 pub struct TemporaryRefs {
     namespace: String,
     /// All names of our form that the server has listed, and those of them that git is not to see.
@@ -51,7 +52,9 @@ struct Owner {
     _lock: FolderLock,
 }
 
+/// One ref of ours, as we last knew it.
 pub struct TemporaryRef {
+    /// In full, from `refs/` on.
     pub name: String,
     /// `None` while the server lacks it.
     pub value: Option<ObjectId>,
@@ -66,10 +69,12 @@ impl TemporaryRef {
         Self { journal: Journal::open(&name), name, value, is_uncertain: false, is_in_use: false }
     }
 
+    /// The user's objects that it leads to, as far as its journal tells.
     pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
         self.journal.parts_under(self.value).into_iter().flat_map(|part| part.objects.iter().copied())
     }
 
+    /// From the value that we know, so the server refuses it if the ref has moved. The null id deletes it.
     pub fn update_to(&self, new: ObjectId) -> Update {
         Update { name: self.name.clone().into_bytes(), old: self.value.unwrap_or(new.kind().null()), new }
     }
@@ -77,6 +82,7 @@ impl TemporaryRef {
 
 impl TemporaryRefs {
     /// Takes over those that earlier runs from this repository have left, unless another run is at work in it.
+    /// It asks the server nothing. If any ref of our form is listed, it starts a git and shares a lock on the objects.
     pub fn find(remote: &Remote, server: &Advertisement) -> Result<Self> {
         let settings = &remote.client.settings.push_parts;
         let mut listed = server.refs_where(|name| has_our_form(name, &settings.namespace))?;
@@ -117,6 +123,7 @@ impl TemporaryRefs {
         self.refs.iter().any(|own| own.is_in_use)
     }
 
+    /// Whether `name` is to be left out of git's list for a push.
     pub fn hides(&self, name: &[u8]) -> bool {
         self.hidden.contains(name)
     }
@@ -137,7 +144,7 @@ impl TemporaryRefs {
         (!self.hidden.is_empty()).then(|| push_request.server.without(|name| self.hides(name))).transpose()
     }
 
-    /// All that our refs are known to lead to.
+    /// All that our refs are known to lead to. For a ref of the older format, this runs `git rev-list`.
     pub fn objects(
         &mut self,
         repository: &Repository,
@@ -157,6 +164,7 @@ impl TemporaryRefs {
 
     /// The ref for the parts of `push`, or else for the stand-ins of its tags. One that no other push needs is
     /// used again, since the server may not let anyone delete it.
+    /// It sends nothing. The first call for each kind of ref sets the hint that a signal prints, and may warn.
     pub fn for_parts(
         &mut self,
         remote: &Remote,
@@ -241,6 +249,7 @@ impl TemporaryRefs {
     }
 
     /// Leaves the refs for the next run. The server may also be at work on a request that relies on them.
+    /// It prints how to delete those that this run has used.
     pub fn keep(&mut self, remote: &Remote) {
         shutdown::set_exit_hint(None);
         self.refs
@@ -261,6 +270,7 @@ impl TemporaryRefs {
     }
 
     /// Removes this run's refs, and those of earlier pushes that have landed or that `updates` have replaced.
+    /// That takes a push of its own. A failure is only a warning.
     pub async fn remove_those_done_with(
         &mut self,
         remote: &mut Remote,
@@ -271,6 +281,7 @@ impl TemporaryRefs {
         self.remove_all(remote, server).await
     }
 
+    /// The same for this run's refs alone.
     pub async fn remove_those_in_use(&mut self, remote: &mut Remote, server: &Advertisement) {
         self.refs.retain(|own| own.is_in_use);
         self.remove_all(remote, server).await

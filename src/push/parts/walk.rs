@@ -7,6 +7,7 @@ use super::objects::Objects;
 use crate::base::error::Result;
 use crate::git::object::{Kind, ObjectId};
 
+/// Each list is in the order for sending, and leaves out what the server has.
 #[derive(Default)]
 pub struct Needed {
     /// Trees too.
@@ -15,8 +16,10 @@ pub struct Needed {
     pub tags: Vec<Placed>,
 }
 
+/// An object in one such list.
 #[derive(Clone, Copy)]
 pub struct Placed {
+    /// Its place in the pack.
     pub index: usize,
     /// The position in the same list of the first object that points to this one.
     pub held_at: Option<usize>,
@@ -61,6 +64,7 @@ impl Needed {
         Ok(Self { files, commits, tags })
     }
 
+    /// Places in the pack: files and trees, then commits, then tags.
     pub fn indexes(&self) -> impl Iterator<Item = usize> {
         self.files.iter().chain(&self.commits).chain(&self.tags).map(|placed| placed.index)
     }
