@@ -37,7 +37,10 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "A refusal whose reply was lost leaves no trace in the refs, so the hooks refuse once more",
         covers: |trial, difference| {
             let is_repeat = |line: &String| {
-                trial.stock.facts[difference.aspect].contains(line) && !line.starts_with("post-")
+                // Without a commit beside it, all below a tagged tree counts as new.
+                let is_under_tree = trial.case.has("odd-tags") && line.starts_with("new-object");
+                is_under_tree
+                    || trial.stock.facts[difference.aspect].contains(line) && !line.starts_with("post-")
             };
             trial.link.has_lost_reply
                 && has_claim(&trial.stock, Claim::Rejected)
@@ -90,16 +93,7 @@ pub const ALLOWED: &[Excuse] = &[
     Excuse {
         reason: "A push that can neither pass whole nor be divided is refused, with the cause",
         covers: |trial, difference| {
-            let are_parts_refused = (matches!(trial.case.get("rule"), "waived" | "namespace")
-                || trial.case.get("update-rule") == "secret"
-                || has_words(&trial.stock, "shallow update not allowed"))
-                && trial.case.has("limit")
-                && says(trial, "refused a part");
-            let are_refs_too_many = !may_batch(trial) && (says(trial, "cannot go in batches"));
-            let is_one_object = says(trial, "one object cannot be split")
-                && trial.case.get("large-file") == "growing"
-                && (trial.case.get("offers") == "no-thin" || trial.case.get("start") == "shallow");
-            (are_parts_refused || are_refs_too_many || is_one_object) && is_only_unfinished(trial, difference)
+            cannot_be_divided(trial, &trial.ours) && is_only_unfinished(trial, difference)
         },
     },
     Excuse {
@@ -163,6 +157,19 @@ fn may_batch(trial: &Trial) -> bool {
     !["atomic", "signed", "option"].iter().any(|name| trial.case.has(name))
 }
 
+fn cannot_be_divided(trial: &Trial, side: &Side) -> bool {
+    let are_parts_refused = (matches!(trial.case.get("rule"), "waived" | "namespace")
+        || trial.case.get("update-rule") == "secret"
+        || has_words(&trial.stock, "shallow update not allowed"))
+        && trial.case.has("limit")
+        && side.output().contains("refused a part");
+    let are_refs_too_many = !may_batch(trial) && (side.output().contains("cannot go in batches"));
+    let is_one_object = side.output().contains("one object cannot be split")
+        && trial.case.get("large-file") == "growing"
+        && (trial.case.get("offers") == "no-thin" || trial.case.get("start") == "shallow");
+    are_parts_refused || are_refs_too_many || is_one_object
+}
+
 fn went_in_pieces(trial: &Trial) -> bool {
     trial.case.has("http.pushPartSize") && trial.ours.traffic.requests > trial.stock.traffic.requests
 }
@@ -209,10 +216,11 @@ fn does_well_when_run_again(trial: &Trial) -> bool {
     let lasting = ["refs", "HEAD", "shallow", "fsck", "the server's refs", "the server's fsck"];
     let may_stay = trial.case.has("deny-deletes") && trial.case.has("http.pushPartRef");
     let lasting = [&lasting[..], if may_stay { &[] } else { &["temporary refs"] }].concat();
-    trial.after_rerun.as_ref().is_none_or(|facts| {
+    trial.after_rerun.as_ref().is_none_or(|rerun| {
         // A second run sees what the colleague has pushed.
         trial.case.has("colleague")
-            || between(&trial.stock.facts, facts)
+            || cannot_be_divided(trial, rerun)
+            || between(&trial.stock.facts, &rerun.facts)
                 .iter()
                 .all(|difference| !lasting.contains(&difference.aspect))
     })

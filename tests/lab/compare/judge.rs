@@ -59,11 +59,11 @@ fn setbacks(trial: &Trial) -> usize {
     trial.link.hits.len() + trial.ours.outcomes.iter().map(in_run).sum::<usize>()
 }
 
-/// Each setback may cost the whole transfer once more, but a search for a limit only five times in all.
+/// Each setback may cost the whole transfer once more, but a search for a limit only five times in one command.
 fn too_many_bytes(trial: &Trial) -> Option<String> {
     let (stock, ours) = (&trial.stock.traffic, &trial.ours.traffic);
     let at_limit = trial.link.hits.iter().filter(|hit| *hit == "limit").count();
-    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5);
+    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5 * trial.ours.outcomes.len());
     // A server that takes no thin pack needs a file whole in each part.
     let tenths = if trial.case.get("offers") == "no-thin" { 40 } else { 12 };
     let most = stock.bytes * transfers * tenths / 10 + ours.requests * 600;

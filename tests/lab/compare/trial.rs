@@ -57,8 +57,8 @@ pub struct Trial {
     pub leaks: Vec<String>,
     /// The size of the new commits before compression.
     pub commit_bytes: usize,
-    /// If a fault has ended ours, what can be seen after one more run with no further fault.
-    pub after_rerun: Option<Facts>,
+    /// If a fault has ended ours, what comes of the same runs once more with no further fault.
+    pub after_rerun: Option<Side>,
 }
 
 struct Bench<'a> {
@@ -85,7 +85,7 @@ impl Trial {
         let mut before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
 
         let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
-        let mut stock = bench.run_stock(runs);
+        let mut stock = bench.run_stock(runs, false);
         let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
         // Ours may also stop at a colleague's push, or where the first of stock's two runs did.
@@ -99,11 +99,11 @@ impl Trial {
             if case.work == Work::Clone {
                 bench.sandbox.remove("work");
             }
-            bench.observe(&Vec::from_iter(bench.run_once(&link).ok()))
+            bench.side((0..runs).filter_map(|_| bench.run_once(&link).ok()).collect())
         });
         if had_reached_hooks {
             // The server has answered the run that was killed, so stock's runs are one more too.
-            stock = bench.run_stock(runs + 1);
+            stock = bench.run_stock(runs + 1, true);
             stock.outcomes.remove(0);
             stock.facts.extend(statuses(case, &stock.outcomes));
         }
@@ -127,13 +127,17 @@ impl Bench<'_> {
         self.sandbox.shell("rm -rf srv work; cp -a start/* .");
     }
 
-    fn run_stock(&self, runs: usize) -> Side {
+    /// A run that is killed before its report leaves its own repository as it was, and so does a first that `is_lost`.
+    fn run_stock(&self, runs: usize, is_lost: bool) -> Side {
         self.start_over();
         Link::sound(self.case, &self.server);
         let run = |number: usize| {
             if number > 0 {
                 self.sandbox
                     .git("-C srv/repo.git for-each-ref --format='%(refname) %(objectname)' >between-runs");
+            }
+            if number == 1 && is_lost {
+                self.sandbox.shell("rm -rf work; cp -a start/work .");
             }
             self.sandbox.stock(&self.arguments).finish()
         };
@@ -177,6 +181,10 @@ impl Bench<'_> {
             assert!(started.elapsed() < HANG_LIMIT || !running.kill_after(Duration::ZERO), "it hung");
             if link.take_kill() {
                 std::thread::sleep(Duration::from_millis(150));
+                if self.case.work == Work::Push {
+                    // A server whose client is gone may die between its hooks, whichever helper that was.
+                    self.server.settle();
+                }
                 is_killed = running.kill_after(Duration::ZERO);
             }
             std::thread::sleep(Duration::from_millis(3));
@@ -296,7 +304,8 @@ impl Bench<'_> {
             "" | "(delete)" => {
                 let was_there = || !self.sandbox.tip("start/srv/repo.git", name).is_empty();
                 find(&remote, name).is_none()
-                    && (status.claim() == Claim::Pushed || was_there() && !self.case.has("twice"))
+                    && (status.claim() == Claim::Pushed
+                        || was_there() && !self.case.has("twice") && !self.case.has("kill"))
             }
             // Git moves a remote-tracking ref once the ref that it tracks is pushed.
             source if source.starts_with("refs/remotes/") => status.claim() == Claim::Pushed,
