@@ -31,6 +31,11 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
         ),
         (
+            "nor is it tried more than once after a smaller part has failed",
+            "8000216 push http.maxRetries=5 http.pushPartSize=auto limit=reset messages=long refspecs=follow-tags \
+             server=empty update-rule=secret",
+        ),
+        (
             "a report that leaves a ref out still ends the push",
             "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
              shallow-updates=yes start=shallow",

@@ -300,6 +300,8 @@ impl<'a> Division<'a> {
             first_attempts(!limits.is_fixed, None)
         } else if self.may_send_ahead() {
             Attempts::new()
+        } else if load.can_lighten() && limits.has_failed_part() {
+            Attempts::with_strikes(1)
         } else {
             Attempts::after_failures(std::mem::take(&mut self.failures_of_whole))
         }
