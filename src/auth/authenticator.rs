@@ -478,7 +478,9 @@ impl State {
         let is_proxy = self.proxy_question.is_some();
         let who = if is_proxy { "proxy" } else { "server" };
         if !is_proxy {
+            let wait = refusal.retry_after;
             refusal = Fault::with_cause(Reply::Unauthorized, refusal.into_error());
+            refusal.retry_after = wait;
         }
         for note in &self.notes {
             refusal = refusal.hint(note);

@@ -81,13 +81,13 @@ impl GracePeriod {
     }
 
     /// Whether Ctrl-C has come, so that the time to undo is running out.
-    pub fn is_running(&self) -> bool {
+    pub fn is_interrupted(&self) -> bool {
         IS_INTERRUPTED.load(Ordering::SeqCst)
     }
 
     /// Waits for Ctrl-C.
     pub async fn interruption(&self) {
-        while !self.is_running() {
+        while !self.is_interrupted() {
             tokio::time::sleep(GRACE_PERIOD_CHECK).await;
         }
     }
@@ -97,7 +97,7 @@ impl Drop for GracePeriod {
     fn drop(&mut self) {
         HAS_GRACE_PERIOD.store(false, Ordering::SeqCst);
         // The watcher ends the process, as of the signal.
-        while self.is_running() {
+        while self.is_interrupted() {
             std::thread::park();
         }
     }

@@ -64,7 +64,9 @@ pub async fn open(
         if status != 407 {
             // The proxy's 404 is not the repository's.
             if !refusal.is_transient() {
+                let wait = refusal.retry_after;
                 refusal = refusal.into_error().into();
+                refusal.retry_after = wait;
             }
             return Err(refusal.hint(format!("the proxy {} would not connect to {target}", session.proxy)));
         }

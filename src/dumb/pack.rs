@@ -25,10 +25,10 @@ pub async fn fetch(
     let file_name = format!("pack/pack-{}.pack", pack.name);
     let request = Request::get(&pack.store, &format!("objects/{file_name}"), Purpose::Read)?;
     // The stock helper's name for it, so that either can continue the other's download.
-    let part_path = repository.objects.join(file_name + ".temp");
+    let partial_path = repository.objects.join(file_name + ".temp");
     let is_cut = |content: &Spool| lacks_checksum(content, repository.hash);
     loop {
-        let (mut content, is_ours) = open_part(&part_path, repository)?;
+        let (mut content, is_ours) = open_partial(&partial_path, repository)?;
         let was_begun = !content.is_empty();
         let download =
             client.download(&request, &mut content, Continuation::Verified(&is_cut), None, &on_bytes).await;
@@ -36,11 +36,11 @@ pub async fn fetch(
         let is_worth_keeping = !content.is_empty() && content.check_disk().is_ok();
         let outcome = download.map(|()| install(repository, &content, was_begun));
         if is_ours && (outcome.is_ok() || !is_worth_keeping) {
-            let _ = fs::remove_file(&part_path);
+            let _ = fs::remove_file(&partial_path);
         }
         match outcome.map_err(|error| failure(&pack.store, error))? {
             // The partial pack that was already here may be what is wrong.
-            Err(_) if was_begun && !part_path.exists() => {}
+            Err(_) if was_begun && !partial_path.exists() => {}
             installed => {
                 return installed
                     .map_err(|error| error.reword(|why| format!("cannot use {}: {why}", request.url)));
@@ -50,7 +50,7 @@ pub async fn fetch(
 }
 
 /// The download so far, and whether it is in the file at `path`: another run may be using that.
-fn open_part(path: &Path, repository: &Repository) -> Result<(Spool, bool)> {
+fn open_partial(path: &Path, repository: &Repository) -> Result<(Spool, bool)> {
     let opened = fs::create_dir_all(repository.objects.join("pack"))
         .and_then(|()| File::options().read(true).write(true).create(true).truncate(false).open(path));
     match opened {

@@ -119,7 +119,7 @@ impl Cause {
     }
 
     /// The numbers that the stock helper puts in `RPC failed; ...`, which scripts match on. `None` if it has none.
-    pub fn stock_codes(self) -> Option<String> {
+    pub(super) fn stock_codes(self) -> Option<String> {
         let curl = match self {
             Self::Reply(Reply::Status(status) | Reply::TransientStatus(status)) => {
                 return Some(format!("HTTP {status} curl 22"));
@@ -163,8 +163,8 @@ impl From<Http2> for Cause {
 }
 
 impl From<ServerError> for Cause {
-    fn from(words: ServerError) -> Self {
-        Self::Reply(Reply::Said(words))
+    fn from(kind: ServerError) -> Self {
+        Self::Reply(Reply::Said(kind))
     }
 }
 

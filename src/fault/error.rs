@@ -6,7 +6,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
-use super::cause::{BodySent, Cause, Reply, ServerError};
+use super::cause::{BodySent, Cause, Connection, Reply, ServerError};
 use crate::base::error::Error;
 use crate::base::progress::size;
 
@@ -49,9 +49,9 @@ impl Fault {
     }
 
     /// The server's own error, as git words one.
-    pub fn said(words: ServerError, message: &[u8]) -> Self {
+    pub fn said(kind: ServerError, message: &[u8]) -> Self {
         let message = message.trim_with(|character| character.is_whitespace() || character == '\0');
-        Self::new(words, format!("remote error: {}", message.as_bstr()))
+        Self::new(kind, format!("remote error: {}", message.as_bstr()))
     }
 
     /// Adds a `hint:` line for when the fault is reported.
@@ -71,6 +71,12 @@ impl Fault {
 
     pub fn is(&self, cause: impl Into<Cause>) -> bool {
         self.cause == cause.into()
+    }
+
+    /// The numbers that the stock helper puts in `RPC failed; ...`, if it has any for this.
+    pub fn stock_codes(&self) -> Option<String> {
+        let is_upload_cut = self.is(Connection::ReplyCut) && self.body_sent == BodySent::Partial;
+        if is_upload_cut { Cause::from(Connection::UploadCut) } else { self.cause }.stock_codes()
     }
 
     /// The cause in a few words.

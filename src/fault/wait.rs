@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
 
+use super::meaning::{Meaning, of_status};
 use crate::base::date;
 
 /// No wait is 30 years long, so a number above this is a time since 1970.
@@ -30,7 +31,10 @@ pub fn requested_at(headers: &HeaderMap, status: u16, our_time: SystemTime) -> O
 
     // Hosts describe their quotas on every reply, so only one that is spent names a wait.
     let wait_for = |remaining: Option<&str>, reset: Option<&str>| {
-        let is_spent = remaining.map_or(matches!(status, 429 | 503), |count| count.parse() == Ok(0.0));
+        let is_spent = remaining
+            .map_or(matches!(of_status(status), Meaning::Busy | Meaning::Unavailable), |count| {
+                count.parse() == Ok(0.0)
+            });
         parse_reset(reset?, now).filter(|_| is_spent)
     };
     let mut waits = Vec::new();

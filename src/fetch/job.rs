@@ -47,7 +47,7 @@ impl Job {
         }
         let is_kept = fetcher.remote.client.settings.retry.resumes();
         let folder = fetch.as_ref().filter(|_| is_kept).and_then(|fetch| fetcher.partial_folder_for(fetch));
-        let earlier = folder.as_ref().and_then(PartialPack::left_on);
+        let earlier = folder.as_ref().and_then(PartialPack::left_in);
         if let (Some(fetch), Some(_)) = (&mut fetch, &earlier) {
             fetch.cut_negotiation_short()?;
         }

@@ -256,8 +256,8 @@ impl Client {
                         upload.check_repeatable().is_ok() && upload.stop_chunking()
                     }) =>
                 {
-                    // A transient one has its usual wait, and a push its look at the refs.
-                    if refusal.is_transient() {
+                    // The server's own failure has its usual wait, and a push its look at the refs.
+                    if refusal.is_server_failure() {
                         return Err(refusal);
                     }
                 }
@@ -276,7 +276,7 @@ impl Client {
                 403 if let Some(tls) = self.connections.tls_in_use()
                     && !server.0.is_on_trial() =>
                 {
-                    return Err(tls.hint_at_403(refusal));
+                    return Err(tls.explain_403(refusal));
                 }
                 _ if !redirect::is_redirect(status) => return Err(refusal),
                 _ if !redirect::is_allowed(self.settings.redirects, request.purpose) => {

@@ -114,8 +114,8 @@ impl<'a> ReportReader<'a> {
                     Fault::new(ServerError::Transient, "the server's report names none of the refs")
                 });
             };
-            let words = classify(&[why, &self.report.messages[..]].join(&b'\n'), retry_on);
-            return matches!(words, ServerError::Busy | ServerError::Transient)
+            let kind = classify(&[why, &self.report.messages[..]].join(&b'\n'), retry_on);
+            return matches!(kind, ServerError::Busy | ServerError::Transient)
                 .then(|| Fault::said(ServerError::Busy, why));
         }
         let fatal = self.last_fatal().map(|line| Fault::said(classify(line, retry_on), line));

@@ -3,13 +3,13 @@
 //! Entries are copied as they came, so the server's deltas stay deltas. Git must get exactly as many
 //! objects as the header that it has seen promised, and none of them twice.
 
-use std::io::{BufReader, Read, Write};
+use std::io::{BufReader, ErrorKind, Read, Write};
 use std::ops::Range;
 
 use foldhash::HashSet;
 
 use super::partial_pack::PartialPack;
-use crate::base::error::{Context, Result, fail};
+use crate::base::error::{Context, Error, Result, fail};
 use crate::base::spool::READ_BACK;
 use crate::git::command::git_is_gone;
 use crate::git::object::{Kind, ObjectId};
@@ -107,7 +107,10 @@ impl Assembly<'_> {
             },
         };
         let header = EntryHeader { form, size: entry.location.size };
-        output.copy(header, self.bytes(entry.location.stream)).map_err(git_is_gone)
+        output.copy(header, self.bytes(entry.location.stream)).map_err(|error| match error.kind() {
+            ErrorKind::BrokenPipe => git_is_gone(error),
+            _ => Error::new(format!("cannot copy the kept pack to git: {error}")),
+        })
     }
 
     fn bytes(&self, range: Range<u64>) -> impl Read {

@@ -32,7 +32,7 @@ pub struct PartialPack {
 
 enum Place {
     /// Too small so far to be worth a file.
-    DueOn(PartialFolder),
+    DueIn(PartialFolder),
     Kept(PartialFolder, PathBuf),
     Nameless,
 }
@@ -45,14 +45,14 @@ impl PartialPack {
         Self {
             start: bytes.len(),
             bytes,
-            place: folder.map_or(Place::Nameless, Place::DueOn),
+            place: folder.map_or(Place::Nameless, Place::DueIn),
             room_checked_at: 0,
         }
     }
 
     /// The largest that an earlier run has left and that nobody is using. This claims it, and sets the hint that a
     /// signal prints.
-    pub fn left_on(folder: &PartialFolder) -> Option<Self> {
+    pub fn left_in(folder: &PartialFolder) -> Option<Self> {
         let (ClaimedFile { file, path }, start) = folder.left_by_earlier_runs().next()?;
         // A CI cache may have been restored with looser modes.
         let _ = files::make_private(&file);
@@ -130,7 +130,7 @@ impl PartialPack {
     }
 
     fn keep(&mut self) {
-        let Place::DueOn(folder) = &self.place else {
+        let Place::DueIn(folder) = &self.place else {
             return;
         };
         let folder = folder.clone();

@@ -1,7 +1,7 @@
 //! Chooses the next request for a cut pack, and learns from each reply. It does no I/O.
 //!
 //! A new way to resume is a [`Strategy`]: give it a place in `Planner::new`, its request in `next_request`, and
-//! what it learns in `review`. Its state goes in a file of its own, as `by_id.rs` and `slices.rs` show.
+//! what it learns in `review` and `ask_for_less`. Its state goes in a file of its own, as `by_id.rs` and `slices.rs` show.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -233,10 +233,12 @@ impl Planner {
             }
             (Strategy::Slices, Some(slicer)) => has_moved_on = objects > 0 && slicer.narrow(Some(length)),
             // Most of the reply went on what we had.
-            _ if pack.useful_length / objects.max(1) * objects.saturating_sub(new) > length / 2 => {
+            (Strategy::Repeat | Strategy::StartOver, _)
+                if pack.useful_length / objects.max(1) * objects.saturating_sub(new) > length / 2 =>
+            {
                 has_moved_on = self.leave_repeating()
             }
-            _ => {}
+            (Strategy::Repeat | Strategy::StartOver, _) | (Strategy::Slices, None) => {}
         }
         if !pack.was_cut && new == 0 {
             self.ask_another_way(Error::new("the server left out objects that were asked for"))?;
@@ -267,12 +269,14 @@ impl Planner {
             _ if self.stage == Stage::ListingTags => false,
             (Strategy::ById, _) => self.by_id.narrow(),
             (Strategy::Slices, Some(slicer)) => slicer.narrow(None),
-            _ => self.leave_repeating(),
+            (Strategy::Repeat, _) => self.leave_repeating(),
+            (Strategy::StartOver, _) | (Strategy::Slices, None) => false,
         }
     }
 
     fn leave_repeating(&mut self) -> bool {
-        let has_better = self.strategy() == Strategy::Repeat && self.strategies.len() > 2;
+        let has_better = self.strategy() == Strategy::Repeat
+            && self.strategies.get(1).is_some_and(|next| *next != Strategy::StartOver);
         if has_better {
             self.strategies.pop_front();
         }

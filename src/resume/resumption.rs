@@ -144,8 +144,7 @@ impl Resumption {
             is_whole: is_whole(&taken),
             lacks_bases: taken.resolved.len() < taken.objects as usize,
             was_cut,
-            // Only a slice's is needed, and we ask for none with packfile URIs.
-            preamble: Preamble::parse(text, self.fetch.hash).unwrap_or_default(),
+            preamble: Preamble::parse(text, self.fetch.hash)?,
         };
         self.planner.review(summary, &mut self.inventory)
     }

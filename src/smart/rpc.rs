@@ -73,7 +73,7 @@ impl Remote {
 
 /// Words a failed POST as the stock helper does. It prints as `error:`, and leaves the `fatal:` line to git.
 pub fn rpc_failure(error: Fault) -> Error {
-    let (codes, cause) = (error.cause().stock_codes(), error.cause());
+    let (codes, cause) = (error.stock_codes(), error.cause());
     error.into_error().leaving_last_word_to_git().reword(|why| match (codes, cause) {
         (Some(codes), _) => format!("RPC failed; {codes} {why}"),
         (None, Cause::Reply(Reply::Unexpected | Reply::Said(_))) => why.to_owned(),

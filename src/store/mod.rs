@@ -82,7 +82,7 @@ impl Store {
         let suffix = if let Names::Keyed(suffix) = self.retention.names { suffix } else { "" };
         let path = self.folder.join(format!("{}-{:016x}{suffix}", key.0, getrandom::u64()?));
         let file = files::create_new(&path, Access::Private)?;
-        claim_file(&file)?;
+        claim_file(&file).inspect_err(|_| drop(fs::remove_file(&path)))?;
         Ok(ClaimedFile { file, path })
     }
 
@@ -144,7 +144,9 @@ impl StoredFile {
 
     /// Says whether it is gone. One that a run is using stays.
     pub fn remove(&self) -> bool {
-        self.claim().is_some_and(|claimed| fs::remove_file(&claimed.path).is_ok())
+        // Where no file can be claimed, none is in use.
+        let claim = self.claim();
+        (claim.is_some() || !is_claimed(&self.path)) && fs::remove_file(&self.path).is_ok()
     }
 }
 

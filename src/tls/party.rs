@@ -267,7 +267,7 @@ impl Tls {
 
     /// A server that wants a certificate for one path asks only after the handshake.
     /// So this marks `error` as `stock_only` if we have a certificate that no handshake has asked for.
-    pub fn hint_at_403(&self, error: Fault) -> Fault {
+    pub fn explain_403(&self, error: Fault) -> Fault {
         if !self.identity.exists() || self.identity.was_asked_for() {
             return error;
         }

@@ -47,7 +47,7 @@ fn sources() -> BTreeMap<Module, String> {
 fn imports() -> BTreeMap<Module, BTreeSet<Module>> {
     let sources = sources();
     let imports_of = |module: &Module, text: &str| {
-        let code = text.split("#[cfg(test)]").next().unwrap();
+        let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
         let mut imported = BTreeSet::new();
         for statement in code.replace("\npub use ", "\nuse ").split("\nuse ").skip(1) {
             let statement = statement.split(';').next().unwrap();

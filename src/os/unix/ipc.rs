@@ -24,8 +24,13 @@ pub type WriteHalf = OwnedWriteHalf;
 
 /// `NotFound` and `ConnectionRefused` mean that nobody listens at `path`.
 pub async fn connect(path: &Path) -> io::Result<LocalStream> {
-    let (address, _folder) = address(path)?;
-    UnixStream::connect(address).await
+    match UnixStream::connect(path).await {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+            let (address, _folder) = address(path)?;
+            UnixStream::connect(address).await
+        }
+        result => result,
+    }
 }
 
 /// A path that is short enough for the kernel, and that holds while the file is open.

@@ -125,7 +125,7 @@ impl<'a> Division<'a> {
             result = self.send_all(whole, send_pack) => result.err(),
             () = grace_period.interruption() => None,
         };
-        if grace_period.is_running() {
+        if grace_period.is_interrupted() {
             let Sender { remote, server, temporary, .. } = &mut self.sender;
             if self.is_sending {
                 temporary.keep(remote);
