@@ -128,9 +128,10 @@ impl Spool {
     }
 
     fn move_to_spare_folder(&mut self) -> Option<()> {
-        let mut file = tempfile::tempfile_in(self.spare_folder.take()?).ok()?;
+        let spare = self.spare_folder.take()?;
+        let mut file = tempfile::tempfile_in(&spare).ok()?;
         io::copy(&mut self.reader().take(self.on_disk), &mut file).ok()?;
-        self.file = Some(file);
+        (self.file, self.folder) = (Some(file), spare);
         Some(())
     }
 

@@ -248,13 +248,14 @@ pub fn anonymize(text: &str) -> String {
 }
 
 /// Signed URLs carry their secret in the query, where git itself only ever puts `service`.
-/// Each value is masked but that of `service`. Names stay, and so does an item without `=`.
+/// Each value is masked but that of `service`. Names stay, but an item without `=` may be a token.
 pub fn mask_query(text: &str) -> String {
     let Some((before, query)) = text.split_once('?') else {
         return text.to_owned();
     };
     let mask = |pair: &str| match pair.split_once('=') {
         Some((name, _)) if name != "service" => format!("{name}={REDACTED}"),
+        None if !pair.is_empty() => REDACTED.to_owned(),
         _ => pair.to_owned(),
     };
     let pairs: Vec<String> = query.split('&').map(mask).collect();
@@ -301,5 +302,10 @@ mod tests {
             url("http://h/r?sig=abc&service=git-upload-pack").to_string(),
             "http://h/r?sig=<redacted>&service=git-upload-pack"
         );
+    }
+
+    #[test]
+    fn a_query_shows_only_its_names_and_the_service() {
+        assert_eq!(mask_query("/a?token&sig=x&service=y"), format!("/a?{REDACTED}&sig={REDACTED}&service=y"));
     }
 }

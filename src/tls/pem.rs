@@ -72,6 +72,7 @@ fn split_sequence(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
         [0x30, length @ ..=0x7f, ..] => 2 + usize::from(length),
         [0x30, 0x81, length, ..] => 3 + usize::from(length),
         [0x30, 0x82, high, low, ..] => 4 + usize::from(u16::from_be_bytes([high, low])),
+        [0x30, 0x83, top, high, low, ..] => 5 + u32::from_be_bytes([0, top, high, low]) as usize,
         _ => return None,
     };
     bytes.split_at_checked(size)
@@ -120,4 +121,15 @@ fn is_trusted_for_servers(uses: &[u8]) -> bool {
     };
     let (trusted, rest) = split_sequence(fields).unwrap_or((SERVER_AUTH, fields));
     names_servers(trusted) && !(rest.starts_with(b"\xa0") && names_servers(rest))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn der_of_any_size_is_told_from_text() {
+        let large = [&[0x30, 0x83, 1, 0, 0][..], &[0; 1 << 16]].concat();
+        assert!(is_der(&large) && !is_der(&large[..large.len() - 1]) && !is_der(b"0 is not a key"));
+    }
 }
