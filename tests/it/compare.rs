@@ -36,6 +36,10 @@ fn cases_that_once_differed_end_as_stocks_do() {
              server=empty update-rule=secret",
         ),
         (
+            "a version of a file that is over the limit is stored anew before its retries are spent",
+            "9000157 push http.maxRetries=5 http.pushPartSize=auto large-file=growing limit=reset",
+        ),
+        (
             "a report that leaves a ref out still ends the push",
             "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
              shallow-updates=yes start=shallow",

@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::holder::{Authorship, Holder, StandIns};
 use super::journal::Part;
-use super::limits::Limits;
+use super::limits::{Limits, STRIKES};
 use super::objects::{Made, Objects};
 use super::oversized::Oversized;
 use super::request::OwnPush;
@@ -15,12 +15,13 @@ use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::size;
 use crate::base::shutdown::halt_if_abandoned;
-use crate::fault::{Fault, HttpResult};
+use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::object::{Kind, ObjectId};
 use crate::pack::format::Form;
 use crate::push::commands::Commands;
 use crate::push::outcome::Outcome;
 use crate::push::verdict::{Verdict, names_a_rule};
+use crate::settings::push_parts::SMALLEST_PART;
 use crate::smart::{Advertisement, Remote};
 use crate::trace::trace2;
 
@@ -108,6 +109,8 @@ impl<'a> Sender<'a> {
         self.remote.client.note_prolonged();
         let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
         let (mut start, mut length_left) = (0, self.length_of(list));
+        // The place of a lone object that cannot be stored in less, and so gets all its retries.
+        let mut irreducible = None;
         loop {
             let (end, built) = self.build_largest(list, start, authorship, is_for_tags)?;
             let (length, is_divisible) = (built.push.body.len(), end - start > 1);
@@ -120,7 +123,11 @@ impl<'a> Sender<'a> {
                 length_left.saturating_sub(self.length_of(&list[start..end]))
             };
             self.announce(length, length_after);
-            let outcome = self.send_part(built, is_divisible).await?;
+            let attempts = match irreducible == Some(start) {
+                true => Attempts::after_failures(STRIKES),
+                false => self.limits.attempts(length, start < end),
+            };
+            let outcome = self.send_part(built, attempts).await?;
             let may_retry = self.remote.client.settings.retry.is_on();
             let excess = outcome.excess(may_retry).filter(|_| outcome.refs[0].may_go_again);
             match (&outcome.refs[0].verdict, excess) {
@@ -131,13 +138,21 @@ impl<'a> Sender<'a> {
                     console::warning(format_args!("that part did not pass; trying parts of {size}"));
                 }
                 (_, Some(_)) if end - start == 1 && !self.limits.is_fixed => {
-                    return match self.rebase_or_fail(list[start].index) {
+                    match self.rebase_or_fail(list[start].index) {
+                        Err(_)
+                            if !outcome.is_too_large()
+                                && may_retry
+                                && irreducible != Some(start)
+                                && length > SMALLEST_PART =>
+                        {
+                            irreducible = Some(start)
+                        }
                         Err(error) if !outcome.is_too_large() => {
                             console::hint(format_args!("if a limit on size is the cause: {error}"));
-                            self.explain(outcome, length).await
+                            return self.explain(outcome, length).await;
                         }
-                        other => Ok(other?),
-                    };
+                        other => return Ok(other?),
+                    }
                 }
                 _ => return self.explain(outcome, length).await,
             }
@@ -149,7 +164,7 @@ impl<'a> Sender<'a> {
     pub async fn test_size(&mut self, length: u64, commits: &[Placed]) -> HttpResult<()> {
         let authorship = Authorship::of(&mut self.objects, commits, 0)?;
         let built = self.build(&[], 0, &authorship, length)?;
-        let outcome = self.send_part(built, true).await?;
+        let outcome = self.send_part(built, self.limits.attempts(length, true)).await?;
         let is_excess = outcome.excess(self.remote.client.settings.retry.is_on()).is_some();
         match outcome.result {
             Err(fault) if !is_excess && !fault.is_refusal() => return Err(fault),
@@ -273,7 +288,7 @@ impl<'a> Sender<'a> {
     async fn send_part(
         &mut self,
         Built { push, value, cargo }: Built,
-        is_divisible: bool,
+        attempts: Attempts,
     ) -> Result<Outcome> {
         halt_if_abandoned().await;
         let length = push.body.len();
@@ -290,7 +305,7 @@ impl<'a> Sender<'a> {
             }
         };
 
-        let outcome = push.send(self.remote, self.limits.attempts(length, is_divisible)).await;
+        let outcome = push.send(self.remote, attempts).await;
         let own = self.temporary_ref(is_for_tags)?;
         if outcome.refs[0].verdict != Verdict::Pushed {
             own.is_uncertain = was_uncertain || outcome.refs[0].verdict == Verdict::Unknown;

@@ -63,7 +63,8 @@ fn setbacks(trial: &Trial) -> usize {
 fn too_many_bytes(trial: &Trial) -> Option<String> {
     let (stock, ours) = (&trial.stock.traffic, &trial.ours.traffic);
     let at_limit = trial.link.hits.iter().filter(|hit| *hit == "limit").count();
-    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5 * trial.ours.outcomes.len());
+    let commands = trial.ours.outcomes.len() + trial.link.hits.iter().filter(|hit| *hit == "kill").count();
+    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5 * commands);
     // A server that takes no thin pack needs a file whole in each part.
     let tenths = if trial.case.get("offers") == "no-thin" { 40 } else { 12 };
     let most = stock.bytes * transfers * tenths / 10 + ours.requests * 600;
