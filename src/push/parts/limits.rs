@@ -109,11 +109,11 @@ impl Limits {
     /// After a request with the user's commands that had nothing left to send ahead but commits. `refs` is how
     /// many it had, if they may go in batches. Says whether a smaller one is worth a try.
     pub fn shrink_last(&mut self, length: u64, refs: Option<usize>, excess: Excess) -> bool {
-        let refs = refs.filter(|count| *count > 1);
         if excess == Excess::Bytes {
             self.surely_too_large = self.surely_too_large.min(length);
         }
         let may_be_size = length > SMALLEST_PART && (excess == Excess::Bytes || length > self.proven);
+        let refs = refs.filter(|count| *count > if may_be_size { FEWEST_REFS } else { 1 });
         match (excess, refs) {
             _ if self.is_fixed => return false,
             (Excess::PerhapsBytesOrRefs, Some(count)) => self.most_refs = count.div_ceil(2),
@@ -192,7 +192,7 @@ mod tests {
         assert!(!limits.shrink_last(90_000, None, Excess::PerhapsBytesOrRefs));
         assert!(limits.shrink_last(90_000, Some(60), Excess::PerhapsBytesOrRefs));
         assert_eq!((limits.most_refs, limits.most() > MIB), (30, true));
-        assert!(limits.shrink_last(500_000, Some(1), Excess::PerhapsBytesOrRefs));
+        assert!(limits.shrink_last(500_000, Some(7), Excess::PerhapsBytesOrRefs));
         assert_eq!((limits.most_refs, limits.most(), limits.aim()), (usize::MAX, 499_999, 250_000));
     }
 

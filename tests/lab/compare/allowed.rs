@@ -37,9 +37,7 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "A refusal whose reply was lost leaves no trace in the refs, so the hooks refuse once more",
         covers: |trial, difference| {
             let is_repeat = |line: &String| {
-                // Without a commit beside it, all below a tagged tree counts as new.
-                let is_under_tree = trial.case.has("odd-tags") && line.starts_with("new-object");
-                is_under_tree
+                is_under_tagged_tree(trial, line)
                     || trial.stock.facts[difference.aspect].contains(line) && !line.starts_with("post-")
             };
             trial.link.has_lost_reply
@@ -58,7 +56,8 @@ pub const ALLOWED: &[Excuse] = &[
         covers: |trial, difference| {
             let commands = trial.stock.traffic.batches.first().unwrap_or(&0) * 170;
             let limit = trial.case.size_limit().or(trial.case.part_size()).unwrap_or(usize::MAX);
-            let is_unseen = difference.aspect == NEW_TO_HOOKS && difference.only_ours.is_empty();
+            let is_unseen = difference.aspect == NEW_TO_HOOKS
+                && difference.only_ours.iter().all(|line| is_under_tagged_tree(trial, line));
             let escapes_a_rule =
                 matches!(trial.case.get("rule"), "commit" | "file") && is_outcome(difference);
             trial.commit_bytes + if may_batch(trial) { 0 } else { commands } > limit
@@ -133,6 +132,11 @@ pub const KNOWN: &[Excuse] = &[Excuse {
 
 fn says(trial: &Trial, text: &str) -> bool {
     trial.ours.output().contains(text)
+}
+
+/// To `rev-list`, all below a tagged tree is new but for what the parents of the new commits have.
+fn is_under_tagged_tree(trial: &Trial, line: &str) -> bool {
+    trial.case.has("odd-tags") && line.starts_with("new-object")
 }
 
 fn has_refused_part(trial: &Trial) -> bool {

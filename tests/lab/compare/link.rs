@@ -148,8 +148,16 @@ impl State {
             return Act::Pass;
         };
         let (what, _) = self.schedule.remove(index);
+        // The server cannot work on a request that the link does not let through.
+        if (what.ends_with("-done") || what.ends_with("-working")) && self.is_over_limit(request) {
+            return Act::Pass;
+        }
         let size = if request.kind() == Kind::Fetch { self.reply_size } else { 100 };
         self.hit(&what, fault(what.trim_start_matches("early-"), request, size))
+    }
+
+    fn is_over_limit(&self, request: &Seen) -> bool {
+        request.kind() == Kind::Push && self.case.size_limit().is_some_and(|most| request.body.len() > most)
     }
 
     /// The faults that every request of some form meets.
@@ -159,7 +167,7 @@ impl State {
         if case.has("chunked") && is_chunked {
             return self.hit("chunked", fault(case.get("chunked"), request, 0));
         }
-        if request.kind() == Kind::Push && case.size_limit().is_some_and(|most| request.body.len() > most) {
+        if self.is_over_limit(request) {
             let act = match case.get("limit") {
                 "input" => {
                     Act::typed(200, "x/y", packet("\x02fatal: pack exceeds maximum allowed size\n") + "0000")
