@@ -113,7 +113,8 @@ impl Limits {
             self.surely_too_large = self.surely_too_large.min(length);
         }
         let may_be_size = length > SMALLEST_PART && (excess == Excess::Bytes || length > self.proven);
-        let refs = refs.filter(|count| *count > if may_be_size { FEWEST_REFS } else { 1 });
+        let is_size_likelier = |count: usize| may_be_size && (count <= FEWEST_REFS || self.has_failed_part());
+        let refs = refs.filter(|count| *count > 1 && !is_size_likelier(*count));
         match (excess, refs) {
             _ if self.is_fixed => return false,
             (Excess::PerhapsBytesOrRefs, Some(count)) => self.most_refs = count.div_ceil(2),

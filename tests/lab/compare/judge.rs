@@ -67,7 +67,10 @@ fn too_many_bytes(trial: &Trial) -> Option<String> {
     let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5 * commands);
     // A server that takes no thin pack needs a file whole in each part.
     let tenths = if trial.case.get("offers") == "no-thin" { 40 } else { 12 };
-    let most = stock.bytes * transfers * tenths / 10 + ours.requests * 600;
+    // Commits over the host's limit spend every retry before they go ahead, where rules cannot see them.
+    let is_over_limit = trial.case.size_limit().is_some_and(|limit| trial.commit_bytes > limit);
+    let for_commits = if is_over_limit { 5 * trial.commit_bytes } else { 0 };
+    let most = stock.bytes * transfers * tenths / 10 + for_commits + ours.requests * 600;
     (ours.bytes > most).then(|| format!("{} against stock's {}, and {most} at most", ours.bytes, stock.bytes))
 }
 
