@@ -57,7 +57,7 @@ pub struct Trial {
     pub leaks: Vec<String>,
     /// The size of the new commits before compression.
     pub commit_bytes: usize,
-    /// If a fault has ended ours, what comes of the same runs once more with no further fault.
+    /// If a fault has ended ours, what comes of each failed run once more, with no further fault.
     pub after_rerun: Option<Side>,
 }
 
@@ -92,14 +92,14 @@ impl Trial {
         let on_the_way = bench.sandbox.read("srv/repo.git/colleague") + &bench.sandbox.read("between-runs");
         before.entry("the server's refs").or_default().extend(on_the_way.lines().map(str::to_owned));
         let record = link.record();
-        let has_failed =
-            ours.outcomes.iter().zip(&stock.outcomes).any(|(ours, stock)| ours.code != stock.code);
-        let after_rerun = (has_failed && !record.hits.is_empty()).then(|| {
+        let failures =
+            ours.outcomes.iter().zip(&stock.outcomes).filter(|(ours, stock)| ours.code != stock.code).count();
+        let after_rerun = (failures > 0 && !record.hits.is_empty()).then(|| {
             link.calm_down();
             if case.work == Work::Clone {
                 bench.sandbox.remove("work");
             }
-            bench.side((0..runs).filter_map(|_| bench.run_once(&link).ok()).collect())
+            bench.side((0..failures).filter_map(|_| bench.run_once(&link).ok()).collect())
         });
         if had_reached_hooks {
             // The server has answered the run that was killed, so stock's runs are one more too.
