@@ -64,7 +64,9 @@ fn too_many_bytes(trial: &Trial) -> Option<String> {
     let (stock, ours) = (&trial.stock.traffic, &trial.ours.traffic);
     let at_limit = trial.link.hits.iter().filter(|hit| *hit == "limit").count();
     let commands = trial.ours.outcomes.len() + trial.link.hits.iter().filter(|hit| *hit == "kill").count();
-    let transfers = 1 + setbacks(trial) - at_limit + at_limit.min(5 * commands);
+    // After a run that failed, the next has the whole transfer before it again.
+    let failed_before = trial.ours.outcomes.iter().rev().skip(1).filter(|run| run.code != Some(0)).count();
+    let transfers = 1 + failed_before.min(at_limit) + setbacks(trial) - at_limit + at_limit.min(5 * commands);
     // A server that takes no thin pack needs a file whole in each part.
     let tenths = if trial.case.get("offers") == "no-thin" { 40 } else { 12 };
     // Commits over the host's limit spend every retry before they go ahead, where rules cannot see them.
@@ -76,7 +78,10 @@ fn too_many_bytes(trial: &Trial) -> Option<String> {
 
 fn too_many_requests(trial: &Trial) -> Option<String> {
     let (stock, ours, case) = (&trial.stock.traffic, &trial.ours.traffic, &trial.case);
-    let size = case.part_size().or(case.size_limit().map(|limit| limit / 2));
+    // Under `auto`, parts take half of what has failed.
+    let is_halved = case.get("http.pushPartSize") == "auto" && setbacks(trial) > 0;
+    let failed = case.size_limit().or(is_halved.then_some(stock.bytes.max(2)));
+    let size = case.part_size().or(failed.map(|failed| failed / 2));
     let for_parts = size.map_or(0, |size| (2 * ours.bytes / size + 4) * trial.ours.outcomes.len());
     let for_batches = if case.has("most-refs") { stock.batches.iter().sum::<usize>() / 8 } else { 0 };
     // Only ours has this setting, under which an empty push comes before each real one.
