@@ -31,6 +31,11 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
         ),
         (
+            "the same holds for the refs that are left once a colleague has moved one",
+            "11000252 push colleague=main http.maxRetries=5 http.pushPartSize=auto limit=502 refspecs=mixed \
+             rule=namespace",
+        ),
+        (
             "nor is it tried more than once after a smaller part has failed",
             "8000216 push http.maxRetries=5 http.pushPartSize=auto limit=reset messages=long refspecs=follow-tags \
              server=empty update-rule=secret",
@@ -38,6 +43,11 @@ fn cases_that_once_differed_end_as_stocks_do() {
         (
             "a version of a file that is over the limit is stored anew before its retries are spent",
             "9000157 push http.maxRetries=5 http.pushPartSize=auto large-file=growing limit=reset",
+        ),
+        (
+            "a large part that once got through does not make the search for the limit creep",
+            "11000762 push commits=40 fault2=cut5@2 http=1 http.maxRetries=5 http.pushPartSize=auto limit=input \
+             messages=long refspecs=mixed server=empty",
         ),
         (
             "a report that leaves a ref out still ends the push",

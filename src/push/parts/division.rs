@@ -371,6 +371,9 @@ impl<'a> Division<'a> {
                 refs.is_some() && !limits.is_fixed && excess == Excess::PerhapsBytesOrRefs
             }
             Some(excess) if may_send_ahead => {
+                if load.can_lighten() && excess != Excess::Bytes {
+                    self.failures_of_whole = STRIKES;
+                }
                 (load.can_lighten() && limits.shrink_parts(length, length, excess))
                     || limits.shrink_last(length, refs, excess)
                     || (may_halve && limits.shrink_last(length, refs, Excess::PerhapsBytesOrRefs))

@@ -96,7 +96,7 @@ impl Limits {
         self.part = (sent / 2).max(least).max(SMALLEST_PART);
         if excess == Excess::Bytes {
             self.rule_out(length);
-            self.surely_too_large = self.surely_too_large.min(length);
+            self.note_refused_size(length);
         } else if self.has_grown {
             self.successes_needed = self.successes_needed.saturating_mul(4);
         } else if !is_first {
@@ -110,7 +110,7 @@ impl Limits {
     /// many it had, if they may go in batches. Says whether a smaller one is worth a try.
     pub fn shrink_last(&mut self, length: u64, refs: Option<usize>, excess: Excess) -> bool {
         if excess == Excess::Bytes {
-            self.surely_too_large = self.surely_too_large.min(length);
+            self.note_refused_size(length);
         }
         let may_be_size = length > SMALLEST_PART && (excess == Excess::Bytes || length > self.proven);
         let is_size_likelier = |count: usize| may_be_size && (count <= FEWEST_REFS || self.has_failed_part());
@@ -125,6 +125,14 @@ impl Limits {
             _ => return false,
         }
         true
+    }
+
+    /// A host's nodes may differ in their limits, and then a larger request that has passed proves nothing.
+    fn note_refused_size(&mut self, length: u64) {
+        self.surely_too_large = self.surely_too_large.min(length);
+        if self.proven >= length {
+            self.proven = 0;
+        }
     }
 
     /// Notes that no request of `length` will pass, and says whether that is news.
