@@ -127,7 +127,8 @@ impl Bench<'_> {
         self.sandbox.shell("rm -rf srv work; cp -a start/* .");
     }
 
-    /// A run that is killed before its report leaves its own repository as it was, and so does a first that `is_lost`.
+    /// A run that is killed before its report leaves its own repository as it was, but for the objects that a
+    /// partial clone has fetched. So does a first that `is_lost`.
     fn run_stock(&self, runs: usize, is_lost: bool) -> Side {
         self.start_over();
         Link::sound(self.case, &self.server);
@@ -137,7 +138,9 @@ impl Bench<'_> {
                     .git("-C srv/repo.git for-each-ref --format='%(refname) %(objectname)' >between-runs");
             }
             if number == 1 && is_lost {
-                self.sandbox.shell("rm -rf work; cp -a start/work .");
+                self.sandbox.shell(
+                    "mv work lost; cp -a start/work .; cp -a lost/.git/objects work/.git; rm -rf lost",
+                );
             }
             self.sandbox.stock(&self.arguments).finish()
         };
