@@ -38,6 +38,10 @@ pub fn check(case: &Case) -> Verdict {
         return Verdict { aspects: ["a panic or a hang, as printed above"].into(), ..Verdict::default() };
     };
     let mut verdict = Verdict::default();
+    // Two failures agree all too easily, so the tally shows how many there are.
+    if trial.stock.outcomes.iter().any(|outcome| outcome.code == Some(128)) {
+        verdict.excuses.insert("a fatal error under stock too".into());
+    }
     for difference in judge::differences(&trial) {
         let known = KNOWN.iter().filter(|_| case.work != Work::Push).map(|excuse| ("known", excuse));
         let mut excuses = ALLOWED.iter().map(|excuse| ("allowed", excuse)).chain(known);

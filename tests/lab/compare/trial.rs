@@ -86,6 +86,10 @@ impl Trial {
 
         let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
         let mut stock = bench.run_stock(runs, false);
+        assert!(
+            !stock.output().contains("could not read Username"),
+            "the stock helper cannot log in, so this case would prove nothing; use a git whose libcurl has NTLM"
+        );
         let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
         // Ours may also stop at a colleague's push, or where the first of stock's two runs did.
@@ -138,9 +142,7 @@ impl Bench<'_> {
                     .git("-C srv/repo.git for-each-ref --format='%(refname) %(objectname)' >between-runs");
             }
             if number == 1 && is_lost {
-                self.sandbox.shell(
-                    "mv work lost; cp -a start/work .; cp -a lost/.git/objects work/.git; rm -rf lost",
-                );
+                self.sandbox.shell("mv work lost; cp -a start/work .; cp -a lost/objects work; rm -rf lost");
             }
             self.sandbox.stock(&self.arguments).finish()
         };
