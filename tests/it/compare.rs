@@ -31,9 +31,9 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
         ),
         (
-            "the same holds for the refs that are left once a colleague has moved one",
-            "11000252 push colleague=main http.maxRetries=5 http.pushPartSize=auto limit=502 refspecs=mixed \
-             rule=namespace",
+            "the other refs do not go without one that a colleague has moved",
+            "13000116 push colleague=main fault3=goaway@1 http.maxRetries=5 http.pushPartSize=auto merges=yes \
+             refspecs=follow-tags rule=commit",
         ),
         (
             "nor is it tried more than once after a smaller part has failed",

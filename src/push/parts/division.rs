@@ -366,6 +366,8 @@ impl<'a> Division<'a> {
         let excess = outcome.excess(remote.client.settings.retry.is_on()).filter(|_| unmoved > 0);
         let goes_again = match excess {
             None => false,
+            // Someone else has moved a ref. Without it, the others might get past a hook that objects to it.
+            Some(_) if unmoved < count && !outcome.has(&Verdict::Pushed) => false,
             Some(excess) if unmoved < count => {
                 limits.note_partly_applied(count - unmoved);
                 refs.is_some() && !limits.is_fixed && excess == Excess::PerhapsBytesOrRefs

@@ -175,7 +175,10 @@ fn cannot_be_divided(trial: &Trial, side: &Side) -> bool {
 }
 
 fn went_in_pieces(trial: &Trial) -> bool {
-    trial.case.has("http.pushPartSize") && trial.ours.traffic.requests > trial.stock.traffic.requests
+    // What is left of a push over the size may fit one request.
+    let was_over = trial.case.part_size().is_some_and(|size| trial.stock.traffic.largest_push > size);
+    trial.case.has("http.pushPartSize")
+        && (was_over || trial.ours.traffic.requests > trial.stock.traffic.requests)
 }
 
 /// Whether it is about what became of the refs, and not about harm or cost.
