@@ -23,7 +23,11 @@ pub fn run(repository: Option<&str>) -> bool {
     ));
     let server = Server::start(&sandbox, Flavor::Plain);
     let push = |from: &str, size: usize| {
-        sandbox.shell("rm -rf srv/empty.git; git init -q --bare srv/empty.git; git -C srv/empty.git config http.receivepack true");
+        // A repack in the background would take packs from under `git fsck`.
+        sandbox.shell(
+            "rm -rf srv/empty.git; git init -q --bare srv/empty.git; cd srv/empty.git
+             git config http.receivepack true; git config maintenance.autoDetach false",
+        );
         sandbox
             .ours(&format!("-C srv/{from}.git push -q {} {ALL}", server.url("empty.git")))
             .config("http.pushPartSize", size)
