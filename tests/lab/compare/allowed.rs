@@ -34,6 +34,15 @@ pub const ALLOWED: &[Excuse] = &[
         },
     },
     Excuse {
+        reason: "Where the server dies before its report, stock gives the refs no status, and ours says unknown",
+        covers: |trial, difference| {
+            trial.stock.output().contains("unexpected disconnect while reading sideband packet")
+                && difference.aspect == "each ref's status"
+                && difference.only_stock.is_empty()
+                && difference.only_ours.iter().all(|line| line.ends_with("(remote failed to report status)"))
+        },
+    },
+    Excuse {
         reason: "A refusal whose reply was lost leaves no trace in the refs, so the hooks refuse once more",
         covers: |trial, difference| {
             let is_repeat = |line: &String| {
