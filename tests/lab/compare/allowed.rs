@@ -27,19 +27,12 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "A push whose reply was lost is unknown, if it must not go again or the server refused some of it",
         covers: |trial, difference| {
             let cannot_know = is_never_repeated(trial) || has_claim(&trial.stock, Claim::Rejected);
-            trial.link.has_lost_reply
+            // A server that dies before its report leaves stock with no status at all.
+            let has_died = trial.stock.output().contains("unexpected disconnect while reading sideband");
+            (trial.link.has_lost_reply || has_died)
                 && cannot_know
                 && has_claim(&trial.ours, Claim::Unknown)
                 && is_only_unfinished(trial, difference)
-        },
-    },
-    Excuse {
-        reason: "Where the server dies before its report, stock gives the refs no status, and ours says unknown",
-        covers: |trial, difference| {
-            trial.stock.output().contains("unexpected disconnect while reading sideband packet")
-                && difference.aspect == "each ref's status"
-                && difference.only_stock.is_empty()
-                && difference.only_ours.iter().all(|line| line.ends_with("(remote failed to report status)"))
         },
     },
     Excuse {
