@@ -109,6 +109,7 @@ struct State {
     seen: Mutex<Vec<Seen>>,
     connections: AtomicU64,
     written: Arc<AtomicU64>,
+    stalled_replies: AtomicU64,
 }
 
 impl Seen {
@@ -216,6 +217,7 @@ impl Server {
             seen: Mutex::default(),
             connections: 0.into(),
             written: Arc::default(),
+            stalled_replies: 0.into(),
         });
         let (tls, shared) = ((flavor != Flavor::Plain).then(|| acceptor(sandbox, flavor)), state.clone());
         runtime.spawn(async move {
@@ -325,6 +327,11 @@ impl Server {
     /// Since the last script was set: heads and bodies, before TLS.
     pub fn bytes_sent(&self) -> u64 {
         self.state.written.load(SeqCst)
+    }
+
+    /// How many replies have come to their cut and stalled there. One that is shorter than its cut just ends.
+    pub fn stalled_replies(&self) -> u64 {
+        self.state.stalled_replies.load(SeqCst)
     }
 }
 
@@ -475,6 +482,7 @@ async fn respond(
         {}
         if let Some((_, end)) = cut.filter(|(_, end)| body.limit() == 0 && *end != End::Cleanly) {
             drop(answer);
+            state.stalled_replies.fetch_add(u64::from(end == End::Stall), SeqCst);
             wire.settle().await;
             tokio::select! {
                 error = finish(&wire, end) => sender.abort(error),

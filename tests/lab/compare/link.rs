@@ -85,7 +85,8 @@ impl Link {
     }
 
     pub fn call_off_kill(&self) {
-        self.0.lock().unwrap().kill = None;
+        let mut state = self.0.lock().unwrap();
+        (state.kill, state.record.awaits_kill) = (None, false);
     }
 }
 

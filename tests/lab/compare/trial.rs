@@ -180,11 +180,14 @@ impl Bench<'_> {
         for (name, value) in self.case.starting_with("http.") {
             run = run.config(name, if value == "none" { "" } else { value });
         }
+        let stalled_before = self.server.stalled_replies();
         let mut running = if self.case.has("ntlm") { run.may_hand_over() } else { run }.start();
         let (started, mut is_killed) = (Instant::now(), false);
         while running.child.try_wait().unwrap().is_none() {
             assert!(started.elapsed() < HANG_LIMIT || !running.kill_after(Duration::ZERO), "it hung");
-            if link.take_kill() {
+            // Git would go on after a whole reply, and be killed at some point of its own work.
+            let is_held = self.case.work == Work::Push || self.server.stalled_replies() > stalled_before;
+            if is_held && link.take_kill() {
                 std::thread::sleep(Duration::from_millis(150));
                 if self.case.work == Work::Push {
                     // A server whose client is gone may die between its hooks, whichever helper that was.
