@@ -31,14 +31,14 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
         ),
         (
-            "the other refs do not go without one that a colleague has moved",
-            "13000116 push colleague=main fault3=goaway@1 http.maxRetries=5 http.pushPartSize=auto merges=yes \
-             refspecs=follow-tags rule=commit",
-        ),
-        (
             "nor is it tried more than once after a smaller part has failed",
             "8000216 push http.maxRetries=5 http.pushPartSize=auto limit=reset messages=long refspecs=follow-tags \
              server=empty update-rule=secret",
+        ),
+        (
+            "the other refs do not go without one that a colleague has moved",
+            "13000116 push colleague=main fault3=goaway@1 http.maxRetries=5 http.pushPartSize=auto merges=yes \
+             refspecs=follow-tags rule=commit",
         ),
         (
             "a version of a file that is over the limit is stored anew before its retries are spent",
