@@ -16,7 +16,6 @@ use crate::base::spool::Spool;
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::pktline::PacketReader;
-use crate::http::Request;
 use crate::resume::{FollowUp, PartialPack, RESUME_HINT, Resumption};
 use crate::smart::{Service, rpc_failure};
 use crate::trace::trace2;
@@ -206,7 +205,7 @@ impl<W: Write> Driver<'_, W> {
         let mut given = Given::Nothing(git);
         let collector = Collector::passing_on(job.framing, hold, &mut given, self.git);
         let summary;
-        (self.answer, summary) = exchange(fetcher, &job.request, attempts, collector).await;
+        (self.answer, summary) = fetcher.exchange(&job.request, attempts, collector).await;
         Event::Replied(summary, given)
     }
 
@@ -217,7 +216,7 @@ impl<W: Write> Driver<'_, W> {
         let mut unwanted = PartialPack::new(None);
         let collector =
             Collector::new(framing, Hold::Probe(Box::new(PackReceiver::holding(&mut unwanted, false))));
-        let (reply, summary) = exchange(fetcher, &request, &mut self.attempts, collector).await;
+        let (reply, summary) = fetcher.exchange(&request, &mut self.attempts, collector).await;
         if summary.has_pack {
             self.answer = Collected::of_text(
                 framing,
@@ -245,7 +244,7 @@ impl<W: Write> Driver<'_, W> {
         let (request, framing) = fetcher.own_request(body)?;
         let receiver = PackReceiver::holding(resumption.partial(), fetcher.remote.shows_progress);
         let collector = Collector::new(framing, Hold::Everything(Box::new(receiver)));
-        let (collected, reply) = exchange(fetcher, &request, &mut self.attempts, collector).await;
+        let (collected, reply) = fetcher.exchange(&request, &mut self.attempts, collector).await;
 
         let (text, was_cut) = (&collected.text, reply.fault.is_some());
         let gain = match collected.pack {
@@ -329,28 +328,6 @@ impl<W: Write> Driver<'_, W> {
     fn amid_resume(&mut self, error: Error) -> Fault {
         self.with_resume_hint(error.past_hand_over().into())
     }
-}
-
-/// Sends `request` once, but for tries that are free, and reads the reply.
-async fn exchange(
-    fetcher: &Fetcher<'_>,
-    request: &Request,
-    attempts: &mut Attempts,
-    mut collector: Collector<'_>,
-) -> (Collected, Summary) {
-    let (has_begun, result) = match fetcher.remote.client.send_without_backoff(request, attempts).await {
-        Ok(response) => (true, collector.read(response).await),
-        Err(fault) => (false, Err(fault)),
-    };
-    let reply = collector.finish();
-    let summary = Summary {
-        fault: result.err().or_else(|| reply.refusal().map(|message| fetcher.judge(message))),
-        is_error_packet: reply.refusal().is_some(),
-        has_begun,
-        has_text: !reply.text.is_empty(),
-        has_pack: reply.pack.is_some(),
-    };
-    (reply, summary)
 }
 
 /// The number of objects, and their size in words.

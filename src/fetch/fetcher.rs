@@ -1,21 +1,24 @@
 //! One conversation with a smart server's upload-pack, and what that server has said so far.
 
+use std::time::Duration;
+
 use bstr::ByteSlice;
 
 use super::framing::Framing;
 use crate::base::error::{Error, Result};
+use crate::base::shutdown;
 use crate::base::spool::Spool;
-use crate::fault::Fault;
-use crate::fault::server_errors::classify_in_fetch;
 use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
-use crate::git::repository::object_folder;
+use crate::git::repository::{is_indexing, object_folder};
 use crate::http::Request;
 use crate::resume::partial_folder::PartialFolder;
 use crate::resume::{PartialPack, ServerAbilities};
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{Advertisement, Listing, Remote, Service};
+
+const INDEXING_CHECK: Duration = Duration::from_secs(5);
 
 /// Use [`Self::relay`] under protocol v2, and [`Self::fetch`] before it.
 pub struct Fetcher<'a> {
@@ -86,6 +89,14 @@ impl<'a> Fetcher<'a> {
         ))
     }
 
+    /// Blocks while git stores a pack of which a copy is kept.
+    pub(super) fn await_storing(&self) {
+        // Git closes our input before it reads a pack, and our output once it has stored that.
+        if !self.delivered.is_empty() {
+            while !shutdown::await_goodbye(INDEXING_CHECK) && is_indexing() {}
+        }
+    }
+
     /// Removes the copies of the packs that git has stored. Git may also have failed, or been killed.
     /// Call it only once git has had its time to store them. It may start a git to find out.
     pub(super) fn conclude(&mut self) {
@@ -125,13 +136,8 @@ impl<'a> Fetcher<'a> {
         if self.server().version == 2 { Ok(Framing::v2()) } else { Framing::v0(request.reader()) }
     }
 
-    /// What the server's own error amounts to.
-    pub(super) fn judge(&self, message: &[u8]) -> Fault {
-        let retry_on = &self.remote.client.settings.retry_on;
-        Fault::said(classify_in_fetch(message, retry_on, |id| self.has_advertised(id)), message)
-    }
-
-    fn has_advertised(&self, hex: &[u8]) -> bool {
+    /// Whether the server has listed an id, given in hex.
+    pub(super) fn has_advertised(&self, hex: &[u8]) -> bool {
         let refs = if self.server().version == 2 { &self.listed } else { &self.server().content };
         let mut packets = PacketReader::new(refs.reader());
         while let Ok(Some((_, framed))) = packets.next() {

@@ -6,6 +6,7 @@
 mod collector;
 mod data_packet;
 mod driver;
+mod exchange;
 mod fetch_pack;
 mod fetcher;
 pub mod framing;

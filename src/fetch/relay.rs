@@ -1,19 +1,14 @@
 //! `stateless-connect`: git speaks protocol v2 itself, and each of its requests becomes a POST.
 
 use std::io::{self, Read, Write};
-use std::time::Duration;
 
 use super::fetcher::Fetcher;
 use crate::base::error::{Result, fail};
-use crate::base::shutdown;
 use crate::base::spool::Spool;
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
-use crate::git::repository::is_indexing;
 use crate::smart::Service;
 use crate::trace::packet as trace;
-
-const INDEXING_CHECK: Duration = Duration::from_secs(5);
 
 impl Fetcher<'_> {
     /// Relays until git has no more to ask.
@@ -42,10 +37,7 @@ impl Fetcher<'_> {
                 break;
             }
         }
-        // Git closes our input before it reads a pack, and our output once it has stored that.
-        if !self.delivered.is_empty() {
-            while !shutdown::await_goodbye(INDEXING_CHECK) && is_indexing() {}
-        }
+        self.await_storing();
         self.conclude();
         Ok(())
     }
