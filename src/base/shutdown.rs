@@ -106,7 +106,7 @@ impl Drop for GracePeriod {
 /// Never returns once a signal has come or git has gone, since the process is then about to be ended. For work that
 /// must not begin in the moment before that.
 pub async fn halt_if_abandoned() {
-    if signals::has_caught_any() || signals::git_goes_within(Duration::ZERO) {
+    if signals::has_caught_any() || is_git_gone() {
         std::future::pending::<()>().await;
     }
 }
@@ -122,6 +122,11 @@ pub fn begin_finishing() {
 pub fn await_goodbye(limit: Duration) -> bool {
     begin_finishing();
     signals::git_goes_within(limit)
+}
+
+/// Whether git has closed our output.
+pub fn is_git_gone() -> bool {
+    signals::git_goes_within(Duration::ZERO)
 }
 
 /// A hint to print if a signal ends the process. It replaces any earlier one, and `None` clears it.

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use super::error::{Context, Error, Result, describe};
 use crate::os::files;
@@ -160,6 +161,16 @@ impl Spool {
         }
         self.tail.truncate((length - self.on_disk) as usize);
         Ok(())
+    }
+
+    /// Frees the disk that the bytes before `end` take, where the system can. They may then read as zeros.
+    pub fn release_before(&mut self, end: u64) {
+        self.file.iter().for_each(|file| files::release_start(file, end.min(self.on_disk)));
+    }
+
+    /// Sets its file's time, if it can.
+    pub fn set_modified(&self, time: SystemTime) {
+        self.file.iter().for_each(|file| _ = file.set_modified(time));
     }
 
     /// How many bytes would be lost if the process were killed.

@@ -10,16 +10,16 @@ use bytes::Bytes;
 use super::data_packet::{DataPacket, PREFIX_SIZE};
 use super::framing::{Framing, Role};
 use super::machine::Given;
-use super::pack_receiver::{PackReceiver, ReceivedPack};
+use super::pack_receiver::{PackReceiver, pass_on_rest};
 use super::sideband_writer::SidebandWriter;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::limits::{REF_LIST_BYTES, REF_LIST_LINES};
 use crate::base::spool::Spool;
 use crate::fault::{Cause, Connection, Fault, HttpResult, Reply};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{self, FLUSH, HEADER_SIZE, PacketBuffer};
 use crate::http::Response;
-use crate::resume::PartialPack;
+use crate::resume::{PartialPack, ReceivedPack};
 use crate::smart::{RemoteMessages, hint_at_login};
 
 /// A probe's pack is empty unless the server has ignored what we said we have.
@@ -90,6 +90,12 @@ impl<'a> Collector<'a> {
         }
     }
 
+    /// One that prints none of the server's progress.
+    pub fn quiet(mut self, is_quiet: bool) -> Self {
+        self.messages.is_quiet = is_quiet;
+        self
+    }
+
     /// For a reply to git's own request. What goes to `output` is noted in `given`, which must be nothing so far.
     pub fn passing_on(
         framing: Framing,
@@ -123,7 +129,9 @@ impl<'a> Collector<'a> {
     /// Call it after a fault too, since what has arrived may be of use.
     pub fn finish(self) -> Collected {
         let pack = match self.hold {
-            Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => Some(receiver.finish()),
+            Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => {
+                receiver.finish(self.messages.totals)
+            }
             _ => None,
         };
         Collected { pack, ..self.reply }
@@ -188,10 +196,10 @@ impl<'a> Collector<'a> {
                 self.take(Role::PackData(packets.pending()), packets.pending())?;
                 return Ok(Input::BarePack);
             }
-            let Some((packet, framed)) = packets.next().map_err(Fault::protocol)? else {
+            let Some((packet, framed)) = packets.next().map_err(|why| self.explain(why))? else {
                 break;
             };
-            let role = self.reply.framing.observe(packet).map_err(Fault::protocol)?;
+            let role = self.reply.framing.observe(packet).map_err(|why| self.explain(why))?;
             self.take(role, framed)?;
             if role == Role::Refusal {
                 return Ok(Input::Packets(PacketBuffer::default()));
@@ -206,7 +214,14 @@ impl<'a> Collector<'a> {
         Ok(Input::Packets(packets))
     }
 
-    fn take_gathered(&mut self) -> Result<()> {
+    fn explain(&mut self, why: Error) -> Fault {
+        match &mut self.hold {
+            Hold::Everything(receiver) if self.has_pack => receiver.explain(why),
+            _ => Fault::protocol(why),
+        }
+    }
+
+    fn take_gathered(&mut self) -> HttpResult<()> {
         let Input::Data(packet) = std::mem::replace(&mut self.input, Input::Packets(PacketBuffer::default()))
         else {
             return Ok(());
@@ -214,7 +229,7 @@ impl<'a> Collector<'a> {
         if self.keeps_pack() {
             return self.keep(packet.data());
         }
-        self.pass_on(|git| packet.write_to(git).map_err(git_is_gone))
+        Ok(self.pass_on(|git| packet.write_to(git).map_err(git_is_gone))?)
     }
 
     fn has_passed_on(&self) -> bool {
@@ -233,7 +248,7 @@ impl<'a> Collector<'a> {
         write(output)
     }
 
-    fn take(&mut self, role: Role<'_>, framed: &[u8]) -> Result<()> {
+    fn take(&mut self, role: Role<'_>, framed: &[u8]) -> HttpResult<()> {
         if role == Role::Text && !self.reply.framing.is_archive() {
             self.text_lines += 1;
             self.text_bytes += framed.len() as u64;
@@ -245,24 +260,32 @@ impl<'a> Collector<'a> {
             _ => !(matches!(role, Role::Progress(_)) && self.has_passed_on()),
         };
         if !is_held {
-            return self.pass_on(|git| write_to_git(git, framed));
+            return Ok(self.pass_on(|git| write_to_git(git, framed))?);
         }
         match role {
             Role::Text => {
                 self.reply.text.append(framed);
-                if self.reply.framing.is_archive() {
-                    self.reply.text.check_disk()?;
+                // An archive can be of any size, and git needs no disk for it.
+                if self.reply.framing.is_archive() && self.reply.text.check_disk().is_err() {
+                    self.hold = Hold::Nothing;
+                    self.pass_on(|_| Ok(()))?;
+                    self.reply.text = Spool::new();
                 }
             }
             Role::PackData(data) => self.keep([data])?,
             Role::Progress(message) => self.messages.show(message),
-            Role::PackEnd => self.has_pack = true,
+            Role::PackEnd => {
+                self.has_pack = true;
+                if let Hold::Everything(receiver) = &mut self.hold {
+                    receiver.end()?;
+                }
+            }
             Role::Refusal => self.reply.refusal = Some(framed.to_vec()),
         }
         Ok(())
     }
 
-    fn keep<'d>(&mut self, pieces: impl IntoIterator<Item = &'d [u8]>) -> Result<()> {
+    fn keep<'d>(&mut self, pieces: impl IntoIterator<Item = &'d [u8]>) -> HttpResult<()> {
         self.has_pack = true;
         let (Hold::Everything(receiver) | Hold::Probe(receiver)) = &mut self.hold else {
             return Ok(());
@@ -274,7 +297,10 @@ impl<'a> Collector<'a> {
         }
         if let Some(ToGit { given, output }) = self.git.as_mut().filter(|_| has_more_for_git) {
             self.reply.deliver_text(given, output)?;
-            receiver.pass_on(given, &mut SidebandWriter::new(output, true))?;
+            receiver.pass_on(given, &mut SidebandWriter::new(output, self.reply.framing.has_sideband()))?;
+            if receiver.has_lost_copy() {
+                self.hold = Hold::UntilPack;
+            }
         }
         Ok(())
     }
@@ -290,7 +316,7 @@ impl Collected {
     pub fn deliver(&self, given: &Given, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
         match (&self.refusal, &self.pack) {
             (None, Some(pack)) => {
-                self.deliver_with(given, git, |writer| pack.pass_on_rest(given, partial, writer))
+                self.deliver_with(given, git, |writer| pass_on_rest(*pack, given, partial, writer))
             }
             (refusal, _) => {
                 self.deliver_text(given, git)?;
@@ -350,7 +376,7 @@ mod tests {
         let hold = match held {
             Held::Nothing => Hold::Nothing,
             Held::UntilPack => Hold::UntilPack,
-            Held::Everything => Hold::Everything(Box::new(PackReceiver::holding(&mut partial, false))),
+            Held::Everything => Hold::Everything(Box::new(PackReceiver::new(&mut partial, false))),
         };
         let mut given = Given::Nothing(Untouched::for_test());
         let mut collector = Collector::passing_on(framing, hold, &mut given, &mut git);

@@ -2,21 +2,25 @@
 
 use std::io::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::rc::Rc;
 
 use super::collector::{Collected, Collector, Hold};
+use super::delivered::Delivered;
 use super::fetcher::Fetcher;
 use super::job::Job;
 use super::machine::{Action, Chore, Event, FetchMachine, Gain, Given, Occasion, Summary, Untouched};
 use super::outage::Outage;
 use super::pack_receiver::PackReceiver;
-use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
+use crate::base::{console, shutdown};
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::pktline::PacketReader;
-use crate::resume::{FollowUp, PartialPack, RESUME_HINT, Resumption};
+use crate::resume::{FollowUp, PartialPack, Resumption, hint_at_large_object, resume_hint};
+use crate::smart::fetch_request::FetchRequest;
+use crate::smart::preamble::lists_all_tags;
 use crate::smart::{Service, rpc_failure};
 use crate::trace::trace2;
 
@@ -29,6 +33,10 @@ struct Driver<'a, W> {
     resumption: Option<Resumption>,
     /// What git is to be answered with: the last reply to its own request, or the text from a probe.
     answer: Collected,
+    /// The texts of the probes that have had their replies, and how many of git's wants those were for.
+    probed: (Vec<Spool>, usize),
+    /// Whether the last pack was broken off for its damage.
+    was_damaged: bool,
     attempts: Attempts,
     outage: Outage,
 }
@@ -61,26 +69,31 @@ impl Fetcher<'_> {
                 job,
                 resumption: None,
                 answer,
+                probed: Default::default(),
+                was_damaged: false,
                 attempts,
                 outage: Outage::default(),
             };
             let stop = Box::pin(driver.run(&mut machine)).await.map_err(rpc_failure)?;
             driver.end_resumption();
-            let Job { partial, proof, .. } = driver.job;
+            let Job { partial, set_aside, packs_before, fetch, .. } = driver.job;
             let Stop::Answered(text) = stop else {
                 // It may be an earlier run's, which the next job is to find unclaimed.
-                drop(partial);
+                drop((partial, set_aside));
                 self.rediscover().await?;
                 continue;
             };
-            if partial.is_kept() {
-                self.delivered.push((partial, proof));
+            // A larger one may be another fetch's.
+            let replaced = set_aside.filter(|earlier| earlier.end() <= partial.end());
+            for partial in replaced.into_iter().chain([partial]).filter(PartialPack::outlives_run) {
+                let want = fetch.as_ref().and_then(|fetch| fetch.wants.first().copied());
+                self.delivered.push(Delivered { partial, before: packs_before.clone(), want });
             }
             if let Some(text) = text
                 && PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())
                     == Some(b"command=ls-refs")
             {
-                self.listed = text;
+                (self.listed, self.has_listed_tags) = (text, lists_all_tags(body.reader())?);
             }
             return git.flush().map_err(git_is_gone);
         }
@@ -109,7 +122,7 @@ impl<W: Write> Driver<'_, W> {
             Action::Rediscover => return Ok(Break(Stop::NeedsDiscovery)),
             Action::IndexEarlierRun => Event::Indexed(self.index_earlier_run()),
             Action::IndexCutReply => Event::Indexed(self.index_cut_reply()),
-            Action::Probe => Event::Probed(Box::pin(self.probe()).await?),
+            Action::Probe { most_wants } => Event::Probed(Box::pin(self.probe(most_wants)).await?),
             Action::FollowUp { may_send_original } => {
                 Box::pin(self.follow_up(may_send_original)).await.map_err(|error| self.amid_resume(error))?
             }
@@ -162,17 +175,18 @@ impl<W: Write> Driver<'_, W> {
                 trace2::data("http/resume-cause", cut.summary());
                 trace2::data("http/resume-kept-objects", objects);
                 let objects = grouped(objects);
-                console::warning(format_args!(
-                    "connection lost at {bytes}, keeping {objects} objects, resuming"
-                ));
+                let what = if self.was_damaged { "pack damaged within" } else { "connection lost at" };
+                console::warning(format_args!("{what} {bytes}, keeping {objects} objects, resuming"));
                 self.fetcher.remote.client.carry_on(&mut self.attempts, &cut);
             }
-            Chore::BeginResume(occasion) => self.begin_resume(occasion)?,
+            Chore::BeginResume(occasion, most_wants) => self.begin_resume(occasion, most_wants)?,
             Chore::EmptyPartial => {
                 self.end_resumption();
                 self.job.partial.truncate(self.job.partial.start())?;
             }
-            Chore::SetPartialAside => self.resumption = None,
+            Chore::SetPartialAside => {
+                self.job.set_aside = self.resumption.take().map(Resumption::into_partial)
+            }
             Chore::DiscardPartial => self.job.partial.discard(),
             Chore::DiscardUnresumable => {
                 console::warning("connection lost; the pack must start over: this fetch cannot be resumed");
@@ -194,13 +208,13 @@ impl<W: Write> Driver<'_, W> {
         let hold = match &job.fetch {
             _ if !fetcher.may_resume() && !retry.is_on() => Hold::Nothing,
             _ if !fetcher.may_resume() => Hold::UntilPack,
-            Some(fetch) if !fetch.takes_uris => Hold::Everything(Box::new(PackReceiver::streaming(
-                &mut job.partial,
-                fetch.hash,
-                shows_progress,
-            ))),
-            // This pack may have to start over, which git must not see.
-            _ => Hold::Everything(Box::new(PackReceiver::holding(&mut job.partial, shows_progress))),
+            fetch => {
+                // Git can be promised a number of objects only if we could then find just those after a cut.
+                let streams = fetch.as_ref().filter(|fetch| fetch.is_predictable()).map(|fetch| fetch.hash);
+                let checked = retry.resumes().then_some(fetcher.server().hash);
+                let receiver = PackReceiver::new(&mut job.partial, shows_progress);
+                Hold::Everything(Box::new(receiver.for_git(streams).checking(checked)))
+            }
         };
         let mut given = Given::Nothing(git);
         let collector = Collector::passing_on(job.framing, hold, &mut given, self.git);
@@ -209,21 +223,31 @@ impl<W: Write> Driver<'_, W> {
         Event::Replied(summary, given)
     }
 
-    async fn probe(&mut self) -> Result<Summary> {
+    /// Goes on from the wants that have had their replies, until one probe fails or all are done.
+    async fn probe(&mut self, most_wants: Option<usize>) -> Result<Summary> {
         let (fetcher, fetch) = (self.fetcher, self.job.fetch.as_ref().ok_or_else(not_resuming)?);
-        let body = Spool::holding(fetch.probe(fetcher.listed.reader())?);
-        let (request, framing) = fetcher.own_request(&body)?;
-        let mut unwanted = PartialPack::new(None);
-        let collector =
-            Collector::new(framing, Hold::Probe(Box::new(PackReceiver::holding(&mut unwanted, false))));
-        let (reply, summary) = fetcher.exchange(&request, &mut self.attempts, collector).await;
-        if summary.has_pack {
-            self.answer = Collected::of_text(
-                framing,
-                Spool::holding(fetch.preamble_from_probe(&reply.text.to_vec()?)?),
-            );
+        let (texts, done) = &mut self.probed;
+        loop {
+            let wants = &fetch.wants[*done..];
+            let wants = &wants[..wants.len().min(most_wants.unwrap_or(usize::MAX))];
+            let (request, framing) = fetcher.own_request(&fetch.probe(wants, fetcher.listed.reader())?)?;
+            let mut unwanted = PartialPack::new(None);
+            let hold = Hold::Probe(Box::new(PackReceiver::new(&mut unwanted, false)));
+            let (reply, summary) = fetcher
+                .exchange(&request, &mut self.attempts, Collector::new(framing, hold).quiet(true))
+                .await;
+            if !summary.has_pack {
+                return Ok(summary);
+            }
+            texts.push(reply.text);
+            *done += wants.len();
+            if *done == fetch.wants.len() {
+                self.answer = Collected::of_text(framing, fetch.preamble_from_probes(texts)?);
+                self.probed = Default::default();
+                return Ok(summary);
+            }
+            self.attempts.note_progress();
         }
-        Ok(summary)
     }
 
     async fn follow_up(&mut self, may_send_original: bool) -> Result<Event> {
@@ -233,22 +257,29 @@ impl<W: Write> Driver<'_, W> {
                 Err(why) => return Ok(Event::Stuck(why)),
                 Ok(None) => return Ok(Event::NothingMissing),
                 Ok(Some(FollowUp::Tags(None))) => resumption.take_tags(&fetcher.server().peeled_tags()?),
-                Ok(Some(FollowUp::Tags(Some(body)))) => break (Some(Spool::holding(body)), true),
+                // That list is from the moment before the pack, and so has the tags that were counted.
+                Ok(Some(FollowUp::Tags(_))) if fetcher.has_listed_tags => {
+                    resumption.take_tag_listing(fetcher.listed.reader())?
+                }
+                Ok(Some(FollowUp::Tags(body))) => break (body, true),
                 Ok(Some(FollowUp::Original(_))) if may_send_original => break (None, false),
                 Ok(Some(FollowUp::Pack(body) | FollowUp::Original(body))) => {
-                    break (Some(Spool::holding(body)), false);
+                    break (Some(body), false);
                 }
             }
         };
         let body = own_body.as_ref().unwrap_or(self.body);
         let (request, framing) = fetcher.own_request(body)?;
-        let receiver = PackReceiver::holding(resumption.partial(), fetcher.remote.shows_progress);
-        let collector = Collector::new(framing, Hold::Everything(Box::new(receiver)));
+        let receiver = PackReceiver::new(resumption.partial(), fetcher.remote.shows_progress);
+        let hold = Hold::Everything(Box::new(receiver.checking(Some(fetcher.server().hash))));
+        let collector = Collector::new(framing, hold)
+            .quiet(!self.job.fetch.as_ref().is_some_and(|fetch| fetch.shows_progress()));
         let (collected, reply) = fetcher.exchange(&request, &mut self.attempts, collector).await;
 
         let (text, was_cut) = (&collected.text, reply.fault.is_some());
+        self.was_damaged = collected.pack.is_some_and(|pack| pack.is_damaged);
         let gain = match collected.pack {
-            Some(pack) if resumption.take_pack(pack.start, text.reader(), was_cut)? => {
+            Some(pack) if resumption.take_pack(pack, text.reader(), was_cut)? => {
                 self.outage = Outage::default();
                 Gain::Progress
             }
@@ -266,9 +297,13 @@ impl<W: Write> Driver<'_, W> {
     }
 
     /// Over what an earlier run has left if that has yet to be looked at, and otherwise over this run's partial pack.
-    fn start_resumption(&mut self) -> Result<()> {
+    /// Unless the server `has_answered` git's request, no more negotiation will come.
+    fn start_resumption(&mut self, has_answered: bool) -> Result<()> {
         let Job { fetch, earlier, partial, .. } = &mut self.job;
-        let fetch = fetch.clone().ok_or_else(not_resuming)?;
+        let mut fetch = fetch.clone().ok_or_else(not_resuming)?;
+        if !has_answered {
+            Rc::<FetchRequest>::make_mut(&mut fetch).cut_negotiation_short()?;
+        }
         let partial = earlier.take().unwrap_or_else(|| std::mem::replace(partial, PartialPack::new(None)));
         self.resumption = Some(Resumption::new(
             fetch,
@@ -286,21 +321,23 @@ impl<W: Write> Driver<'_, W> {
     }
 
     fn index_earlier_run(&mut self) -> Result<u64> {
-        self.start_resumption()?;
+        self.start_resumption(false)?;
         let resumption = resuming(&mut self.resumption)?;
         resumption.take_earlier_run()?;
         Ok(resumption.objects_kept())
     }
 
     fn index_cut_reply(&mut self) -> Result<u64> {
-        self.start_resumption()?;
-        let resumption = resuming(&mut self.resumption)?;
-        resumption.take_first_reply()?;
-        resumption.begin(self.answer.text.reader())?;
+        self.start_resumption(true)?;
+        let (resumption, pack) =
+            (resuming(&mut self.resumption)?, self.answer.pack.ok_or_else(not_resuming)?);
+        self.was_damaged = pack.is_damaged;
+        resumption.take_first_reply(pack)?;
+        resumption.begin(self.answer.text.reader(), self.fetcher.server().shallows()?, None)?;
         Ok(resumption.objects_kept())
     }
 
-    fn begin_resume(&mut self, occasion: Occasion) -> Result<()> {
+    fn begin_resume(&mut self, occasion: Occasion, most_wants: Option<usize>) -> Result<()> {
         match occasion {
             Occasion::EarlierRun => {
                 let (objects, bytes) = kept_by(resuming(&mut self.resumption)?);
@@ -312,16 +349,29 @@ impl<W: Write> Driver<'_, W> {
             }
             Occasion::Overload => {
                 trace2::data("http/resume-cause", "the server gave up on the whole pack");
-                console::warning("the server does not get the whole pack out; fetching it in slices");
-                self.start_resumption()?;
+                let what = if most_wants.is_some() {
+                    "take a request for so many refs"
+                } else {
+                    "get the whole pack out"
+                };
+                console::warning(format_args!("the server does not {what}; fetching it in slices"));
+                self.start_resumption(false)?;
             }
         }
-        resuming(&mut self.resumption)?.begin(self.answer.text.reader())
+        // A probe names each of its wants twice.
+        let (shallows, most_ids) = (self.fetcher.server().shallows()?, most_wants.map(|wants| wants * 2));
+        resuming(&mut self.resumption)?.begin(self.answer.text.reader(), shallows, most_ids)
     }
 
     fn with_resume_hint(&mut self, fault: Fault) -> Fault {
+        let large_object =
+            self.resumption.as_ref().and_then(|resumption| resumption.planner.object_too_large());
         self.end_resumption();
-        if self.job.partial.is_kept() { fault.hint(RESUME_HINT) } else { fault }
+        match large_object {
+            _ if !self.job.partial.is_kept() => fault,
+            Some(bytes) => fault.hint(hint_at_large_object(bytes)),
+            None => fault.hint(resume_hint(shutdown::is_git_gone())),
+        }
     }
 
     /// For a failure on our own side.

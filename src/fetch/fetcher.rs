@@ -1,24 +1,23 @@
 //! One conversation with a smart server's upload-pack, and what that server has said so far.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 
+use super::delivered::Delivered;
 use super::framing::Framing;
 use crate::base::error::{Error, Result};
 use crate::base::shutdown;
 use crate::base::spool::Spool;
-use crate::git::local_objects::LocalObjects;
-use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
-use crate::git::repository::{is_indexing, object_folder};
+use crate::git::repository::object_folder;
 use crate::http::Request;
 use crate::resume::partial_folder::PartialFolder;
-use crate::resume::{PartialPack, ServerAbilities};
 use crate::smart::fetch_request::{FetchRequest, Filter};
-use crate::smart::{Advertisement, Listing, Remote, Service};
+use crate::smart::{Advertisement, Listing, Remote, ServerAbilities, Service};
 
 const INDEXING_CHECK: Duration = Duration::from_secs(5);
+const ROOM_CHECK: Duration = Duration::from_millis(20);
 
 /// Use [`Self::relay`] under protocol v2, and [`Self::fetch`] before it.
 pub struct Fetcher<'a> {
@@ -29,8 +28,9 @@ pub struct Fetcher<'a> {
     rediscovered: Option<Advertisement>,
     /// The last reply to `ls-refs`, if it was held back.
     pub(super) listed: Spool,
-    /// The copies of the packs that git has had whole, each with an object that shows whether git took it.
-    pub(super) delivered: Vec<(PartialPack, Option<ObjectId>)>,
+    /// Whether that has every tag, with the object that it peels to.
+    pub(super) has_listed_tags: bool,
+    pub(super) delivered: Vec<Delivered>,
     /// The request of git's on which the relay failed, for a hand-over.
     pub unanswered: Option<Spool>,
 }
@@ -42,6 +42,7 @@ impl<'a> Fetcher<'a> {
             advertised,
             rediscovered: None,
             listed: Spool::new(),
+            has_listed_tags: false,
             delivered: Vec::new(),
             unanswered: None,
         }
@@ -89,24 +90,20 @@ impl<'a> Fetcher<'a> {
         ))
     }
 
-    /// Blocks while git stores a pack of which a copy is kept.
-    pub(super) fn await_storing(&self) {
+    /// Blocks while git stores a pack of which a copy is kept. A copy gives way if the disk runs short.
+    pub(super) fn await_storing(&mut self) {
+        let started = Instant::now();
+        let is_due = |one: &Delivered| started.elapsed() < INDEXING_CHECK || one.is_being_indexed();
         // Git closes our input before it reads a pack, and our output once it has stored that.
-        if !self.delivered.is_empty() {
-            while !shutdown::await_goodbye(INDEXING_CHECK) && is_indexing() {}
+        while self.delivered.iter().any(is_due) && !shutdown::await_goodbye(ROOM_CHECK) {
+            self.delivered.retain_mut(|one| !one.partial.give_way_if_short_of(0));
         }
     }
 
     /// Removes the copies of the packs that git has stored. Git may also have failed, or been killed.
     /// Call it only once git has had its time to store them. It may start a git to find out.
     pub(super) fn conclude(&mut self) {
-        for (mut partial, proof) in self.delivered.drain(..) {
-            let is_stored =
-                |id| LocalObjects::new(self.advertised.hash).kind(id).is_ok_and(|kind| kind.is_some());
-            if proof.is_none_or(is_stored) {
-                partial.discard();
-            }
-        }
+        self.delivered.drain(..).for_each(Delivered::conclude);
     }
 
     /// Where this fetch's partial pack is kept for a later run, if it is.
@@ -114,14 +111,17 @@ impl<'a> Fetcher<'a> {
         // Only the server can tell which of an earlier run's objects such a filter lets through.
         let folder =
             self.remote.client.settings.resume_folder.clone().filter(|_| fetch.filter != Filter::Opaque)?;
-        let mut identity = [self.remote.url.as_written().as_bytes(), b"\n", &fetch.kind()].concat();
-        // A large one must not slow down, or be removed by, a small fetch that has no use for it.
+        // A large one must not slow down a small fetch that has no use for it.
+        let mut scope = Vec::new();
         if !fetch.haves.is_empty() || !fetch.shallows.is_empty() {
-            identity.extend(object_folder()?.canonicalize().ok()?.as_os_str().as_encoded_bytes());
+            scope.extend(object_folder()?.canonicalize().ok()?.as_os_str().as_encoded_bytes());
         } else if fetch.wants.first().is_some_and(|id| !self.has_advertised(id.to_string().as_bytes())) {
-            identity.extend(fetch.wants.iter().flat_map(|id| id.as_slice()));
+            scope.extend(fetch.wants.iter().flat_map(|id| id.as_slice()));
         }
-        Some(PartialFolder::new(folder, &self.remote.url.to_string(), &identity))
+        let [identity, former] = [false, true].map(|with_time| {
+            [self.remote.url.as_written().as_bytes(), b"\n", &fetch.kind(with_time), &scope].concat()
+        });
+        Some(PartialFolder::new(folder, &self.remote.url.to_string(), &identity, &former))
     }
 
     pub(super) fn abilities(&self) -> ServerAbilities {

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
+use super::delivered::PackFolder;
 use super::fetcher::Fetcher;
 use super::framing::Framing;
 use super::machine::Conditions;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::spool::Spool;
-use crate::git::object::ObjectId;
 use crate::git::pktline::PacketReader;
 use crate::http::Request;
 use crate::resume::PartialPack;
@@ -25,14 +25,16 @@ pub struct Job {
     pub partial: PartialPack,
     /// What an earlier run has left.
     pub earlier: Option<PartialPack>,
-    /// An object that the repository has once git has taken the pack. With `None`, the copy is removed either way.
-    pub proof: Option<ObjectId>,
+    /// The same, once this run has had to do without it.
+    pub set_aside: Option<PartialPack>,
+    /// Empty unless a partial pack may be kept.
+    pub packs_before: PackFolder,
     pub conditions: Conditions,
 }
 
 impl Job {
     /// Also takes out of `body` what the server has turned out not to have.
-    /// It claims any partial pack that an earlier run has left, and may then run `git for-each-ref`.
+    /// It claims any partial pack that an earlier run has left.
     pub fn prepare(fetcher: &Fetcher<'_>, service: Service, body: &mut Spool) -> Result<Self> {
         let server = fetcher.server();
         // Git asks for a filter only if it was offered, so this server has withdrawn that since.
@@ -41,34 +43,32 @@ impl Job {
         }
         let framing =
             if service == Service::UploadArchive { Framing::archive() } else { fetcher.framing_for(body)? };
-        let mut fetch = None;
+        let mut fetch: Option<FetchRequest> = None;
         if fetcher.may_resume() && service == Service::UploadPack {
             fetch = FetchRequest::parse(body.reader(), server.hash, server.version)?;
         }
         let is_kept = fetcher.remote.client.settings.retry.resumes();
         let folder = fetch.as_ref().filter(|_| is_kept).and_then(|fetch| fetcher.partial_folder_for(fetch));
         let earlier = folder.as_ref().and_then(PartialPack::left_in);
-        if let (Some(fetch), Some(_)) = (&mut fetch, &earlier) {
-            fetch.cut_negotiation_short()?;
-        }
         Ok(Self {
             request: fetcher.remote.post_query(service, server.version, body)?,
             framing,
+            packs_before: folder.as_ref().map(|_| PackFolder::now()).unwrap_or_default(),
             partial: PartialPack::new(folder),
-            // A partial pack that git refuses in a second run would stand in the way of a third.
-            proof: fetch
-                .as_ref()
-                .and_then(|fetch| fetch.wants.first().copied())
-                .filter(|_| earlier.is_none()),
             conditions: Conditions {
                 is_resumable: fetch.is_some(),
                 is_final: fetch.as_ref().is_some_and(|fetch| fetch.is_done),
                 size: body.len(),
+                divisible_wants: fetch
+                    .as_ref()
+                    .filter(|fetch| fetch.is_divisible())
+                    .map_or(0, |fetch| fetch.wants.len()),
                 has_earlier_run: earlier.is_some(),
                 is_remembered: server.is_remembered,
             },
             fetch: fetch.map(Rc::new),
             earlier,
+            set_aside: None,
         })
     }
 }

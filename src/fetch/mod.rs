@@ -5,6 +5,7 @@
 
 mod collector;
 mod data_packet;
+mod delivered;
 mod driver;
 mod exchange;
 mod fetch_pack;

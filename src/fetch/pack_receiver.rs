@@ -3,17 +3,17 @@
 use std::io::{self, Read, Write};
 
 use super::machine::Given;
-use crate::base::error::{Context, Error, Result};
+use crate::base::console;
+use crate::base::error::{Error, Result};
 use crate::base::progress::Meter;
-use crate::base::spool::READ_BACK;
+use crate::fault::{Connection, Fault, HttpResult};
 use crate::git::command::git_is_gone;
-use crate::git::local_objects::LocalObjects;
 use crate::git::object::HashKind;
+use crate::pack::checksum::RunningChecksum;
 use crate::pack::scanner::{Prefix, Scanner};
-use crate::resume::PartialPack;
+use crate::resume::{PartialPack, ReceivedPack};
+use crate::smart::PackTotals;
 
-/// Asking whether the repository has a delta's base starts a git, which a small fetch is spared.
-const WORTH_ASKING: u64 = 128 << 10;
 /// Git gains nothing from so little, and until it has had any we are not bound by the pack's header.
 const WORTH_PASSING_ON: u64 = 32 << 10;
 
@@ -22,38 +22,42 @@ pub struct PackReceiver<'a> {
     partial: &'a mut PartialPack,
     /// Where this pack begins in `partial`.
     start: u64,
-    stream: Option<Stream>,
+    /// Whether the pack is git's as it is, so that it can do without our copy.
+    is_for_git: bool,
+    /// Only for a pack that goes on as it comes.
+    scanner: Option<Scanner>,
+    /// `None` where damage is left for git to find.
+    checksum: Option<RunningChecksum>,
+    is_damaged: bool,
+    /// Why there is no copy any more, so that everything goes straight to git.
+    loss: Option<Error>,
     meter: Meter,
 }
 
-struct Stream {
-    scanner: Scanner,
-    local: LocalObjects,
-    /// Why there is no copy any more, so that everything goes straight to git.
-    loss: Option<Error>,
-}
-
-/// A pack that has arrived, whole or not.
-pub struct ReceivedPack {
-    /// Where it begins in the partial pack.
-    pub start: u64,
-}
-
 impl<'a> PackReceiver<'a> {
-    /// One that passes nothing on.
-    pub fn holding(partial: &'a mut PartialPack, shows_progress: bool) -> Self {
+    /// For the reply to a request of our own, of which nothing is passed on.
+    pub fn new(partial: &'a mut PartialPack, shows_progress: bool) -> Self {
         Self {
             start: partial.end(),
             partial,
-            stream: None,
+            is_for_git: false,
+            scanner: None,
+            checksum: None,
+            is_damaged: false,
+            loss: None,
             meter: Meter::new("Downloading pack", shows_progress),
         }
     }
 
-    /// One that follows the pack, to tell what git may have.
-    pub fn streaming(partial: &'a mut PartialPack, hash: HashKind, shows_progress: bool) -> Self {
-        let stream = Stream { scanner: Scanner::new(hash), local: LocalObjects::new(hash), loss: None };
-        Self { stream: Some(stream), ..Self::holding(partial, shows_progress) }
+    /// For the reply to git's own request. It is held back while the disk has room for that. With the hash of a pack
+    /// that `streams`, its whole objects go on at once.
+    pub fn for_git(self, streams: Option<HashKind>) -> Self {
+        Self { is_for_git: true, scanner: streams.map(Scanner::new), ..self }
+    }
+
+    /// With a hash, damage to the pack counts as a cut.
+    pub fn checking(self, hash: Option<HashKind>) -> Self {
+        Self { checksum: hash.map(RunningChecksum::new), ..self }
     }
 
     /// The bytes of this pack that are held so far.
@@ -61,93 +65,102 @@ impl<'a> PackReceiver<'a> {
         self.partial.end() - self.start
     }
 
+    /// Whether the copy is gone, or will be with the next [`Self::pass_on`].
+    pub fn has_lost_copy(&self) -> bool {
+        self.loss.is_some()
+    }
+
     /// Says whether there is now something to pass on, beyond what git has had as `passed`.
-    /// A full disk is an error for a holding receiver. A streaming one goes on without a copy.
-    pub fn take(&mut self, data: &[u8], passed: Prefix) -> Result<bool> {
-        let before = self.size();
-        let health = self.partial.append(data);
-        let Some(stream) = &mut self.stream else {
-            self.meter.add_bytes(data.len());
-            return health.map(|()| false);
-        };
-        if let Err(why) = health {
-            stream.loss = Some(why);
+    /// A full disk is an error only for a pack that is not git's as it is.
+    pub fn take(&mut self, data: &[u8], passed: Prefix) -> HttpResult<bool> {
+        // Git has yet to write what it has not had, and an index of all.
+        let for_git = if self.is_for_git { self.size() - passed.end + self.size() / 4 } else { 0 };
+        match self.partial.append(data, for_git) {
+            Err(why) if self.is_for_git => self.loss = self.loss.take().or(Some(why)),
+            health => health?,
         }
-        if stream.loss.is_some() {
+        if self.loss.is_some() {
             return Ok(true);
         }
-        if stream.scanner.position == before {
-            stream.scanner.feed(data);
-        }
-        stream.catch_up(self.partial, self.start)?;
+        self.checksum.iter_mut().for_each(|checksum| checksum.feed(data));
         // Git has its own meter, from the first object on.
         if passed.objects == 0 {
             self.meter.add_bytes(data.len());
         }
-        Ok(stream.scanner.whole.end > passed.end.max(WORTH_PASSING_ON))
+        let Some(scanner) = &mut self.scanner else {
+            return Ok(false);
+        };
+        scanner.feed(data);
+        match scanner.has_met_damage() && self.checksum.is_some() {
+            true => Err(self.note_damage()),
+            false => Ok(scanner.whole.end > passed.end.max(WORTH_PASSING_ON)),
+        }
+    }
+
+    /// At the packet that ends the pack.
+    pub fn end(&mut self) -> HttpResult<()> {
+        match self.checksum.take().is_none_or(RunningChecksum::matches) {
+            true => Ok(()),
+            false => Err(self.note_damage()),
+        }
+    }
+
+    /// For packets inside the pack that make no sense. `why` stands unless damage counts as a cut.
+    pub fn explain(&mut self, why: Error) -> Fault {
+        if self.checksum.is_some() { self.note_damage() } else { Fault::protocol(why) }
+    }
+
+    fn note_damage(&mut self) -> Fault {
+        self.is_damaged = true;
+        let why =
+            if self.size() == 0 { "the reply ended before its pack" } else { "the pack arrived damaged" };
+        Fault::new(Connection::ReplyCut, why)
     }
 
     /// Gives git the whole objects that it has not had, or everything once there is no copy, and notes that in `given`.
     pub fn pass_on(&mut self, given: &mut Given, git: &mut impl Write) -> Result<()> {
-        let Some(stream) = &self.stream else {
-            return Ok(());
-        };
         let passed = given.prefix();
         if passed.objects == 0 {
             self.meter.finish();
         }
         let from = self.start + passed.end;
-        if stream.loss.is_none() {
-            *given = Given::Objects(stream.scanner.whole);
-            return copy(self.partial, from, stream.scanner.whole.end - passed.end, git);
-        }
-        *given = Given::Untracked(stream.loss.clone());
-        copy(self.partial, from, u64::MAX, git)?;
-        self.partial.discard();
-        self.start = self.partial.end();
-        Ok(())
-    }
-
-    /// Ends the meter, and passes nothing on.
-    pub fn finish(mut self) -> ReceivedPack {
-        self.meter.finish();
-        ReceivedPack { start: self.start }
-    }
-}
-
-impl Stream {
-    /// Takes the scanner past deltas on the repository's own objects, through what has piled up.
-    fn catch_up(&mut self, partial: &PartialPack, start: u64) -> Result<()> {
-        let size = partial.end() - start;
-        if size < WORTH_ASKING {
-            return Ok(());
-        }
-        let mut buffer = Vec::new();
-        while !self.scanner.is_stopped() && self.scanner.position < size {
-            buffer.clear();
-            partial
-                .bytes()
-                .reader_from(start + self.scanner.position)
-                .take(64 << 10)
-                .read_to_end(&mut buffer)
-                .context(READ_BACK)?;
-            let buffer_start = self.scanner.position;
-            while !self.scanner.is_stopped() && self.scanner.position < buffer_start + buffer.len() as u64 {
-                if let Some(base) = self.scanner.awaited_base() {
-                    self.scanner.settle_base(self.local.kind(base).is_ok_and(|kind| kind.is_some()));
-                }
-                self.scanner.feed(&buffer[(self.scanner.position - buffer_start) as usize..]);
+        match (&self.loss, &self.scanner) {
+            (Some(why), _) => {
+                console::warning(format_args!(
+                    "{why}, so no copy of the pack is kept, and a cut cannot be resumed"
+                ));
+                *given = Given::Untracked(Some(why.clone()));
+                copy(self.partial, from, u64::MAX, git)?;
+                self.partial.discard();
+                Ok(())
             }
+            (None, Some(scanner)) => {
+                *given = Given::Objects(scanner.whole);
+                copy(self.partial, from, scanner.whole.end - passed.end, git)
+            }
+            (None, None) => Ok(()),
         }
-        Ok(())
+    }
+
+    /// Ends the meter, and passes nothing on. `None` for a pack that has proved not to be one.
+    pub fn finish(mut self, totals: Option<PackTotals>) -> Option<ReceivedPack> {
+        self.meter.finish();
+        (self.size() > 0 || !self.is_damaged).then_some(ReceivedPack {
+            start: self.start,
+            is_damaged: self.is_damaged,
+            totals,
+        })
     }
 }
 
-impl ReceivedPack {
-    /// Gives git what it has not had of a pack that came whole.
-    pub fn pass_on_rest(&self, given: &Given, partial: &PartialPack, git: &mut impl Write) -> Result<()> {
-        copy(partial, self.start + given.prefix().end, u64::MAX, git)
-    }
+/// Gives git what it has not had of a `pack` that came whole.
+pub fn pass_on_rest(
+    pack: ReceivedPack,
+    given: &Given,
+    partial: &PartialPack,
+    git: &mut impl Write,
+) -> Result<()> {
+    copy(partial, pack.start + given.prefix().end, u64::MAX, git)
 }
 
 fn copy(partial: &PartialPack, from: u64, length: u64, git: &mut impl Write) -> Result<()> {

@@ -2,6 +2,7 @@
 //! never fetches what a partial clone lacks, and which is made only when first needed.
 
 use std::io::BufReader;
+use std::process::Stdio;
 
 use bstr::ByteSlice;
 use bstr::io::BufReadExt;
@@ -11,31 +12,23 @@ use super::object::{HashKind, Kind, ObjectId, parse_id};
 use super::object_reader::ObjectReader;
 use super::repository::Repository;
 use crate::base::error::{Context, Result};
-use crate::base::limits::DELTA_OBJECT;
 
 /// Its lookups block on child gits, of which the first lookup starts one that stays.
 pub struct LocalObjects {
-    /// `None` stands for a repository with no objects.
-    hash: Option<HashKind>,
+    hash: HashKind,
     opened: Option<Opened>,
 }
 
 struct Opened {
     // First, since it must stop before its repository goes.
     reader: ObjectReader,
-    scratch: Repository,
+    _scratch: Repository,
     repository: Repository,
 }
 
 impl LocalObjects {
     pub fn new(hash: HashKind) -> Self {
-        Self { hash: Some(hash), opened: None }
-    }
-
-    /// One whose [`Self::read`] finds nothing and starts no git. The other lookups still open the repository.
-    #[cfg(any(test, fuzzing))]
-    pub fn none() -> Self {
-        Self { hash: None, opened: None }
+        Self { hash, opened: None }
     }
 
     fn open(&mut self) -> Result<&mut Opened> {
@@ -43,8 +36,12 @@ impl LocalObjects {
             Some(opened) => Ok(opened),
             unopened => {
                 let repository = Repository::current()?;
-                let scratch = repository.scratch(self.hash.unwrap_or(repository.hash))?;
-                Ok(unopened.insert(Opened { reader: ObjectReader::start(&scratch)?, scratch, repository }))
+                let scratch = repository.scratch(self.hash)?;
+                Ok(unopened.insert(Opened {
+                    reader: ObjectReader::start(&scratch)?,
+                    _scratch: scratch,
+                    repository,
+                }))
             }
         }
     }
@@ -54,41 +51,51 @@ impl LocalObjects {
         self.open()?.reader.kind(id)
     }
 
-    /// `None` if the repository lacks it. An object over [`DELTA_OBJECT`] is an error.
-    pub fn read(&mut self, id: ObjectId) -> Result<Option<(Kind, Vec<u8>)>> {
-        if self.hash.is_none() {
-            return Ok(None);
-        }
-        self.open()?.reader.read_within(id, DELTA_OBJECT)
-    }
-
-    /// As [`Repository::has_all_below`], in the user's repository, whose refs count.
-    pub fn has_all_below(&mut self, tips: &[ObjectId]) -> Result<bool> {
-        Ok(tips.is_empty() || self.open()?.repository.has_all_below(tips)?)
-    }
-
-    /// Up to `count` objects that `suits`, given each one's id, kind and size in bytes. `count` must not be zero.
-    pub fn pick(
+    /// As [`ObjectReader::read_into`].
+    pub fn read<T>(
         &mut self,
-        count: usize,
-        suits: impl Fn(ObjectId, Kind, u64) -> bool,
-    ) -> Result<Vec<ObjectId>> {
-        let hash = self.open()?.scratch.hash;
-        let mut list =
-            self.open()?.scratch.git(["cat-file", "--batch-all-objects", "--unordered", "--batch-check"]);
-        let mut child = Child::start(&mut list)?;
-        let (_, output) = child.pipes()?;
-        let parse = |line: &[u8]| {
-            let mut words = line.split_str(" ");
-            let (id, kind) = (parse_id(words.next()?, hash)?, Kind::from_name(words.next()?)?);
-            suits(id, kind, words.next()?.to_str().ok()?.parse().ok()?).then_some(id)
-        };
-        let mut picked = Vec::new();
-        let read = BufReader::new(output).for_byte_line(|line| {
-            picked.extend(parse(line));
-            Ok(picked.len() < count)
+        id: ObjectId,
+        begin: impl FnOnce(u64) -> Result<T>,
+        append: impl FnMut(&mut T, &[u8]),
+    ) -> Result<Option<(Kind, T)>> {
+        self.open()?.reader.read_into(id, begin, append)
+    }
+
+    /// As [`ObjectReader::read`].
+    pub fn read_commit(&mut self, id: ObjectId) -> Result<Vec<u8>> {
+        self.open()?.reader.read(id, Kind::Commit)
+    }
+
+    /// Those of the repository's `commits` that are not in the history of `tips`. A tip that it lacks is passed over.
+    /// If the history has a gap, that is all of them.
+    pub fn outside_history(&mut self, commits: &[ObjectId], tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        let lines =
+            commits.iter().map(|id| format!("{id}\n")).chain(tips.iter().map(|id| format!("^{id}\n")));
+        let mut found = Vec::new();
+        let is_whole = self.list(&[], lines.collect(), |id| found.push(id))?;
+        Ok(if is_whole { found } else { commits.to_vec() })
+    }
+
+    /// Visits `commits` and all that their trees hold, or in a partial clone are promised to hold.
+    pub fn for_each_in_snapshots(&mut self, commits: &[ObjectId], visit: impl FnMut(ObjectId)) -> Result<()> {
+        let lines = commits.iter().map(|id| format!("{id}\n"));
+        self.list(&["--objects", "--no-object-names", "--no-walk"], lines.collect(), visit).map(drop)
+    }
+
+    /// Runs `git rev-list` in the user's repository, whose shallow commits count. Says whether that succeeded.
+    fn list(&mut self, flags: &[&str], input: String, mut visit: impl FnMut(ObjectId)) -> Result<bool> {
+        let hash = self.hash;
+        let mut command = self.open()?.repository.git(["rev-list", "--missing=print", "--ignore-missing"]);
+        let mut child = Child::start(command.args(flags).arg("--stdin").stderr(Stdio::null()))?;
+        let (mut to_child, from_child) = child.pipes()?;
+        // It reads all of its input before it writes, and a failure shows in its exit status.
+        let _ = std::io::Write::write_all(&mut to_child, input.as_bytes());
+        drop(to_child);
+        let read = BufReader::new(from_child).for_byte_line(|line| {
+            parse_id(line.trim_start_with(|mark| mark == '?'), hash).into_iter().for_each(&mut visit);
+            Ok(true)
         });
         read.context("cannot list the repository's objects")?;
-        Ok(picked)
+        Ok(child.finish().is_ok())
     }
 }

@@ -4,6 +4,7 @@
 pub mod command;
 pub mod credential;
 pub mod hasher;
+pub mod id_table;
 pub mod local_objects;
 pub mod object;
 pub mod object_reader;

@@ -94,6 +94,18 @@ pub fn links(id: ObjectId, kind: Kind, data: &[u8]) -> Result<Vec<Link<'_>>> {
     .ok_or_else(|| Error::new(format!("object {id} is malformed")))
 }
 
+/// For an object that a link has promised in vain.
+pub fn not_as_linked(id: ObjectId) -> Error {
+    Error::new(format!("object {id} is missing or is not what the object pointing to it says"))
+}
+
+/// In seconds since 1970. `None` if `commit` states none.
+pub fn commit_time(commit: &[u8]) -> Option<u64> {
+    let committer =
+        commit.lines().take_while(|line| !line.is_empty()).find(|line| line.starts_with(b"committer "))?;
+    committer.rsplit_str(" ").nth(1)?.to_str().ok()?.parse().ok()
+}
+
 fn commit_links(data: &[u8], hash: HashKind) -> Option<Vec<Link<'_>>> {
     let link = |hex: &[u8], kind: Kind| Some(Link { id: parse_id(hex, hash)?, kind, name: b"" });
     let mut lines = data.split_str("\n");

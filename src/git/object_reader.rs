@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use bstr::ByteSlice;
 
 use super::command::Child;
-use super::object::{Kind, ObjectId};
+use super::object::{Kind, ObjectId, not_as_linked};
 use super::repository::Repository;
 use crate::base::error::{Context, Result, fail};
 use crate::base::limits::{LINKING_OBJECT, Limit};
@@ -36,21 +36,49 @@ impl ObjectReader {
     pub fn read(&mut self, id: ObjectId, kind: Kind) -> Result<Vec<u8>> {
         match self.read_within(id, LINKING_OBJECT)? {
             Some((found, data)) if found == kind => Ok(data),
-            _ => fail!("object {id} is missing or is not what the object pointing to it says"),
+            _ => Err(not_as_linked(id)),
         }
     }
 
     /// Reads an object of any kind, if the repository has it.
     /// An object over `limit` is an error that leaves its content in the pipe, so the reader is then of no more use.
     pub fn read_within(&mut self, id: ObjectId, limit: Limit) -> Result<Option<(Kind, Vec<u8>)>> {
+        self.read_into(
+            id,
+            |size| limit.check(size).map(|()| Vec::with_capacity(size as usize)),
+            Vec::extend_from_slice,
+        )
+    }
+
+    /// Reads an object of any kind and size, if the repository has it. `begin` gets its size, and makes what its
+    /// pieces are appended to.
+    pub fn read_into<T>(
+        &mut self,
+        id: ObjectId,
+        begin: impl FnOnce(u64) -> Result<T>,
+        mut append: impl FnMut(&mut T, &[u8]),
+    ) -> Result<Option<(Kind, T)>> {
         let Some((kind, size)) = self.ask("contents", id)? else {
             return Ok(None);
         };
-        limit.check(size)?;
-        let mut data = vec![0; size as usize + 1];
-        self.answers.read_exact(&mut data).context(FAILED)?;
-        data.pop();
-        Ok(Some((kind, data)))
+        let mut content = begin(size)?;
+        self.take_content(size, |piece| append(&mut content, piece))?;
+        Ok(Some((kind, content)))
+    }
+
+    fn take_content(&mut self, mut left: u64, mut take: impl FnMut(&[u8])) -> Result<()> {
+        while left > 0 {
+            let buffered = self.answers.fill_buf().context(FAILED)?;
+            let count = left.min(buffered.len() as u64) as usize;
+            if count == 0 {
+                fail!("{FAILED}: it has stopped");
+            }
+            take(&buffered[..count]);
+            self.answers.consume(count);
+            left -= count as u64;
+        }
+        // The line feed after it.
+        self.answers.read_exact(&mut [0]).context(FAILED)
     }
 
     fn ask(&mut self, verb: &str, id: ObjectId) -> Result<Option<(Kind, u64)>> {

@@ -13,6 +13,7 @@ use super::command::{Child, git};
 use super::object::{HashKind, ObjectId, hash_from_name, hash_name, id_lines};
 use crate::base::error::{Context, Result, fail};
 use crate::base::shutdown::TemporaryPath;
+use crate::base::spool::Spool;
 use crate::os::locks::FolderLock;
 use crate::os::text;
 
@@ -155,11 +156,9 @@ pub fn object_folder() -> Option<PathBuf> {
     FOUND.get_or_init(find).clone()
 }
 
-/// Whether `git index-pack` may be at work in the repository.
-/// It goes by temporary pack files, so another command's count too, as do those that a killed git has left.
-pub fn is_indexing() -> bool {
-    let files = object_folder().into_iter().flat_map(|objects| fs::read_dir(objects.join("pack"))).flatten();
-    files.flatten().any(|file| file.file_name().as_encoded_bytes().starts_with(b"tmp_pack_"))
+/// One that spills where there must be room for a pack in any case.
+pub fn spool_beside_objects() -> Spool {
+    object_folder().map_or_else(Spool::new, Spool::in_folder)
 }
 
 /// Removes the scratch repositories of runs that were killed.

@@ -4,21 +4,23 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-const GENERATION_BYTES: usize = 16 << 20;
+use super::content::{Content, LARGEST_IN_MEMORY};
+
+const GENERATION_BYTES: u64 = 6 << 20;
 /// What an entry costs besides its content.
-const OVERHEAD: usize = 96;
+const OVERHEAD: u64 = 128;
 
 /// When the young generation is full it becomes the old one, and what was old is dropped.
 #[derive(Default)]
 pub struct DeltaBaseCache {
-    young: HashMap<usize, Rc<Vec<u8>>>,
-    old: HashMap<usize, Rc<Vec<u8>>>,
-    young_bytes: usize,
+    young: HashMap<usize, Rc<Content>>,
+    old: HashMap<usize, Rc<Content>>,
+    young_bytes: u64,
 }
 
 impl DeltaBaseCache {
     /// `index` is an entry's place in its index. A hit counts as a use.
-    pub fn get(&mut self, index: usize) -> Option<Rc<Vec<u8>>> {
+    pub fn get(&mut self, index: usize) -> Option<Rc<Content>> {
         if let Some(content) = self.young.get(&index) {
             return Some(content.clone());
         }
@@ -27,13 +29,13 @@ impl DeltaBaseCache {
         Some(content)
     }
 
-    /// Takes content of any size, so one large object can exceed a generation's room.
-    pub fn insert(&mut self, index: usize, content: Rc<Vec<u8>>) {
+    /// Content on disk counts as much as the largest in memory, so that only a few such files exist at once.
+    pub fn insert(&mut self, index: usize, content: Rc<Content>) {
         if self.young_bytes >= GENERATION_BYTES {
             self.old = std::mem::take(&mut self.young);
             self.young_bytes = 0;
         }
-        self.young_bytes += content.len() + OVERHEAD;
+        self.young_bytes += content.size().min(LARGEST_IN_MEMORY) + OVERHEAD;
         self.young.insert(index, content);
     }
 }

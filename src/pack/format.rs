@@ -1,5 +1,7 @@
 //! The parts of a pack, as gitformat-pack(5) has them. The parsers work on slices.
 
+use std::ops::Range;
+
 use crate::git::object::{HashKind, Kind, ObjectId};
 
 /// In bytes: the signature, the version and the number of objects.
@@ -27,6 +29,21 @@ pub struct EntryHeader {
     pub form: Form,
     /// Of the object or the delta, once inflated.
     pub size: u64,
+}
+
+/// A delta that is known to be sound.
+#[derive(Clone, Copy)]
+pub struct Delta<'a> {
+    /// Of its result.
+    pub size: u64,
+    instructions: &'a [u8],
+}
+
+/// A stretch of a delta's result.
+pub enum Piece<'a> {
+    Insert(&'a [u8]),
+    /// These bytes of the base.
+    Copy(Range<u64>),
 }
 
 /// Why a parser has no result.
@@ -131,35 +148,55 @@ fn take_distance(bytes: &mut &[u8]) -> Result<u64, Unreadable> {
     Ok(distance)
 }
 
-/// `None` if `delta` is malformed, is not for this base, or would make more than `most` bytes.
-pub fn apply_delta(base: &[u8], mut delta: &[u8], most: u64) -> Option<Vec<u8>> {
-    let base_size = take_size(&mut delta).ok()?;
-    let size = take_size(&mut delta).ok()?;
-    if base_size != base.len() as u64 || size > most {
-        return None;
-    }
-    let mut result = Vec::with_capacity((size as usize).min(base.len() + delta.len()));
-    while let Ok(instruction) = take_byte(&mut delta) {
-        let piece = if instruction & 0x80 == 0 {
-            delta.split_off(..usize::from(instruction)).filter(|inserted| !inserted.is_empty())?
-        } else {
-            // Each low bit says that one byte of the offset, or then of the length, is present.
-            let mut fields = [0; 8];
-            for (bit, field) in fields.iter_mut().enumerate().take(7) {
-                if instruction >> bit & 1 == 1 {
-                    *field = take_byte(&mut delta).ok()?;
-                }
-            }
-            let fields = u64::from_le_bytes(fields);
-            let length = if fields >> 32 == 0 { 0x10000 } else { (fields >> 32) as usize };
-            base.get(fields as u32 as usize..)?.get(..length)?
-        };
-        if (result.len() + piece.len()) as u64 > size {
-            return None;
+impl<'a> Delta<'a> {
+    /// `None` if `bytes` is malformed in any part, or is not for a base of `base_size` bytes.
+    pub fn parse(mut bytes: &'a [u8], base_size: u64) -> Option<Self> {
+        take_size(&mut bytes).ok().filter(|stated| *stated == base_size)?;
+        let delta = Self { size: take_size(&mut bytes).ok()?, instructions: bytes };
+        let mut made = 0;
+        while !bytes.is_empty() {
+            made += match take_piece(&mut bytes)? {
+                Piece::Insert(inserted) => inserted.len() as u64,
+                Piece::Copy(range) if range.end <= base_size => range.end - range.start,
+                Piece::Copy(_) => return None,
+            };
         }
-        result.extend_from_slice(piece);
+        (made == delta.size).then_some(delta)
     }
-    (result.len() as u64 == size).then_some(result)
+
+    /// What the result is made of, in order.
+    pub fn pieces(mut self) -> impl Iterator<Item = Piece<'a>> {
+        std::iter::from_fn(move || take_piece(&mut self.instructions))
+    }
+}
+
+fn take_piece<'a>(bytes: &mut &'a [u8]) -> Option<Piece<'a>> {
+    let instruction = take_byte(bytes).ok()?;
+    if instruction & 0x80 == 0 {
+        let inserted = bytes.split_off(..usize::from(instruction))?;
+        return (!inserted.is_empty()).then_some(Piece::Insert(inserted));
+    }
+    // Each low bit says that one byte of the offset, or then of the length, is present.
+    let mut fields = [0; 8];
+    for (bit, field) in fields.iter_mut().enumerate().take(7) {
+        if instruction >> bit & 1 == 1 {
+            *field = take_byte(bytes).ok()?;
+        }
+    }
+    let fields = u64::from_le_bytes(fields);
+    let (offset, length) = (u64::from(fields as u32), fields >> 32);
+    Some(Piece::Copy(offset..offset + if length == 0 { 0x10000 } else { length }))
+}
+
+/// `None` if `delta` is malformed, is not for this base, or would make more than `most` bytes.
+pub fn apply_delta(base: &[u8], delta: &[u8], most: u64) -> Option<Vec<u8>> {
+    let delta = Delta::parse(delta, base.len() as u64).filter(|delta| delta.size <= most)?;
+    let mut result = Vec::with_capacity(delta.size as usize);
+    delta.pieces().for_each(|piece| match piece {
+        Piece::Insert(bytes) => result.extend_from_slice(bytes),
+        Piece::Copy(range) => result.extend_from_slice(&base[range.start as usize..range.end as usize]),
+    });
+    Some(result)
 }
 
 #[cfg(test)]

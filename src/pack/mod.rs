@@ -1,5 +1,7 @@
 //! Scans, indexes and writes packs. Nothing here knows of the network, or changes the bytes that it is given.
 
+pub mod checksum;
+pub mod content;
 pub mod delta;
 mod delta_base_cache;
 pub mod format;

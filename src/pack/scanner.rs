@@ -6,7 +6,7 @@ use flate2::{Decompress, FlushDecompress, Status};
 use super::format::{
     EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, Unreadable, parse_pack_header,
 };
-use crate::git::object::{HashKind, ObjectId};
+use crate::git::object::HashKind;
 
 /// The start of a pack, up to the end of an object.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -19,13 +19,15 @@ pub struct Prefix {
     pub end: u64,
 }
 
-/// Pauses at each delta that names its base by id, until [`Self::settle_base`].
+/// Stops at the first delta that names its base by id, since that base may be anywhere, or nowhere.
 pub struct Scanner {
     hash: HashKind,
     /// What git may have so far.
     pub whole: Prefix,
     /// How many bytes of the pack have been taken.
-    pub position: u64,
+    position: u64,
+    /// Where each entry begins. No checksum but the whole pack's covers a delta's distance to its base.
+    starts: Vec<u64>,
     stage: Stage,
     header: Vec<u8>,
     inflater: Decompress,
@@ -36,11 +38,10 @@ pub struct Scanner {
 enum Stage {
     PackHeader,
     EntryHeader,
-    /// A delta on an object that may be anywhere, or nowhere.
-    AwaitingBase(ObjectId, u64),
     Data(u64),
-    /// At the checksum, or at something that is git's to judge.
+    /// At the checksum, or at a delta on an id.
     Stopped,
+    Damaged,
 }
 
 impl Scanner {
@@ -49,6 +50,7 @@ impl Scanner {
             hash,
             whole: Prefix::default(),
             position: 0,
+            starts: Vec::new(),
             stage: Stage::PackHeader,
             header: Vec::new(),
             inflater: Decompress::new(true),
@@ -56,38 +58,22 @@ impl Scanner {
         }
     }
 
-    /// Takes the bytes that follow `position`, as far as it can. What it leaves must be fed again.
+    /// Takes the next bytes of the pack.
     pub fn feed(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let taken = match self.stage {
                 Stage::PackHeader | Stage::EntryHeader => self.take_header(bytes),
                 Stage::Data(size) => self.take_data(bytes, size),
-                Stage::AwaitingBase(..) | Stage::Stopped => return,
+                Stage::Stopped | Stage::Damaged => return,
             };
             self.position += taken as u64;
             bytes = &bytes[taken..];
         }
     }
 
-    /// The base that it has paused at, if it has. Nothing more is taken before [`Self::settle_base`].
-    pub fn awaited_base(&self) -> Option<ObjectId> {
-        match self.stage {
-            Stage::AwaitingBase(base, _) => Some(base),
-            _ => None,
-        }
-    }
-
-    /// Goes on past a delta whose base the repository has, and stops for good at any other.
-    pub fn settle_base(&mut self, is_local: bool) {
-        self.stage = match self.stage {
-            Stage::AwaitingBase(_, size) if is_local => Stage::Data(size),
-            _ => Stage::Stopped,
-        };
-    }
-
-    /// Whether it will take no more: at the checksum, at damage, or at a delta whose base the repository lacks.
-    pub fn is_stopped(&self) -> bool {
-        self.stage == Stage::Stopped
+    /// Whether it has stopped at an entry that git would refuse.
+    pub fn has_met_damage(&self) -> bool {
+        self.stage == Stage::Damaged
     }
 
     fn take_header(&mut self, bytes: &[u8]) -> usize {
@@ -101,15 +87,23 @@ impl Scanner {
             })
         } else {
             self.inflater.reset(true);
-            EntryHeader::parse(&self.header, self.hash).map(|(header, length)| match header.form {
-                Form::RefDelta(base) => (Stage::AwaitingBase(base, header.size), length),
-                _ => (Stage::Data(header.size), length),
+            let start = self.position - had as u64;
+            EntryHeader::parse(&self.header, self.hash).map(|(header, length)| {
+                let is_entry =
+                    |distance: u64| self.starts.binary_search(&start.wrapping_sub(distance)).is_ok();
+                let stage = match header.form {
+                    Form::RefDelta(_) => Stage::Stopped,
+                    Form::OffsetDelta(distance) if !is_entry(distance) => Stage::Damaged,
+                    _ => Stage::Data(header.size),
+                };
+                self.starts.push(start);
+                (stage, length)
             })
         };
         match parsed {
             Err(Unreadable::Short) => offered,
             Err(Unreadable::Invalid) => {
-                self.stage = Stage::Stopped;
+                self.stage = Stage::Damaged;
                 0
             }
             Ok((stage, length)) => {
@@ -132,7 +126,7 @@ impl Scanner {
                 self.stage = self.between_entries();
             }
             Ok(Status::Ok | Status::BufError) if made <= size && (taken > 0 || made > made_before) => {}
-            _ => self.stage = Stage::Stopped,
+            _ => self.stage = Stage::Damaged,
         }
         taken as usize
     }

@@ -5,9 +5,10 @@ use std::io::{self, Read, Write};
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
 
+use super::content::Content;
 use super::format::{EntryHeader, Form, pack_header};
 use crate::git::hasher::QuickHasher;
-use crate::git::object::HashKind;
+use crate::git::object::{HashKind, Kind};
 
 /// Has no buffer of its own. The pack is not valid before [`Self::finish`].
 pub struct PackWriter<W> {
@@ -48,6 +49,14 @@ impl<W: Write> PackWriter<W> {
     pub fn add(&mut self, form: Form, data: &[u8]) -> io::Result<()> {
         self.write_all(&EntryHeader { form, size: data.len() as u64 }.encode())?;
         deflate(data, self)
+    }
+
+    /// Adds a whole object of any size.
+    pub fn add_content(&mut self, kind: Kind, content: &Content) -> io::Result<()> {
+        self.write_all(&EntryHeader { form: Form::Whole(kind), size: content.size() }.encode())?;
+        let mut encoder = ZlibEncoder::new(self, Compression::default());
+        content.read(0..content.size(), |piece| encoder.write_all(piece))?;
+        encoder.try_finish()
     }
 
     /// Writes the checksum, and flushes.

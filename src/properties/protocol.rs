@@ -5,10 +5,10 @@ use bstr::ByteSlice;
 use crate::base::console::printable;
 use crate::base::error::Result;
 use crate::base::progress::Meter;
+use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::dumb::{listings, loose};
 use crate::fetch::framing::Framing;
-use crate::git::local_objects::LocalObjects;
 use crate::git::object::{HashKind, Kind, ObjectId, is_safe_name, links};
 use crate::git::pktline::{Packet, PacketBuffer};
 use crate::helper::command::Command;
@@ -72,7 +72,10 @@ pub fn advertisement(input: &[u8]) {
 pub fn reply(input: &[u8]) {
     for version in [0, 2] {
         if let Ok(Some(fetch)) = FetchRequest::parse(input, HashKind::Sha1, version) {
-            let _ = (fetch.probe(std::io::empty()), fetch.preamble_from_probe(input));
+            let _ = (
+                fetch.probe(&fetch.wants, std::io::empty()),
+                fetch.preamble_from_probes(&[Spool::holding(input.into())]),
+            );
         }
     }
     let dialects = [Framing::v2(), Framing::archive()].into_iter().chain(Framing::v0(input));
@@ -91,13 +94,7 @@ pub fn reply(input: &[u8]) {
 
 fn scan(pack: &[u8], hash: HashKind, step: usize) -> Prefix {
     let mut scanner = Scanner::new(hash);
-    while !scanner.is_stopped() && scanner.position < pack.len() as u64 {
-        if scanner.awaited_base().is_some() {
-            scanner.settle_base(true);
-        }
-        let rest = &pack[scanner.position as usize..];
-        scanner.feed(&rest[..step.min(rest.len())]);
-    }
+    pack.chunks(step).for_each(|chunk| scanner.feed(chunk));
     scanner.whole
 }
 
@@ -119,9 +116,9 @@ pub fn part(input: &[u8]) {
         return;
     };
     let mut part = PartialPack::new(None);
-    part.append(input).unwrap();
-    let mut store = PartialIndex::new(HashKind::Sha1, part);
-    store.local = LocalObjects::none();
+    part.append(input, 0).unwrap();
+    let mut store = PartialIndex::new(HashKind::Sha1, part, None);
+    store.bounds_growth = true;
     while let Ok(taken) = store.take_pack(start, &mut Meter::new("", false))
         && taken.objects > 0
     {
@@ -130,10 +127,11 @@ pub fn part(input: &[u8]) {
     }
     for (index, entry) in store.entries.clone().into_iter().enumerate() {
         let content = store.content(index).unwrap();
+        let content = content.bytes().unwrap();
         let mut hasher = gix_hash::hasher(HashKind::Sha1);
         hasher.update(format!("{} {}\0", entry.kind.name(), content.len()).as_bytes());
         hasher.update(&content);
-        assert_eq!(hasher.try_finalize().unwrap(), entry.id);
+        assert_eq!(hasher.try_finalize().unwrap(), store.id(index));
     }
 }
 

@@ -2,174 +2,207 @@
 //!
 //! A server sends all that a wanted commit or tree reaches, in an order of its own, so a careless
 //! request brings the same objects up to the same cut every time. With filters, each request can
-//! bring only what is missing: tips, then commits, then trees level by level, then blobs. Without
+//! bring only what is missing: tips, then commits, then trees, then blobs. Without
 //! them, `have` lines keep repeats down, and requests narrow whenever a reply was mostly repeats.
+//! `by_name.rs` has the ways that cost less than bare ids.
 
 use std::cmp::Reverse;
+use std::rc::Rc;
 
 use foldhash::HashSet;
 
-use super::walk::{Findings, Need};
+use super::allowance::Allowance;
+use super::by_name::NamePlanner;
+use super::walk::{Need, Walk};
+use crate::base::error::Result;
 use crate::git::object::{Kind, ObjectId};
 use crate::smart::fetch_request::{FetchRequest, Filter};
-use crate::smart::{Scope, Selection};
+use crate::smart::{PackTotals, Scope, Selection, ServerAbilities};
 
-const FIRST_DEPTH_LIMIT: u32 = 4096;
-/// A pack need not hold commits in order, so a missing one may sit just above history that has
-/// arrived. The first request for commits therefore stays shallow, and each goes deeper than the last.
-const FIRST_STRIDE: u32 = 16;
-const STRIDE_GROWTH: u32 = 8;
-const DEEPEST: u32 = 1 << 30;
-
-/// What the server has advertised.
-#[derive(Clone, Copy)]
-pub struct ServerAbilities {
-    /// Whether it takes a `filter` line.
-    pub filters: bool,
-    /// Whether it takes `shallow` and `deepen` lines.
-    pub deepens: bool,
-}
+const UNLIMITED: usize = 1 << 30;
+const FIRST_DEPTH_LIMIT: usize = 4096;
 
 /// The state of `Strategy::ById`.
 pub struct IdPlanner {
+    fetch: Rc<FetchRequest>,
     abilities: ServerAbilities,
-    /// Both are set once a reply has been mostly repeats.
-    most_wants: Option<usize>,
-    most_depth: Option<u32>,
-    stride: u32,
-    /// A thin delta may lean on a blob that a `have` of its tree only claims. The risk pays where
-    /// the repository has objects of its own to lean on.
-    risks_thin: bool,
+    by_name: NamePlanner,
+    /// Both shrink once a request has been too much, or its reply mostly repeats.
+    wants: Allowance,
+    depth: Allowance,
     last_want_count: usize,
-    probed_trees: HashSet<ObjectId>,
+    /// What the last request has left to the server's choice, so that a whole reply without it rules it out.
+    optional: HashSet<ObjectId>,
 }
 
 impl IdPlanner {
-    /// Thin deltas are risked only for a fetch that `builds_on_local` objects.
-    pub fn new(abilities: ServerAbilities, builds_on_local: bool) -> Self {
+    /// `tips` are git's wants, and `estimate` is the likely size of the whole pack in bytes.
+    pub fn new(
+        fetch: Rc<FetchRequest>,
+        tips: Vec<ObjectId>,
+        mut abilities: ServerAbilities,
+        estimate: u64,
+    ) -> Self {
+        // Under a filter of ours, the server could not show what it leaves out for git's haves.
+        abilities.filters &= !fetch.builds_on_local();
         Self {
+            by_name: NamePlanner::new(fetch.clone(), tips, abilities, estimate),
+            fetch,
             abilities,
-            risks_thin: builds_on_local,
-            most_wants: None,
-            most_depth: None,
-            stride: FIRST_STRIDE,
+            wants: Allowance::new(UNLIMITED),
+            depth: Allowance::new(UNLIMITED),
             last_want_count: 0,
-            probed_trees: HashSet::default(),
+            optional: HashSet::default(),
         }
     }
 
     /// With `most_ids` wants and haves at most. `None` if nothing is missing.
-    /// [`Self::review`], [`Self::narrow`] and [`Self::probed_trees`] go by the last request made here.
-    pub fn next_selection(
-        &mut self,
-        found: &Findings,
-        fetch: &FetchRequest,
-        most_ids: usize,
-    ) -> Option<Selection> {
-        let first = found.missing.iter().map(|need| need.kind).min()?;
-        let is_narrow = self.most_wants.is_some();
-        let goes_by_kind = self.abilities.filters || is_narrow || fetch.filter == Filter::BlobSize;
-        let mut needs: Vec<&Need> =
-            found.missing.iter().filter(|need| !goes_by_kind || need.kind == first).collect();
-        // A server can only reuse a delta whose base is in the same reply. The versions of a folder
-        // are at one level, and all of them are known only once the level above is whole.
-        if first == Some(Kind::Tree) && self.abilities.filters {
-            let top = needs.iter().map(|need| need.level).min();
-            needs.retain(|need| Some(need.level) == top);
-        }
-        needs.sort_by_key(|need| place_in_request(need));
-        needs.truncate(self.most_wants.unwrap_or(usize::MAX).min(most_ids / 2));
-        self.last_want_count = needs.len();
-
-        self.probed_trees.clear();
-        let mut selection = Selection::default();
-        // A blob that is wanted by id passes any filter, so its tree is asked for instead.
-        let asks_for_trees = fetch.filter == Filter::BlobSize && first == Some(Kind::Blob);
-        for need in needs {
-            if asks_for_trees && let Some(tree) = need.parent {
-                if self.probed_trees.insert(tree) {
-                    selection.wants.push(tree);
-                }
-            } else {
-                selection.wants.push(need.id);
-            }
-        }
-        selection.scope = match first {
-            Some(Kind::Blob) if self.probed_trees.is_empty() => return Some(selection),
-            Some(Kind::Blob) => Scope::AsAsked,
-            _ if self.abilities.filters => Scope::HistoryOnly,
-            _ => Scope::AsAsked,
+    /// [`Self::review`], [`Self::narrow`] and [`Self::give_up_a_means`] go by the last request made here.
+    pub fn next_selection(&mut self, walk: &mut impl Walk, most_ids: usize) -> Result<Option<Selection>> {
+        let missing = &walk.findings().missing;
+        let Some(first) = missing.iter().map(|need| need.kind).min() else {
+            return Ok(None);
         };
+        let is_narrow = self.wants.now < UNLIMITED;
+        let may_take_all = self.wants.now >= missing.len();
+        self.optional.clear();
+        self.last_want_count = missing.len();
+        if let Some(selection) = self.by_name.for_all(walk, first, most_ids, may_take_all)? {
+            return Ok(Some(selection));
+        }
+
+        let goes_by_kind = self.abilities.filters || is_narrow || self.fetch.filter == Filter::BlobSize;
+        let mut needs = self.choose(&walk.findings().missing, first, goes_by_kind, most_ids);
+        let (cover, is_sample) = self.by_name.for_some(walk, &mut needs, most_ids)?;
+        self.last_want_count = needs.len();
+        let mut selection = Selection {
+            scope: match first {
+                Some(Kind::Blob) if cover.trees.is_empty() && !self.fetch.builds_on_local() => Scope::Nothing,
+                Some(Kind::Blob) => Scope::AsAsked,
+                _ if self.abilities.filters => Scope::HistoryOnly,
+                _ => Scope::AsAsked,
+            },
+            forbids_thin: cover.claims_missing,
+            needs_totals: is_sample,
+            ..Selection::default()
+        };
+        let is_covered = |number: usize| cover.is_covered.get(number) == Some(&true);
+        // A tree that we claim may hide an object that is wanted from a tree not yet seen.
+        let is_exact = self.fetch.builds_on_local() && (first == Some(Kind::Blob) || !cover.claims_missing);
+        let mut bare = Vec::new();
+        for (number, need) in needs.iter().enumerate() {
+            let is_filtered = is_covered(number) && self.fetch.filter == Filter::BlobSize;
+            self.optional.extend((is_exact || is_filtered).then_some(need.id));
+            bare.extend((need.kind != Some(Kind::Blob) || !is_covered(number)).then_some(need));
+        }
+        bare.sort_by_key(|need| place_in_request(need));
+        // A blob has a name only if the server meets it in a tree first.
+        selection.wants = cover.trees.into_iter().chain(bare.iter().map(|need| need.id)).collect();
+
+        let first = needs.iter().map(|need| need.kind).min().flatten();
         selection.deepen = match first {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
             // Given a depth, a server leaves out the commits at the edge and goes on past them.
-            Some(Kind::Commit) if found.is_shallow => None,
-            Some(Kind::Commit) => match (self.next_stride(found), self.most_depth) {
-                (Some(stride), Some(most)) => Some(stride.min(most)),
-                (stride, most) => stride.or(most),
-            },
+            Some(Kind::Commit) if !walk.findings().is_shallow && self.depth.now < UNLIMITED => {
+                Some(self.depth.now as u32)
+            }
             Some(_) => None,
         };
 
-        let mut haves: Vec<&[ObjectId]> = Vec::new();
-        if first < Some(Kind::Tree) || selection.scope == Scope::AsAsked {
-            haves.extend([&fetch.haves[..], &found.complete]);
+        let room = most_ids.saturating_sub(selection.wants.len());
+        let mut haves: Vec<ObjectId> = Vec::new();
+        if first < Some(Kind::Tree) || self.fetch.builds_on_local() {
+            haves.extend(walk.findings().complete.iter().chain(&self.fetch.haves));
         }
-        if selection.scope == Scope::AsAsked {
-            // This also holds back the missing blobs of those trees, which are then asked for by id.
-            let names_trees = is_narrow && first < Some(Kind::Blob);
-            if names_trees {
-                haves.push(&found.leaf_trees);
+        // New commits follow all else in a pack that is partly copied from the server's own.
+        let has_old_history = self.abilities.filters || walk.findings().bytes_of(Kind::Blob) > 0;
+        if matches!(first, None | Some(Kind::Commit)) && has_old_history && !self.fetch.builds_on_local() {
+            let heads = walk.heads_of_whole_history()?;
+            selection.forbids_thin |= !heads.is_empty();
+            haves.extend(heads);
+        }
+        haves.extend(cover.other_trees);
+        if first == Some(Kind::Blob) {
+            haves.extend(cover.other_blobs);
+        } else if selection.scope == Scope::AsAsked && first != Some(Kind::Tag) {
+            // This also holds back the missing blobs of those trees, which are asked for later.
+            if is_narrow {
+                haves.extend(walk.leaf_trees(room));
+                // A thin delta may lean on such a blob. The risk pays where the repository has objects to lean on.
+                selection.forbids_thin |= !self.fetch.builds_on_local();
             }
-            selection.forbids_thin = names_trees && !self.risks_thin;
-            haves.push(&found.blobs);
+            haves.extend(walk.largest_blobs(room.saturating_sub(haves.len())).0);
         }
-        let room = most_ids - selection.wants.len();
-        selection.haves = haves.into_iter().flatten().copied().take(room).collect();
-        Some(selection)
+        haves.truncate(room);
+        selection.haves = haves;
+        Ok(Some(selection))
     }
 
-    /// `None` once slices could overlap by more than asking for all would repeat.
-    fn next_stride(&mut self, found: &Findings) -> Option<u32> {
-        let stride = self.stride;
-        self.stride = stride.saturating_mul(STRIDE_GROWTH).min(DEEPEST);
-        (self.last_want_count as u64 * u64::from(stride) < found.received).then_some(stride)
+    /// Those of `missing` that the next request is for, in their order.
+    fn choose(
+        &self,
+        missing: &[Need],
+        first: Option<Kind>,
+        goes_by_kind: bool,
+        most_ids: usize,
+    ) -> Vec<Need> {
+        let mut chosen =
+            Vec::from_iter((0..missing.len()).filter(|at| !goes_by_kind || missing[*at].kind == first));
+        // A server can only reuse a delta whose base is in the same reply. The versions of a folder
+        // are at one level, and all of them are known only once the level above is whole.
+        if first == Some(Kind::Tree) && self.abilities.filters {
+            let top = chosen.iter().map(|at| missing[*at].level).min();
+            chosen.retain(|at| Some(missing[*at].level) == top);
+        }
+        let needs_haves = !self.abilities.filters && first != Some(Kind::Blob) || first < Some(Kind::Tree);
+        let most = self.wants.now.min(if needs_haves { most_ids / 2 } else { most_ids - most_ids / 4 });
+        if chosen.len() > most {
+            chosen.sort_by_key(|at| place_in_request(&missing[*at]));
+            chosen.truncate(most);
+            chosen.sort_unstable();
+        }
+        chosen.into_iter().map(|at| missing[at]).collect()
     }
 
-    /// The trees that the last request asked for in order to get their blobs.
-    pub fn probed_trees(&self) -> &HashSet<ObjectId> {
-        &self.probed_trees
+    /// After a whole reply. Returns how many objects that has shown to be no part of the pack.
+    pub fn note_whole(&mut self, totals: Option<PackTotals>, walk: &mut impl Walk) -> u64 {
+        self.by_name.note_reply(true, totals);
+        for allowance in [&mut self.wants, &mut self.depth].into_iter().filter(|one| one.now < UNLIMITED) {
+            allowance.grow(true);
+        }
+        walk.findings().missing.extract_if(.., |need| self.optional.contains(&need.id)).count() as u64
     }
 
-    /// Adapts to a reply that held `objects` whole objects, of which `new` were not repeats.
-    pub fn review(&mut self, was_whole: bool, objects: u64, new: u64) {
-        if was_whole {
-            self.most_wants = self.most_wants.map(|count| count.saturating_mul(2));
-            self.most_depth = self.most_depth.map(|depth| depth.saturating_mul(2).min(DEEPEST));
-        } else if new * 2 < objects {
-            let divisor: u32 = if new == 0 { 16 } else { 2 };
-            self.most_wants = Some((self.last_want_count / divisor as usize).max(1));
-            self.most_depth = Some((self.most_depth.unwrap_or(FIRST_DEPTH_LIMIT) / divisor).max(1));
+    /// After a reply that was cut after `objects` whole objects, of which `new` were not repeats.
+    pub fn note_cut(&mut self, objects: u64, new: u64) {
+        self.by_name.note_reply(false, None);
+        if new * 2 < objects {
+            self.divide(if new == 0 { 16 } else { 2 });
         }
     }
 
     /// Asks for less after a request that the server could not answer in time. Says whether less is possible.
     pub fn narrow(&mut self) -> bool {
-        let can_narrow = self.last_want_count > 1 || self.most_depth != Some(1);
-        self.most_wants = Some((self.last_want_count / 4).max(1));
-        self.most_depth = Some((self.most_depth.unwrap_or(FIRST_DEPTH_LIMIT) / 4).max(1));
+        let can_narrow = self.last_want_count > 1 || self.depth.now > 1;
+        self.divide(4);
         can_narrow
     }
 
-    /// Stops risking thin deltas, and says whether that is a change.
-    pub fn give_up_thin(&mut self) -> bool {
-        std::mem::take(&mut self.risks_thin)
+    fn divide(&mut self, divisor: usize) {
+        self.wants.shrink(self.last_want_count, self.last_want_count / divisor);
+        let depth = self.depth.now.min(FIRST_DEPTH_LIMIT);
+        self.depth.shrink(depth, depth / divisor);
     }
 
-    /// Stops using our own filter, and says whether that is a change.
-    pub fn give_up_filters(&mut self) -> bool {
-        std::mem::take(&mut self.abilities.filters)
+    /// After a refusal: stops using what the last request had beyond bare ids, and says whether it had any.
+    pub fn give_up_a_means(&mut self) -> bool {
+        self.by_name.give_up_last() || std::mem::take(&mut self.abilities.filters)
+    }
+
+    /// After a delta whose base we lack.
+    pub fn give_up_thin(&mut self) {
+        self.by_name.give_up_thin();
     }
 }
 

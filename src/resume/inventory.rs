@@ -1,19 +1,23 @@
 //! What has arrived and what is still missing, found by walking from the wanted objects.
 //!
-//! Each object is read once over all rounds. Memory follows the number of objects, not their size.
+//! The walk goes where the server's own went. It stops at a shallow edge, at what git's filter leaves out, and at
+//! what git has told the server of; that the repository merely has an object does not stop it.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
-use foldhash::HashSet;
 use foldhash::fast::FixedState;
+use foldhash::{HashMap, HashSet};
 
 use super::partial_pack::PartialPack;
-use super::walk::{Findings, Need, Walk};
-use crate::base::error::{Result, fail};
+use super::walk::{Cover, CoverLimits, Findings, LargeFile, Need, Place, Walk};
+use super::{cover, history};
+use crate::base::error::Result;
 use crate::base::progress::Meter;
-use crate::git::object::{Kind, ObjectId, links};
+use crate::git::id_table::IdTable;
+use crate::git::local_objects::LocalObjects;
+use crate::git::object::{Kind, ObjectId, commit_time, links, not_as_linked};
 use crate::pack::partial_index::PartialIndex;
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::preamble::Preamble;
@@ -33,152 +37,198 @@ pub enum Standing {
 pub struct Inventory {
     /// After each pack that this takes in, [`Self::add`] must follow.
     pub objects: PartialIndex<PartialPack>,
-    filter: Filter,
+    /// For each of the index's entries.
+    pub standings: Vec<Standing>,
+    pub found: Findings,
+    fetch: Rc<FetchRequest>,
     /// Commits whose parents are not to be fetched.
     shallow_edge: HashSet<ObjectId>,
-    /// For each of the index's entries.
-    standings: Vec<Standing>,
-    seen: HashSet<ObjectId>,
-    unexplored: VecDeque<Need>,
-    /// Where the walk met the repository's own objects.
-    local: Vec<(Kind, ObjectId)>,
+    /// The commits that the server takes us to have, with their history.
+    claimed: Vec<ObjectId>,
+    /// What is not here and needs no further look, since it is either among the missing or not to be fetched.
+    absent: IdTable,
+    /// Reached, with links still to be followed.
+    unexplored: Vec<(Need, usize)>,
+    /// Absent, and perhaps in the history of `claimed`.
+    unclassified: Vec<Need>,
+    leaf_trees: Vec<Place>,
+    files: HashMap<u32, Versions>,
     shows_progress: bool,
-    pub found: Findings,
+}
+
+/// Those that have arrived of one family of blobs.
+struct Versions {
+    largest: u64,
+    /// The last to arrive, and a commit that has it.
+    last: usize,
+    commit: usize,
 }
 
 impl Inventory {
     /// The walk has nowhere to begin until [`Self::aim`].
-    pub fn new(objects: PartialIndex<PartialPack>, fetch: &FetchRequest, shows_progress: bool) -> Self {
+    pub fn new(partial: PartialPack, fetch: Rc<FetchRequest>, shows_progress: bool) -> Self {
+        let local = fetch.builds_on_local().then(|| LocalObjects::new(fetch.hash));
         Self {
-            objects,
-            filter: fetch.filter,
-            found: Findings { builds_on_local: !fetch.haves.is_empty(), ..Findings::default() },
-            shallow_edge: HashSet::default(),
+            objects: PartialIndex::new(fetch.hash, partial, local),
             standings: Vec::new(),
-            seen: HashSet::default(),
-            unexplored: VecDeque::new(),
-            local: Vec::new(),
+            found: Findings::default(),
+            shallow_edge: HashSet::default(),
+            claimed: fetch.haves.clone(),
+            absent: IdTable::new(fetch.hash),
+            unexplored: Vec::new(),
+            unclassified: Vec::new(),
+            leaf_trees: Vec::new(),
+            files: HashMap::default(),
+            fetch,
             shows_progress,
         }
     }
 
     /// Sets where the walk begins, and where it ends.
-    pub fn aim(&mut self, fetch: &FetchRequest, preamble: &Preamble) -> Result<()> {
-        self.found.builds_on_local |= !preamble.unshallows.is_empty();
+    pub fn aim(&mut self, preamble: &Preamble) -> Result<()> {
+        let fetch = self.fetch.clone();
         self.shallow_edge.extend(fetch.shallows.iter().chain(&preamble.shallows));
         for id in &preamble.unshallows {
             self.shallow_edge.remove(id);
         }
         self.found.is_shallow = !self.shallow_edge.is_empty();
+        self.claimed.extend(&preamble.unshallows);
         for &id in fetch.wants.iter().chain(&preamble.wanted_refs) {
             self.require(Need::root(id, None));
         }
         for &id in &preamble.unshallows {
-            self.require_links(id, Kind::Commit, 0)?;
+            let commit = self.objects.local.as_mut().ok_or_else(|| not_as_linked(id))?.read_commit(id)?;
+            let parents =
+                links(id, Kind::Commit, &commit)?.into_iter().filter(|link| link.kind == Kind::Commit);
+            for id in parents.map(|parent| parent.id).chain([id]) {
+                self.require(Need::root(id, Some(Kind::Commit)));
+            }
         }
         Ok(())
     }
 
     /// Catches up with the index, after a pack whose objects are the entries `indexes`.
-    pub fn add(&mut self, indexes: &[usize], standing: Standing) {
-        let new = &self.objects.entries[self.standings.len()..];
-        self.found.blobs.extend(new.iter().filter(|entry| entry.kind == Kind::Blob).map(|entry| entry.id));
+    pub fn add(&mut self, indexes: impl Iterator<Item = usize>, standing: Standing) {
+        for entry in &self.objects.entries[self.standings.len()..] {
+            self.found.bytes[entry.kind as usize] += entry.length;
+        }
         self.standings.resize(self.objects.entries.len(), Standing::Extra);
         self.found.received = self.standings.len() as u64;
-        for &index in indexes {
+        for index in indexes {
             if self.standings[index] < standing {
                 self.standings[index] = standing;
             }
         }
-        let arrived = self.found.missing.extract_if(.., |need| self.objects.find(need.id).is_some());
-        self.unexplored.extend(arrived);
-    }
-
-    fn examine(&mut self, need: Need) -> Result<()> {
-        if let Some(index) = self.objects.find(need.id) {
-            self.standings[index] = Standing::Reached;
-            return self.require_links(
-                need.id,
-                need.kind.unwrap_or(self.objects.entries[index].kind),
-                need.level,
-            );
-        }
-        let local_kind = if self.found.builds_on_local { self.objects.local.kind(need.id)? } else { None };
-        let Some(kind) = local_kind else {
-            self.found.missing.push(need);
-            return Ok(());
-        };
-        self.local.push((kind, need.id));
-        // A server leaves a commit's files out of a request for trees only if told of its tree.
-        if kind == Kind::Commit {
-            let data = self.read(need.id, kind)?;
-            self.found.complete.extend(links(need.id, kind, &data)?.last().map(|tree| tree.id));
-        }
-        self.found.complete.push(need.id);
-        Ok(())
-    }
-
-    fn read(&mut self, id: ObjectId, kind: Kind) -> Result<Rc<Vec<u8>>> {
-        let (found, data) = match self.objects.find(id) {
-            Some(index) => (Some(self.objects.entries[index].kind), self.objects.content(index)?),
-            None => self
-                .objects
-                .local
-                .read(id)?
-                .map(|(found, data)| (Some(found), Rc::new(data)))
-                .unwrap_or_default(),
-        };
-        if found != Some(kind) {
-            fail!("object {id} is missing or is not what the object pointing to it says");
-        }
-        Ok(data)
-    }
-
-    fn require_links(&mut self, id: ObjectId, kind: Kind, level: u32) -> Result<()> {
-        if kind == Kind::Blob {
-            return Ok(());
-        }
-        let data = self.read(id, kind)?;
-        let links = links(id, kind, &data)?;
-        if kind == Kind::Tree && links.iter().all(|link| link.kind == Kind::Blob) {
-            self.found.leaf_trees.push(id);
-        }
-        for link in links {
-            let is_left_out = match (kind, link.kind) {
-                (Kind::Tag, _) => false,
-                (_, Kind::Commit) => self.shallow_edge.contains(&id),
-                (_, Kind::Tree) => self.filter == Filter::NoTrees,
-                _ => matches!(self.filter, Filter::NoTrees | Filter::NoBlobs),
-            };
-            if !is_left_out && !self.seen.contains(&link.id) {
-                let parent = (kind == Kind::Tree).then_some(id);
-                let family = FixedState::default().hash_one(link.name) as u32;
-                let level = level + u32::from(parent.is_some());
-                self.require(Need { id: link.id, kind: Some(link.kind), parent, family, level });
-            }
-        }
-        Ok(())
-    }
-
-    fn require(&mut self, need: Need) {
-        if self.seen.insert(need.id) {
-            self.unexplored.push_back(need);
-        }
+        let mut missing = std::mem::take(&mut self.found.missing);
+        missing.retain(|need| self.objects.find(need.id).map(|index| self.reach(*need, index)).is_none());
+        missing.shrink_to_fit();
+        self.found.missing = missing;
     }
 
     /// Adds a tag if what it points to is in the pack, as `include-tag` does.
     pub fn follow_tag(&mut self, tag: ObjectId, target: ObjectId) {
-        let is_in_pack =
-            self.objects.find(target).is_some_and(|index| self.standings[index] != Standing::Extra);
-        if is_in_pack && !self.seen.contains(&tag) {
-            self.found.complete.push(target);
+        if self.objects.find(target).is_some_and(|index| self.standings[index] != Standing::Extra) {
+            self.found.complete.extend((!self.has_arrived(tag)).then_some(target));
             self.require(Need::root(tag, Some(Kind::Tag)));
         }
     }
 
-    /// The entries that git is to get, in the order that they came.
-    pub fn wanted(&self) -> Vec<usize> {
-        (0..self.standings.len()).filter(|&index| self.standings[index] != Standing::Extra).collect()
+    fn require(&mut self, need: Need) {
+        match self.objects.find(need.id) {
+            Some(index) => self.reach(need, index),
+            None if !self.absent.insert(need.id) => {}
+            None if self.objects.local.is_some() && matches!(need.kind, None | Some(Kind::Commit)) => {
+                self.unclassified.push(need)
+            }
+            None => self.found.missing.push(need),
+        }
+    }
+
+    fn reach(&mut self, need: Need, index: usize) {
+        if std::mem::replace(&mut self.standings[index], Standing::Reached) == Standing::Reached {
+            return;
+        }
+        let entry = self.objects.entries[index];
+        match need.commit.index() {
+            _ if need.kind.unwrap_or(entry.kind) != Kind::Blob => self.unexplored.push((need, index)),
+            Some(commit) => {
+                let versions =
+                    self.files.entry(need.family).or_insert(Versions { largest: 0, last: index, commit });
+                versions.largest = versions.largest.max(entry.length);
+                if index > versions.last {
+                    (versions.last, versions.commit) = (index, commit);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Follows the links of a tag or a tree, and a commit's to its parents. Returns a commit's time.
+    fn follow_links(&mut self, need: Need, index: usize) -> Result<Option<u64>> {
+        let kind = self.objects.entries[index].kind;
+        if need.kind.is_some_and(|linked| linked != kind) {
+            return Err(not_as_linked(need.id));
+        }
+        let content = self.objects.content(index)?;
+        let data = content.bytes()?;
+        let links = links(need.id, kind, &data)?;
+        if kind == Kind::Tree && links.iter().all(|link| link.kind == Kind::Blob) {
+            self.leaf_trees.push(Place::of(index));
+        }
+        for link in links {
+            let need = match (kind, link.kind, self.fetch.filter) {
+                (Kind::Commit, Kind::Tree, _) => continue,
+                (Kind::Commit, ..) if self.shallow_edge.contains(&need.id) => continue,
+                (Kind::Tree, _, Filter::NoTrees) | (Kind::Tree, Kind::Blob, Filter::NoBlobs) => continue,
+                (Kind::Tree, ..) => Need {
+                    id: link.id,
+                    kind: Some(link.kind),
+                    level: need.level.saturating_add(1),
+                    family: FixedState::default().hash_one(link.name) as u32,
+                    parent: Place::of(index),
+                    commit: need.commit,
+                },
+                _ => Need::root(link.id, Some(link.kind)),
+            };
+            self.require(need);
+        }
+        Ok((kind == Kind::Commit).then(|| commit_time(&data).unwrap_or_default()))
+    }
+
+    /// Tells the commits that are missing from those that the server has left out, with all that is in their trees.
+    fn classify(&mut self) -> Result<()> {
+        let needs = std::mem::take(&mut self.unclassified);
+        let Some(local) = self.objects.local.as_mut().filter(|_| !needs.is_empty()) else {
+            return Ok(());
+        };
+        let mut boundary = Vec::new();
+        for need in &needs {
+            boundary.extend((local.kind(need.id)? == Some(Kind::Commit)).then_some(need.id));
+        }
+        let mut left_out = IdTable::new(self.fetch.hash);
+        if !boundary.is_empty() {
+            let unclaimed = HashSet::from_iter(local.outside_history(&boundary, &self.claimed)?);
+            boundary.retain(|id| !unclaimed.contains(id));
+            local.for_each_in_snapshots(&boundary, |id| {
+                if !self.absent.insert(id) {
+                    left_out.insert(id);
+                }
+            })?;
+        }
+        for id in boundary {
+            left_out.insert(id);
+            // A server leaves a commit's files out of a request for trees only if told of its tree.
+            let commit = local.read_commit(id)?;
+            self.found.complete.extend(links(id, Kind::Commit, &commit)?.last().map(|tree| tree.id));
+            self.found.complete.push(id);
+        }
+        self.found.missing.extend(needs);
+        self.found.missing.retain(|need| !left_out.contains(need.id));
+        Ok(())
+    }
+
+    fn blobs(&self) -> impl DoubleEndedIterator<Item = usize> {
+        (0..self.standings.len()).filter(|index| self.objects.entries[*index].kind == Kind::Blob)
     }
 }
 
@@ -187,44 +237,81 @@ impl Walk for Inventory {
         &mut self.found
     }
 
-    fn has_arrived(&self, id: ObjectId) -> bool {
-        self.objects.find(id).is_some()
-    }
-
-    fn has_extras(&self) -> bool {
-        self.standings.contains(&Standing::Extra)
-    }
-
+    /// History comes first, so that the repository's share of the trees is known before any is looked at. The trees
+    /// then follow newest first, which is the order of their deltas.
     fn explore(&mut self) -> Result<()> {
         let mut meter =
             Meter::new("Finding what is missing", self.shows_progress && !self.unexplored.is_empty());
-        let mut done = 0;
-        while let Some(need) = self.unexplored.pop_front() {
-            self.examine(need)?;
-            done += 1;
-            meter.set_items(done, done + self.unexplored.len() as u64);
+        let (mut commits, mut trees) = (Vec::new(), Vec::new());
+        while let Some((need, index)) = self.unexplored.pop() {
+            match self.objects.entries[index].kind {
+                Kind::Tree => trees.push((need, index)),
+                _ => commits.extend(self.follow_links(need, index)?.map(|time| (Reverse(time), index))),
+            }
+        }
+        self.classify()?;
+        commits.retain(|_| self.fetch.filter != Filter::NoTrees);
+        commits.sort_unstable();
+        self.unexplored = trees;
+        for done in 0..=commits.len() {
+            while let Some((need, index)) = self.unexplored.pop() {
+                self.follow_links(need, index)?;
+            }
+            meter.set_items(done as u64, commits.len() as u64);
+            if let Some(&(_, commit)) = commits.get(done) {
+                let tree = history::tree_of(&mut self.objects, commit)?;
+                self.require(Need { commit: Place::of(commit), ..Need::root(tree, Some(Kind::Tree)) });
+            }
         }
         meter.finish();
         Ok(())
     }
 
-    fn collect_history(&mut self, tips: &[ObjectId], commits: &mut HashSet<ObjectId>) -> Result<()> {
-        let mut unvisited = tips.to_vec();
-        while let Some(id) = unvisited.pop() {
-            if let Some(index) = self.objects.find(id)
-                && let kind @ (Kind::Commit | Kind::Tag) = self.objects.entries[index].kind
-                && commits.insert(id)
-            {
-                let data = self.objects.content(index)?;
-                unvisited.extend(links(id, kind, &data)?.iter().map(|link| link.id));
-            }
-        }
-        Ok(())
+    fn has_arrived(&self, id: ObjectId) -> bool {
+        self.objects.find(id).is_some()
     }
 
-    fn is_local_edge_complete(&mut self) -> Result<bool> {
-        let edge: Vec<ObjectId> =
-            self.local.iter().filter(|(kind, _)| *kind != Kind::Blob).map(|(_, id)| *id).collect();
-        self.objects.local.has_all_below(&edge)
+    fn count_wanted(&self) -> u64 {
+        self.standings.iter().filter(|standing| **standing != Standing::Extra).count() as u64
+    }
+
+    fn largest_blobs(&self, most: usize) -> (Vec<ObjectId>, u64) {
+        let length = |index: &usize| self.objects.entries[*index].length;
+        let mut blobs = Vec::from_iter(self.blobs());
+        if most < blobs.len() {
+            blobs.select_nth_unstable_by_key(most, |index| Reverse(length(index)));
+        }
+        let (named, others) = blobs.split_at_mut(most.min(self.blobs().count()));
+        // In the server's order, in which it reads them fastest.
+        named.sort_unstable();
+        (named.iter().map(|index| self.objects.id(*index)).collect(), others.iter().map(length).sum())
+    }
+
+    fn latest_blobs(&self, most: usize) -> Vec<ObjectId> {
+        self.blobs().rev().take(most).map(|index| self.objects.id(index)).collect()
+    }
+
+    fn leaf_trees(&self, most: usize) -> Vec<ObjectId> {
+        let indexes = self.leaf_trees.iter().filter_map(|tree| tree.index());
+        indexes.take(most).map(|index| self.objects.id(index)).collect()
+    }
+
+    fn heads_of_whole_history(&mut self) -> Result<Vec<ObjectId>> {
+        history::heads_of_whole_history(&mut self.objects, &self.shallow_edge)
+    }
+
+    fn large_files(&self, bytes: u64) -> Vec<LargeFile> {
+        let large = self.files.iter().filter(|(_, versions)| versions.largest >= bytes);
+        large
+            .map(|(&family, versions)| LargeFile { family, commit: self.objects.id(versions.commit) })
+            .collect()
+    }
+
+    fn cover(&mut self, needs: &[Need], limits: CoverLimits) -> Result<Cover> {
+        cover::make(&mut self.objects, needs, &self.found.missing, limits)
+    }
+
+    fn collect_history(&mut self, tips: &[ObjectId], commits: &mut HashSet<ObjectId>) -> Result<()> {
+        history::collect(&mut self.objects, tips, commits)
     }
 }

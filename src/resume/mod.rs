@@ -6,8 +6,13 @@
 //! Bytes flow one way: into `partial_pack`, through the index of `inventory`, and out to git by `assemble`.
 //! `planner` chooses each request, and `resumption` joins them all.
 
+mod allowance;
 mod assemble;
 mod by_id;
+mod by_name;
+mod cover;
+mod hint;
+mod history;
 mod inventory;
 pub mod partial_folder;
 mod partial_pack;
@@ -16,6 +21,6 @@ mod resumption;
 mod slices;
 mod walk;
 
-pub use by_id::ServerAbilities;
-pub use partial_pack::{PartialPack, RESUME_HINT};
-pub use resumption::{FollowUp, Resumption};
+pub use hint::{hint_at_large_object, resume_hint};
+pub use partial_pack::PartialPack;
+pub use resumption::{FollowUp, ReceivedPack, Resumption};

@@ -5,7 +5,7 @@
 
 use foldhash::HashSet;
 
-use super::walk::{Findings, Walk};
+use super::walk::Walk;
 use crate::base::error::Result;
 use crate::git::object::ObjectId;
 use crate::smart::fetch_request::FetchRequest;
@@ -13,6 +13,7 @@ use crate::smart::preamble::Preamble;
 use crate::smart::{Scope, Selection};
 
 const FIRST_STEP: u32 = 64;
+const LONGEST_NARROWED: u32 = 1 << 14;
 const DEEPEST: u32 = 1 << 30;
 
 /// The state of `Strategy::Slices`.
@@ -26,6 +27,8 @@ pub struct Slicer {
     step: u32,
     /// The depth that git itself asked for.
     limit: Option<u32>,
+    /// The commits at which the history ends for good.
+    last_commits: HashSet<ObjectId>,
     /// Tips whose history is whole, and the commits of that history.
     settled: Vec<ObjectId>,
     settled_commits: HashSet<ObjectId>,
@@ -34,20 +37,21 @@ pub struct Slicer {
 }
 
 impl Slicer {
-    /// `None` for a fetch whose own limits on history cannot be put as a depth.
-    pub fn new(fetch: &FetchRequest, preamble: &Preamble) -> Option<Self> {
+    /// `None` for a fetch whose own limits on history cannot be put as a depth. Where only the request
+    /// `is_too_large`, and not its pack, each slice is a few tips with all of their history.
+    pub fn new(fetch: &FetchRequest, preamble: &Preamble, is_too_large: bool) -> Option<Self> {
         let limit = fetch.plain_depth()?;
         let mut unique = HashSet::default();
         let tips = fetch.wants.iter().chain(&preamble.wanted_refs).copied();
         let pending: Vec<ObjectId> = tips.filter(|tip| unique.insert(*tip)).collect();
         Some(Self {
-            // A tip that stops at git's limit could not be named as one whose history we have.
             group: if limit.is_some() { pending.len() } else { 1 },
             pending,
             depth: 0,
             edge: Vec::new(),
-            step: 1,
+            step: if is_too_large { DEEPEST } else { 1 },
             limit,
+            last_commits: preamble.shallows.iter().copied().collect(),
             settled: Vec::new(),
             settled_commits: HashSet::default(),
             cut_size: None,
@@ -60,24 +64,30 @@ impl Slicer {
 
     /// `None` once every tip has its whole history.
     pub fn next_selection(
-        &self,
-        found: &Findings,
+        &mut self,
+        walk: &impl Walk,
         fetch: &FetchRequest,
         most_ids: usize,
     ) -> Option<Selection> {
+        // Each tip may stand in a request three times: wanted, had and at the edge.
+        let most_tips = (most_ids / if self.step == DEEPEST { 2 } else { 4 }).max(1);
+        if self.group > most_tips {
+            (self.group, self.depth, self.edge) = (most_tips, 0, Vec::new());
+        }
         let wants = self.pending.get(..self.group).filter(|wants| !wants.is_empty())?.to_vec();
         let mut haves = if self.depth > 0 { wants.clone() } else { Vec::new() };
+        let room = most_ids.saturating_sub(wants.len() + haves.len() + self.edge.len());
         // The newest blobs are those of a slice that was cut, which would otherwise all come again.
-        let others = fetch.haves.iter().chain(&self.settled).chain(found.blobs.iter().rev());
-        haves.extend(others.take(most_ids));
-        let deepen = Some(self.next_depth());
+        let others = self.settled.iter().take(room / 2).chain(&fetch.haves).copied();
+        haves.extend(others.chain(walk.latest_blobs(room)).take(room));
+        let deepen = Some(self.next_depth()).filter(|depth| *depth < DEEPEST || self.depth > 0);
         Some(Selection {
             wants,
             haves,
             edge: Some(self.edge.clone()),
             deepen,
             scope: Scope::AsAsked,
-            forbids_thin: false,
+            ..Selection::default()
         })
     }
 
@@ -95,16 +105,18 @@ impl Slicer {
         self.step = match self.cut_size {
             _ if was_first => self.step.max(FIRST_STEP),
             Some(cut_size) if size > cut_size / 2 => self.step,
-            _ => self.step.saturating_mul(2),
+            _ => self.step.saturating_mul(2).min(DEEPEST),
         };
 
-        if self.edge.is_empty() || self.depth == self.limit.unwrap_or(DEEPEST) {
+        let is_at_end = self.limit.is_none() && self.edge.iter().all(|id| self.last_commits.contains(id));
+        if is_at_end || self.edge.is_empty() || self.depth == self.limit.unwrap_or(DEEPEST) {
             let tips: Vec<ObjectId> = self.pending.drain(..self.group).collect();
-            walk.collect_history(&tips, &mut self.settled_commits)?;
-            self.settled.extend(tips);
-            let (known, unknown) = self.pending.iter().partition(|tip| self.settled_commits.contains(*tip));
-            self.settled.extend::<Vec<ObjectId>>(known);
-            self.pending = unknown;
+            // A tip that stops at git's limit cannot be named as one whose history we have.
+            if self.limit.is_none() {
+                walk.collect_history(&tips, &mut self.settled_commits)?;
+                self.settled.extend(tips);
+                self.pending.retain(|tip| !self.settled_commits.contains(tip));
+            }
             self.group = self.pending.len();
             self.depth = 0;
             self.edge.clear();
@@ -119,8 +131,11 @@ impl Slicer {
         if self.step == 1 && self.depth == 0 && self.limit.is_none() {
             self.group = self.group.div_ceil(4);
         }
-        self.step =
-            self.step.min(self.next_depth() - self.depth).div_ceil(if size.is_some() { 2 } else { 4 });
+        self.step = self
+            .step
+            .min(self.next_depth() - self.depth)
+            .min(LONGEST_NARROWED)
+            .div_ceil(if size.is_some() { 2 } else { 4 });
         (self.step, self.group) != before
     }
 }

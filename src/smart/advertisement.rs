@@ -64,6 +64,15 @@ impl Advertisement {
         Ok(tags)
     }
 
+    /// The commits whose parents the server lacks. Under v2 it names them before each pack instead.
+    pub fn shallows(&self) -> Result<Vec<ObjectId>> {
+        let (mut packets, mut shallows) = (PacketReader::new(self.content.reader()), Vec::new());
+        while let Some(line) = packets.next()?.and_then(|(packet, _)| packet.line()) {
+            shallows.extend(line.strip_prefix(b"shallow ").and_then(|id| parse_id(id, self.hash)));
+        }
+        Ok(shallows)
+    }
+
     /// The ids of the refs that `is_counted`, in a list for a push. An object without a ref has the name `.have`.
     pub fn tips(&self, is_counted: impl Fn(&[u8]) -> bool) -> Result<Vec<ObjectId>> {
         let (mut packets, mut tips) = (PacketReader::new(self.content.reader()), Vec::new());

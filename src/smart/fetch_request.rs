@@ -24,6 +24,7 @@ pub enum Filter {
 }
 
 /// Git's request, taken apart so that `fetch_draft.rs` can write others like it.
+#[derive(Clone)]
 pub struct FetchRequest {
     pub hash: HashKind,
     /// Without those that git wants by name, whose ids the server gives in its preamble.
@@ -149,21 +150,41 @@ impl FetchRequest {
         }
     }
 
-    /// Names the repository's tips too, in place of the rounds of negotiation that git has yet to do.
-    /// Unless the request is done, this runs `git for-each-ref` for the newest 2,000.
+    /// Whether the server will leave out what it thinks that the repository has, in a way that only it knows.
+    pub fn builds_on_local(&self) -> bool {
+        !self.haves.is_empty() || !(self.shallows.is_empty() || self.depth_limits.is_empty())
+    }
+
+    /// Whether we can tell from the objects themselves which of them the pack will hold.
+    pub fn is_predictable(&self) -> bool {
+        !self.builds_on_local()
+            && !self.takes_uris
+            && !matches!(self.filter, Filter::BlobSize | Filter::Opaque)
+    }
+
+    pub fn shows_progress(&self) -> bool {
+        !self.manner.iter().any(|word| word == b"no-progress")
+    }
+
+    /// Names the tips of the repository and its references too, in place of the rounds of negotiation that git has
+    /// yet to do. Unless the request is done, this runs `git rev-list` for the newest 2,000.
     pub fn cut_negotiation_short(&mut self) -> Result<()> {
         if !self.is_done {
-            let list = ["for-each-ref", "--sort=-creatordate", "--count=2000", "--format=%(objectname)"];
+            let list = ["rev-list", "--no-walk", "--ignore-missing", "--glob=refs/*", "--alternate-refs"];
             let tips = Child::start(&mut git(list))?.output()?;
-            self.haves.extend(tips.lines().filter_map(|id| parse_id(id, self.hash)));
+            self.haves.extend(tips.lines().filter_map(|id| parse_id(id, self.hash)).take(2000));
         }
         Ok(())
     }
 
-    /// What sets this kind of fetch apart from others, whichever tips it is for.
-    pub fn kind(&self) -> Vec<u8> {
-        let hash = hash_name(self.hash).as_bytes().to_vec();
-        bstr::join("\n", [&hash].into_iter().chain(&self.filter_line).chain(&self.depth_limits))
+    /// What sets this kind of fetch apart from others, whichever tips it is for. The time of a `--shallow-since`
+    /// may move with the clock, and counts only `with_time`.
+    pub fn kind(&self, with_time: bool) -> Vec<u8> {
+        let limits = self.filter_line.iter().chain(&self.depth_limits).map(|line| match line {
+            _ if !with_time && line.starts_with(b"deepen-since ") => b"deepen-since",
+            _ => &line[..],
+        });
+        bstr::join("\n", [hash_name(self.hash).as_bytes()].into_iter().chain(limits))
     }
 }
 

@@ -9,6 +9,18 @@ use crate::git::pktline::MAX_PACKET_SIZE;
 #[derive(Default)]
 pub struct RemoteMessages {
     unfinished: Vec<u8>,
+    /// Whether nothing is to be printed.
+    pub is_quiet: bool,
+    /// From the server's last line on a pack, once that has come.
+    pub totals: Option<PackTotals>,
+}
+
+/// How a server has made a pack.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PackTotals {
+    pub objects: u64,
+    /// Those that it has copied from its own packs as they were.
+    pub reused: u64,
 }
 
 impl RemoteMessages {
@@ -21,7 +33,13 @@ impl RemoteMessages {
             None => return,
         };
         for line in self.unfinished[..finished].split_inclusive(|byte| b"\r\n".contains(byte)) {
-            console::meter(&format!("remote: {}", line.trim_ascii_end().as_bstr()), !line.ends_with(b"\r"));
+            self.totals = PackTotals::parse(line).or(self.totals);
+            if !self.is_quiet {
+                console::meter(
+                    &format!("remote: {}", line.trim_ascii_end().as_bstr()),
+                    !line.ends_with(b"\r"),
+                );
+            }
         }
         self.unfinished.drain(..finished);
     }
@@ -31,5 +49,31 @@ impl RemoteMessages {
         if !self.unfinished.is_empty() {
             self.show(b"\n");
         }
+    }
+}
+
+impl PackTotals {
+    /// From git's and JGit's `Total 9 (delta 2), reused 5 (delta 1), pack-reused 3`.
+    fn parse(line: &[u8]) -> Option<Self> {
+        let after = |word: &str| {
+            let digits = line.split_once_str(word)?.1.split(|byte| !byte.is_ascii_digit()).next()?;
+            digits.to_str().ok()?.parse::<u64>().ok()
+        };
+        let reused = after(", reused ")?.saturating_add(after(", pack-reused ").unwrap_or(0));
+        Some(Self { objects: after("Total ")?, reused })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn totals_are_read_however_their_line_is_split() {
+        let mut messages = RemoteMessages { is_quiet: true, ..RemoteMessages::default() };
+        messages.show(b"Counting objects: 9\rTotal 9 (delta 2), reu");
+        assert_eq!(messages.totals, None);
+        messages.show(b"sed 5 (delta 1), pack-reused 3 (from 1)\nbye\n");
+        assert_eq!(messages.totals, Some(PackTotals { objects: 9, reused: 8 }));
     }
 }

@@ -6,6 +6,7 @@ mod fetch_draft;
 pub mod fetch_request;
 mod messages;
 pub mod preamble;
+mod probe;
 mod remote;
 mod rpc;
 mod service;
@@ -13,8 +14,8 @@ mod shortcut;
 
 pub use advertisement::Advertisement;
 pub use discovery::{Discovery, Listing, hint_at_login};
-pub use fetch_draft::{Scope, Selection};
-pub use messages::RemoteMessages;
+pub use fetch_draft::{Scope, Selection, ServerAbilities};
+pub use messages::{PackTotals, RemoteMessages};
 pub use remote::Remote;
 pub use rpc::rpc_failure;
 pub use service::Service;

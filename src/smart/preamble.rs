@@ -55,3 +55,16 @@ pub fn for_each_tag(
     }
     Ok(())
 }
+
+/// Whether `request`, which is one for `ls-refs`, brings every tag with the object that it peels to.
+pub fn lists_all_tags(request: impl Read) -> Result<bool> {
+    let (mut packets, mut peels, mut covers_tags) = (PacketReader::new(request), false, None);
+    while let Some((packet, _)) = packets.next()? {
+        let line = packet.line().unwrap_or_default();
+        peels |= line == b"peel";
+        if let Some(prefix) = line.strip_prefix(b"ref-prefix ") {
+            *covers_tags.get_or_insert(false) |= b"refs/tags/".starts_with(prefix);
+        }
+    }
+    Ok(peels && covers_tags.unwrap_or(true))
+}

@@ -17,6 +17,8 @@ use crate::os::files::{self, Access};
 use crate::os::locks::{claim_file, is_claimed};
 
 const KEY_DIGITS: usize = 32;
+/// A CI cache may restore a file with any time, and the job that wants it may not be the first to run.
+const GRACE_FOR_RESTORED: Duration = Duration::from_secs(6 * 3600);
 
 /// What one kind of store holds, and how much of it may stay.
 pub struct Retention {
@@ -52,6 +54,9 @@ pub struct StoredFile {
     pub size: u64,
     /// Since its last change.
     pub age: Duration,
+    /// Since it was put here or changed, which for a restored file may be much less.
+    since_touched: Duration,
+    pub is_ours: bool,
 }
 
 /// Ours alone until `file` is closed.
@@ -86,36 +91,46 @@ impl Store {
         Ok(ClaimedFile { file, path })
     }
 
-    /// The files under `key` that have not expired and that nobody is using, largest first.
-    /// Each is claimed only when the iterator gets to it.
-    pub fn claim_each(&self, key: &Key) -> impl Iterator<Item = ClaimedFile> + use<> {
-        let mut found = self.list();
-        found.retain(|one| {
-            one.age < self.retention.longest_kept && name_of(&one.path).starts_with(key.0.as_bytes())
-        });
+    /// The files under `key`, of any age and owner, largest first.
+    pub fn find(&self, key: &Key) -> Vec<StoredFile> {
+        let mut found =
+            Vec::from_iter(self.all().filter(|one| name_of(&one.path).starts_with(key.0.as_bytes())));
         found.sort_by_key(|one| Reverse(one.size));
-        found.into_iter().filter_map(|one| one.claim())
+        found
     }
 
     /// Every file of this user's in the store, in use or not. A folder that cannot be read counts as empty.
     pub fn list(&self) -> Vec<StoredFile> {
+        self.all().filter(|one| one.is_ours).collect()
+    }
+
+    fn all(&self) -> impl Iterator<Item = StoredFile> {
         let describe = |entry: fs::DirEntry| {
             let (path, state) = (entry.path(), entry.metadata().ok()?);
             let age = state.modified().ok()?.elapsed().unwrap_or_default();
-            let is_stored =
-                self.retention.names.cover(name_of(&path)) && state.is_file() && files::is_ours(&path);
-            is_stored.then_some(StoredFile { path, size: state.len(), age })
+            (self.retention.names.cover(name_of(&path)) && state.is_file()).then(|| StoredFile {
+                size: state.len(),
+                age,
+                since_touched: files::time_since_touched(&state),
+                is_ours: files::is_ours(&path),
+                path,
+            })
         };
-        fs::read_dir(&self.folder).into_iter().flatten().flatten().filter_map(describe).collect()
+        fs::read_dir(&self.folder).into_iter().flatten().flatten().filter_map(describe)
     }
 
     /// Removes the files that have expired, and then the oldest until the rest fit the quota.
     pub fn make_room(&self) {
+        self.make_room_sparing(GRACE_FOR_RESTORED);
+    }
+
+    fn make_room_sparing(&self, grace: Duration) {
         let mut found = self.list();
         found.sort_by_key(|one| Reverse(one.age));
         let mut total: u64 = found.iter().map(|one| one.size).sum();
         for one in found {
-            if (one.age >= self.retention.longest_kept || total > self.retention.most_bytes) && one.remove() {
+            let has_expired = one.age >= self.retention.longest_kept && one.since_touched >= grace;
+            if (has_expired || total > self.retention.most_bytes) && one.remove() {
                 total -= one.size;
             }
         }
@@ -135,17 +150,25 @@ impl Names {
 }
 
 impl StoredFile {
-    /// One on a read-only disk can still be read.
-    fn claim(&self) -> Option<ClaimedFile> {
+    /// `None` if another run has it. Also says whether it can be written to: only a file of this user's can, and it is
+    /// made private first, since a CI cache may have restored it with any mode.
+    pub fn claim(&self) -> io::Result<Option<(ClaimedFile, bool)>> {
         let path = self.path.clone();
-        let file = File::options().read(true).write(true).open(&path).or_else(|_| File::open(&path)).ok()?;
-        claim_file(&file).is_ok().then_some(ClaimedFile { file, path })
+        let mut file = File::open(&path)?;
+        let mut is_writable = false;
+        if self.is_ours
+            && files::make_private(&file).is_ok()
+            && let Ok(writable) = File::options().read(true).write(true).open(&path)
+        {
+            (file, is_writable) = (writable, true);
+        }
+        Ok(claim_file(&file).is_ok().then_some((ClaimedFile { file, path }, is_writable)))
     }
 
     /// Says whether it is gone. One that a run is using stays.
     pub fn remove(&self) -> bool {
         // Where no file can be claimed, none is in use.
-        let claim = self.claim();
+        let claim = self.claim().ok().flatten();
         (claim.is_some() || !is_claimed(&self.path)) && fs::remove_file(&self.path).is_ok()
     }
 }
@@ -202,15 +225,26 @@ mod tests {
     }
 
     #[test]
-    fn a_key_yields_its_own_files_that_are_fresh_and_unused_largest_first() {
+    fn a_key_yields_its_own_files_that_are_unused_largest_first() {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::new(folder.path().join("store"), &RETENTION);
         let _in_use = add(&store, "a", 9, 0);
         for (key, size, hours) in [("a", 1, 0), ("a", 3, 9), ("b", 4, 0), ("a", 5, 11)] {
             add(&store, key, size, hours);
         }
-        let claimed = store.claim_each(&Key::of(b"a")).map(|one| one.file.metadata().unwrap().len());
-        assert_eq!(Vec::from_iter(claimed), [3, 1]);
+        let claimed = store.find(&Key::of(b"a")).into_iter().filter(|one| one.claim().unwrap().is_some());
+        assert_eq!(Vec::from_iter(claimed.map(|one| one.size)), [5, 3, 1]);
+    }
+
+    #[test]
+    fn an_old_time_does_not_expire_a_file_that_has_just_been_restored() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::new(folder.path().into(), &RETENTION);
+        add(&store, "a", 1, 99);
+        store.make_room();
+        assert_eq!(sizes(&store), [1]);
+        store.make_room_sparing(Duration::ZERO);
+        assert!(sizes(&store).is_empty());
     }
 
     #[test]
@@ -222,7 +256,7 @@ mod tests {
         for (size, hours) in [(1, 11), (40, 3), (50, 1), (30, 2)] {
             add(&store, "a", size, hours);
         }
-        store.make_room();
+        store.make_room_sparing(Duration::ZERO);
         assert_eq!((sizes(&store), folder.path().join("notes-1.x").exists()), (vec![2, 30, 50], true));
         assert_eq!(remove_unclaimed(folder.path()).unwrap(), std::slice::from_ref(&in_use.path));
         assert_eq!(sizes(&store), [2]);

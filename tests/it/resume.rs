@@ -41,7 +41,8 @@ fn one_missing_commit_does_not_bring_the_history_below_it_again() {
     case.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone()));
     case.run().succeeds().says("objects, resuming").never_says("start over");
     case.assert_as_uncut();
-    assert!(case.server.seen_of(Kind::Fetch).iter().any(|request| request.has("deepen 16")));
+    let below = case.sandbox.tip("srv/repo.git", "main~4");
+    assert!(case.server.seen_of(Kind::Fetch)[1].has(&format!("have {below}")));
 }
 
 #[test]
@@ -95,7 +96,12 @@ fn a_shallow_clone_cut_among_its_commits_never_asks_past_its_edge() {
         });
         case.run().succeeds().says("objects, resuming").never_says("start over");
         case.assert_as_uncut();
-        let goes_deep = |request: &crate::support::Seen| request.has("deepen") && !request.has("deepen 1\n");
+        // Counted from the tips, git's own depth ends at the edge.
+        let tip = format!("want {}", case.sandbox.tip("srv/repo.git", "main"));
+        let goes_deep = |request: &crate::support::Seen| {
+            let is_as_gits = request.has("deepen 100") && request.has(&tip);
+            request.has("deepen") && !request.has("deepen 1\n") && !is_as_gits
+        };
         assert!(!case.server.seen_of(Kind::Fetch)[1..].iter().any(goes_deep));
     }
 }

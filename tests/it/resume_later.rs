@@ -8,25 +8,25 @@ use crate::cut_case::{Case, NO_FILTERS};
 use crate::support::history::{History, fingerprint};
 use crate::support::{Act, End, Flavor, Kind, Outcome, wait_for};
 
-const MEDIUM: History = History { commits: 200, files: 250, seed: 3 };
-const CARRY_ON: &str = "running the same command again will carry on";
-const CARRIES_ON: &str = "resuming from an earlier run";
-const PARTS: &str = "home/.cache/git-remote-https/parts";
+pub const MEDIUM: History = History { commits: 200, files: 250, seed: 3 };
+pub const CARRY_ON: &str = "running the same command again will carry on";
+pub const CARRIES_ON: &str = "resuming from an earlier run";
+pub const PARTS: &str = "home/.cache/git-remote-https/parts";
 
-fn clone_with(set_up: &str, flags: &str) -> Case {
+pub fn clone_with(set_up: &str, flags: &str) -> Case {
     Case::of(MEDIUM, Flavor::Plain, "sha1", set_up, "", &format!("clone -n {flags} URL copy"))
 }
 
-fn size_of(path: &String) -> usize {
+pub fn size_of(path: &String) -> usize {
     std::fs::metadata(path).map_or(0, |state| state.len() as usize)
 }
 
 impl Case {
-    fn git_https(&self) -> String {
+    pub fn git_https(&self) -> String {
         self.sandbox.programs.join("git-https").display().to_string()
     }
 
-    fn signal_at(&self, offset: usize, signal: Signal) -> Outcome {
+    pub fn signal_at(&self, offset: usize, signal: Signal) -> Outcome {
         self.server.fault(Kind::Fetch, 1, Act::Cut(offset, End::Stall));
         let running = self.run().start();
         // All but the last packet, which is not whole.
@@ -40,7 +40,7 @@ impl Case {
         outcome
     }
 
-    fn give_up_at(&self, offset: usize) -> Outcome {
+    pub fn give_up_at(&self, offset: usize) -> Outcome {
         let mut first = Some(Act::Cut(offset, End::Close));
         self.server.script(move |request| match request.kind() {
             Kind::Fetch => first.take().unwrap_or(Act::status(503, &[])),
@@ -52,7 +52,7 @@ impl Case {
     }
 
     #[track_caller]
-    fn carries_on_for(&self, most: f64) {
+    pub fn carries_on_for(&self, most: f64) {
         self.run().succeeds().says(CARRIES_ON).never_says("start over").never_says(CARRY_ON);
         assert!(self.cost() <= most, "{}", self.cost());
         self.assert_as_uncut();
@@ -102,7 +102,11 @@ fn nothing_is_taken_that_the_server_no_longer_offers() {
     );
     case.sandbox.stock(&format!("clone -n {} fresh", case.server.url("repo.git"))).succeeds();
     case.expected = fingerprint(&case.sandbox, "fresh");
-    case.carries_on_for(1.5);
+    case.run().succeeds().says(CARRIES_ON).never_says("start over");
+    assert!(case.cost() <= 1.5, "{}", case.cost());
+    // Most of the part was of no use, and so may be another fetch's.
+    case.sandbox.shell(&format!("{} clean", case.git_https()));
+    case.assert_as_uncut();
 }
 
 #[test]
@@ -200,7 +204,7 @@ fn two_runs_at_once_leave_each_other_alone() {
 }
 
 #[test]
-fn status_shows_what_is_kept_clean_removes_it_and_old_parts_expire() {
+fn status_shows_what_is_kept_and_clean_removes_it() {
     let case = clone_with(":", "");
     let git_https = |command: &str| case.sandbox.shell(&format!("{} {command} || :", case.git_https()));
     case.give_up_at(case.length / 2);
@@ -208,11 +212,6 @@ fn status_shows_what_is_kept_clean_removes_it_and_old_parts_expire() {
     assert!(git_https("status").contains(&format!("KiB of {}", case.server.url("repo.git"))));
     assert!(git_https("clean").starts_with("Removed "));
     assert_eq!(case.sandbox.shell(&format!("ls {PARTS}")), "notes.txt");
-
-    case.give_up_at(case.length / 2);
-    case.sandbox.shell(&format!("touch -d '8 days ago' {PARTS}/*"));
-    case.run().succeeds().never_says(CARRIES_ON);
-    case.assert_as_uncut();
 }
 
 #[test]
@@ -260,20 +259,6 @@ fn a_part_does_not_block_a_server_that_fails_on_all_but_gits_own_request() {
         case.run().succeeds();
         case.assert_as_uncut();
     }
-}
-
-#[test]
-fn a_whole_pack_that_git_did_not_store_is_kept() {
-    let case = clone_with(":", "");
-    let spoil_checksum = |_: &mut _, mut body: Vec<u8>| {
-        let last_packet = bstr::ByteSlice::rfind(&body[..], "0006\x01").unwrap();
-        body[last_packet + 5] ^= 1;
-        body
-    };
-    case.server.fault(Kind::Fetch, 1, Act::rewrite(spoil_checksum));
-    case.run().fails().says("pack is corrupted");
-    case.server.behave();
-    case.carries_on_for(0.1);
 }
 
 #[test]

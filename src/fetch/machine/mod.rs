@@ -3,10 +3,10 @@
 //! | State | Goes to |
 //! |---|---|
 //! | Preparing | IndexingEarlierRun, if a pack was kept; otherwise Requesting |
-//! | Requesting | Done; Preparing, on stale capabilities; Waiting; IndexingCutReply |
+//! | Requesting | Done; Preparing, on stale capabilities; Waiting; IndexingCutReply; Probing, if too large |
 //! | IndexingEarlierRun | Probing; Requesting, if nothing is of use |
 //! | IndexingCutReply | Resuming; Waiting, if nothing is of use |
-//! | Probing | Resuming; Waiting; Requesting, if refused |
+//! | Probing | Resuming; Itself, with fewer wants; Waiting; Requesting, if refused |
 //! | Resuming | Itself, by way of the steps in `resuming.rs`; Waiting; Done; Requesting, if stuck before git has had anything |
 //! | Waiting | Where it came from; Probing, when the server is overloaded |
 //!
@@ -24,11 +24,16 @@ use resuming::{Next, Resume};
 pub use signals::{Action, Chore, Conditions, Event, Gain, Occasion, Summary};
 
 use crate::base::error::{Error, Result};
+use crate::fault::policy::Excess;
 use crate::fault::{Connection, Fault};
 use crate::settings::RetrySettings;
 
 /// One timeout may be chance, and slices cost the server more than one pack does.
 const OVERLOADS_BEFORE_SLICING: u32 = 2;
+/// The same for faults that more often are chance, such as a 502 or a reply that ends before its pack.
+const FAILURES_BEFORE_SLICING: u32 = 3;
+/// So few wants are not what anything on the way objects to.
+const FEWEST_WANTS: usize = 16;
 
 /// Its first event is [`Event::Prepared`].
 pub struct FetchMachine {
@@ -36,6 +41,10 @@ pub struct FetchMachine {
     retry: RetrySettings,
     conditions: Conditions,
     overloads: u32,
+    /// Of git's request, in ways that a smaller one might have been spared.
+    failures: u32,
+    /// In one request, once more may have been too many.
+    most_wants: Option<usize>,
     /// Slices are tried once, or a server that fails on everything would be asked for ever.
     has_tried_slices: bool,
 }
@@ -63,7 +72,15 @@ type Transition = (State, Action);
 impl FetchMachine {
     pub fn new(retry: RetrySettings) -> Self {
         let state = State::Preparing(Untouched::new());
-        Self { state, retry, conditions: Conditions::default(), overloads: 0, has_tried_slices: false }
+        Self {
+            state,
+            retry,
+            conditions: Conditions::default(),
+            overloads: 0,
+            failures: 0,
+            most_wants: None,
+            has_tried_slices: false,
+        }
     }
 
     /// `event` must answer the action that was last returned.
@@ -77,7 +94,9 @@ impl FetchMachine {
                 }
             }
             (State::Requesting, Event::Replied(reply, given)) => self.after_request(reply, given),
-            (State::IndexingEarlierRun(git), Event::Indexed(Ok(1..))) => probe(git, Occasion::EarlierRun),
+            (State::IndexingEarlierRun(git), Event::Indexed(Ok(1..))) => {
+                self.probe(git, Occasion::EarlierRun)
+            }
             (State::IndexingEarlierRun(git), Event::Indexed(_)) => first(Chore::EmptyPartial, request(git)),
             (State::IndexingCutReply(given, cut), Event::Indexed(kept)) => {
                 self.after_indexing(kept, given, cut)
@@ -85,14 +104,13 @@ impl FetchMachine {
             (State::Probing(git, occasion), Event::Probed(reply)) => self.after_probe(reply, git, occasion),
             (State::Resuming(resume), event) => self.go_on(resume.step(event)),
             (State::WaitingToRequest { git, .. }, Event::Waited) if self.needs_slices() => {
-                self.has_tried_slices = true;
-                probe(git, Occasion::Overload)
+                self.probe(git, Occasion::Overload)
             }
             (State::WaitingToRequest { git, .. }, Event::Waited) => request(git),
             (State::WaitingToRequest { git, is_error_packet }, Event::GaveUp { fault, .. }) => {
                 give_up(Setback { fault, is_error_packet }, Given::Nothing(git), Action::Fail)
             }
-            (State::WaitingToProbe(git, occasion), Event::Waited) => probe(git, occasion),
+            (State::WaitingToProbe(git, occasion), Event::Waited) => self.probe(git, occasion),
             // It may be only the probe that the server fails on, so git's own request gets its turn.
             (State::WaitingToProbe(git, occasion), Event::GaveUp { fault, is_exhausted: true })
                 if fault.is_server_failure() =>
@@ -106,9 +124,30 @@ impl FetchMachine {
         action
     }
 
+    fn may_slice(&self) -> bool {
+        self.retry.resumes() && self.conditions.is_resumable && !self.has_tried_slices
+    }
+
     fn needs_slices(&self) -> bool {
-        let is_overloaded = self.overloads >= OVERLOADS_BEFORE_SLICING.min(self.retry.max_retries.max(1));
-        is_overloaded && self.retry.resume && self.conditions.is_resumable && !self.has_tried_slices
+        let reaches = |count: u32, limit: u32| count >= limit.min(self.retry.max_retries);
+        let is_overloaded = reaches(self.overloads, OVERLOADS_BEFORE_SLICING);
+        self.may_slice() && (is_overloaded || reaches(self.failures, FAILURES_BEFORE_SLICING))
+    }
+
+    fn probe(&mut self, git: Untouched, occasion: Occasion) -> Transition {
+        self.has_tried_slices |= occasion == Occasion::Overload;
+        (State::Probing(git, occasion), Action::Probe { most_wants: self.most_wants })
+    }
+
+    /// Says whether there can be fewer.
+    fn ask_for_fewer_wants(&mut self) -> bool {
+        let wants = self.most_wants.unwrap_or(self.conditions.divisible_wants);
+        if wants > FEWEST_WANTS {
+            self.most_wants = Some(wants / 4);
+            // The size of git's request can no longer be taken for one that passes.
+            self.conditions.size = 0;
+        }
+        wants > FEWEST_WANTS
     }
 
     /// Whether `fault` may come of a skipped discovery, which is then to be made before anything else.
@@ -127,6 +166,13 @@ impl FetchMachine {
             Given::Nothing(git) if !reply.has_pack && self.needs_discovery(&setback.fault) => {
                 (State::Preparing(git), Action::Rediscover)
             }
+            Given::Nothing(git)
+                if setback.fault.excess() == Some(Excess::Bytes)
+                    && self.may_slice()
+                    && self.ask_for_fewer_wants() =>
+            {
+                self.probe(git, Occasion::Overload)
+            }
             _ if !setback.fault.is_transient() => give_up(setback, given, Action::Suspend),
             _ if !reply.has_pack => self.request_again(setback, given),
             _ if !may_resume => first(Chore::DiscardPartial, self.request_again(setback, given)),
@@ -143,6 +189,7 @@ impl FetchMachine {
             Given::Nothing(git) => {
                 let Setback { fault, is_error_packet } = setback;
                 self.overloads += u32::from(fault.is_overload());
+                self.failures += u32::from(fault.may_depend_on_request());
                 (State::WaitingToRequest { git, is_error_packet }, Action::Wait(fault))
             }
             _ if self.retry.is_on() => {
@@ -174,7 +221,19 @@ impl FetchMachine {
         match reply.fault {
             _ if reply.has_pack => {
                 let resume = Resume::new(Given::Nothing(git), false, self.conditions, self.retry);
-                first(Chore::RenewBudget, first(Chore::BeginResume(occasion), self.go_on(resume.follow_up())))
+                first(
+                    Chore::RenewBudget,
+                    first(Chore::BeginResume(occasion, self.most_wants), self.go_on(resume.follow_up())),
+                )
+            }
+            // A probe is no work for the server, so only its size can be at fault.
+            Some(fault) if fault.excess().is_some() && self.ask_for_fewer_wants() => {
+                match fault.is_transient() {
+                    true => {
+                        first(Chore::RenewBudget, (State::WaitingToProbe(git, occasion), Action::Wait(fault)))
+                    }
+                    false => self.probe(git, occasion),
+                }
             }
             Some(fault) if fault.is_transient() => {
                 (State::WaitingToProbe(git, occasion), Action::Wait(fault))
@@ -205,10 +264,6 @@ impl Setback {
 
 fn request(git: Untouched) -> Transition {
     (State::Requesting, Action::Request(git))
-}
-
-fn probe(git: Untouched, occasion: Occasion) -> Transition {
-    (State::Probing(git, occasion), Action::Probe)
 }
 
 fn without_resume(git: Untouched, occasion: Occasion) -> Transition {

@@ -111,7 +111,7 @@ impl Resume {
             {
                 self.refused(fault)
             }
-            Some(fault) if reply.has_text && !fault.is_overload() => {
+            Some(fault) if reply.has_pack && !fault.is_overload() => {
                 self.stay(Stage::Waiting { may_be_refusal: false }, Action::Wait(fault))
             }
             Some(fault) if objects_kept > 0 && fault.may_be_outage() => {
@@ -130,7 +130,7 @@ impl Resume {
             let is_repeated = fault.may_depend_on_request() && self.failures > self.most_by_chance;
             (
                 smaller_than.filter(|_| is_repeated),
-                fault.is_overload() || (is_repeated && fault.may_be_overload()),
+                fault.is_overload() || (is_repeated && (fault.may_be_overload() || fault.may_be_crash())),
             )
         } else if fault.is_refusal() {
             (smaller_than, false)

@@ -13,6 +13,8 @@ pub struct Conditions {
     pub is_final: bool,
     /// Of its body in bytes, before any compression.
     pub size: u64,
+    /// How many wants it has, if they can be asked for a few at a time, and otherwise zero.
+    pub divisible_wants: usize,
     /// Whether an earlier run has left a partial pack for it.
     pub has_earlier_run: bool,
     /// Whether the server's capabilities are from an earlier command.
@@ -49,7 +51,7 @@ pub enum Gain {
 pub enum Occasion {
     /// An earlier run has left a partial pack.
     EarlierRun,
-    /// The server cannot make the whole pack in time.
+    /// The server does not take git's request, or cannot make the whole pack in time.
     Overload,
 }
 
@@ -99,7 +101,10 @@ pub enum Action {
     /// `Indexed`.
     IndexCutReply,
     /// Asks for what the server would say before the pack: `Probed`.
-    Probe,
+    Probe {
+        /// In one request, if not all.
+        most_wants: Option<usize>,
+    },
     /// Sends the planner's next request: `FollowedUp`, `NothingMissing` or `Stuck`.
     FollowUp {
         /// Whether git's very request is known to bring a pack, and so can be sent as it is.
@@ -134,8 +139,8 @@ pub enum Chore {
     RenewBudget,
     /// Says that the resume goes on after this cut, and renews the budget.
     CarryOn(Fault),
-    /// Says so, and takes the probe's text as that of git's answer.
-    BeginResume(Occasion),
+    /// Says so, and takes the probe's text as that of git's answer. It has the probe's `most_wants`.
+    BeginResume(Occasion, Option<usize>),
     /// Nothing in the partial pack is of use, but its file can take the next.
     EmptyPartial,
     /// Leaves an earlier run's partial pack for another time.

@@ -52,7 +52,7 @@ fn event(words: &[&str], last: Action) -> Event {
         Action::IndexEarlierRun | Action::IndexCutReply => {
             Event::Indexed(words[0].parse().map_err(|_| Error::new("bad")))
         }
-        Action::Probe => Event::Probed(summary()),
+        Action::Probe { .. } => Event::Probed(summary()),
         Action::FollowUp { .. } if has("done") => Event::NothingMissing,
         Action::FollowUp { .. } if has("stuck") => Event::Stuck(Error::new("stuck")),
         Action::FollowUp { .. } => {
@@ -90,12 +90,13 @@ fn name(action: &Action) -> String {
                 if *less_work { "Work" } else { "" }
             )
         }
+        Action::Probe { most_wants: Some(most) } => format!("Probe{most}"),
         other => variant(format!("{other:?}")),
     }
 }
 
-/// `script` is `ACTION > EVENT > ACTION ...`. `setup` has any of `no-retries`, `no-resume`, `unresumable`, `earlier` and
-/// `remembered`.
+/// `script` is `ACTION > EVENT > ACTION ...`. `setup` has any of `no-retries`, `no-resume`, `unresumable`, `earlier`,
+/// `remembered` and `many-wants`.
 #[track_caller]
 fn run(setup: &str, script: &str) {
     let has = |word: &str| setup.split(' ').any(|one| one == word);
@@ -107,6 +108,7 @@ fn run(setup: &str, script: &str) {
         is_resumable: !has("unresumable"),
         is_final: true,
         size: 500,
+        divisible_wants: if has("many-wants") { 200 } else { 2 },
         has_earlier_run: has("earlier"),
         is_remembered: has("remembered"),
     }));
@@ -198,11 +200,38 @@ fn an_overloaded_server_is_asked_for_slices_once() {
 }
 
 #[test]
+fn a_pack_that_never_starts_is_asked_for_in_slices_once_that_is_no_longer_chance() {
+    for fault in ["500", "502", "408", "cut text", "reset"] {
+        let fails = format!("{fault} > Wait > waited");
+        run("", &format!("Request > {fails} > Request > {fails} > Request > {fails} > Probe"));
+    }
+    for fault in ["503", "429", "busy", "unreachable"] {
+        let fails = format!("{fault} > Wait > waited");
+        run("", &format!("Request > {fails} > Request > {fails} > Request > {fails} > Request"));
+    }
+}
+
+#[test]
+fn a_request_with_too_many_wants_is_divided() {
+    for (setup, script) in [
+        ("many-wants", "Request > 413 > Probe50 > ok pack > RenewBudget+BeginResume+FollowUp"),
+        ("many-wants", "Request > 413 > Probe50 > 413 > Probe12 > 413 > Request > 413 > Suspend"),
+        ("many-wants earlier", "IndexEarlierRun > 7 > Probe > 408 > RenewBudget+Wait > waited > Probe50"),
+        ("many-wants earlier", "IndexEarlierRun > 7 > Probe > 429 > Wait > waited > Probe"),
+        ("many-wants no-retries", "Request > 413 > Suspend"),
+        ("", "Request > 413 > Suspend"),
+    ] {
+        run(setup, script);
+    }
+}
+
+#[test]
 fn each_outcome_of_a_follow_up_has_its_next_step() {
     for script in [
         "ok pack progress > RenewBudget+FollowUp > ok text tags > FollowUp > done > DeliverResumed",
         "cut pack progress > CarryOn+FollowUp",
         "cut pack > Wait > exhausted > Suspend",
+        "cut text > Wait > waited > FollowUp > cut text > Wait > waited > FollowUp > cut text > EaseWork",
         "stuck > Suspend",
         "ok text > RenewBudget+ChangeStrategy > yes > FollowUp",
         "denied > RenewBudget+ChangeStrategy > no > Suspend",

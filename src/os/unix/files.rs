@@ -4,6 +4,7 @@ use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::Serialize;
 
@@ -115,6 +116,18 @@ pub fn link(target: impl AsRef<Path>, name: impl AsRef<Path>) -> io::Result<()> 
 pub fn free_space(folder: &Path) -> Option<u64> {
     let disk = rustix::fs::statvfs(folder).ok().filter(|disk| disk.f_blocks > 0)?;
     Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+/// Gives the disk back the room of the first `length` bytes, which may then read as zeros. Not every file system can.
+pub fn release_start(file: &File, length: u64) {
+    use rustix::fs::FallocateFlags;
+    let _ = rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, length);
+}
+
+/// How long ago the file was put here or changed, whatever time it has been given.
+pub fn time_since_touched(state: &fs::Metadata) -> Duration {
+    let touched = UNIX_EPOCH + Duration::from_secs(state.ctime().try_into().unwrap_or(0));
+    touched.elapsed().unwrap_or_default()
 }
 
 /// The caller must not rely on the file's own position afterwards.

@@ -1,0 +1,224 @@
+//! The ways to ask for trees and blobs under which the server knows their names.
+//!
+//! A server looks for deltas among objects of like names, and a bare id has none. That does no harm where it has
+//! stored its deltas, but loose objects then come nearly whole. Each way here pays for the names with some
+//! repeats, so each is weighed against the size of the whole pack.
+//!
+//! | Way | Asks for | Comes again |
+//! |---|---|---|
+//! | On a version | The other versions of one large file, as deltas on one that has arrived | The trees on its path |
+//! | By type | Git's wants, with a filter for one type of object | The tips; for trees, those that have arrived |
+//! | By folder | The trees that hold the blobs | Those trees |
+
+use std::rc::Rc;
+
+use foldhash::HashSet;
+
+use super::walk::{Cover, CoverLimits, Need, Walk};
+use crate::base::error::Result;
+use crate::git::object::{Kind, ObjectId};
+use crate::smart::fetch_request::{FetchRequest, Filter};
+use crate::smart::{PackTotals, Scope, Selection, ServerAbilities};
+
+/// Shares of the whole pack, in percent, that may come again: for trees by type, which spares the server most,
+const FOR_TREES_BY_TYPE: u64 = 8;
+/// and for names that may turn out not to be needed.
+const FOR_NAMES: u64 = 3;
+/// A file is large if one version is this share of what has arrived, in percent.
+const LARGE_FILE: u64 = 8;
+/// In bytes, for a commit or a tag.
+const USUAL_TIP: u64 = 400;
+const SAMPLE_BLOBS: usize = 400;
+/// A packed server reuses all deltas but those on another file, in percent of a sample.
+const REUSED_IF_PACKED: u64 = 85;
+/// An old server may answer a filter that it does not know by failing.
+const MOST_UNANSWERED: u32 = 2;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    OnVersion(u32),
+    ByType,
+    Sample,
+    Other,
+}
+
+/// How the server keeps the missing blobs.
+#[derive(Clone, Copy, PartialEq)]
+enum Storage {
+    Unknown,
+    Packed,
+    /// Or it does not say.
+    Loose,
+}
+
+/// Each method that answers with a request takes it that this one is sent next.
+pub struct NamePlanner {
+    fetch: Rc<FetchRequest>,
+    tips: Vec<ObjectId>,
+    estimate: u64,
+    filters_by_type: bool,
+    builds_on_versions: bool,
+    /// The large files whose request has had a whole reply.
+    finished_files: HashSet<u32>,
+    storage: Storage,
+    last: Way,
+    /// Requests by type in a row that brought no pack.
+    unanswered: u32,
+}
+
+impl NamePlanner {
+    /// `tips` are git's wants, and `estimate` is the likely size of the whole pack in bytes.
+    pub fn new(
+        fetch: Rc<FetchRequest>,
+        tips: Vec<ObjectId>,
+        abilities: ServerAbilities,
+        estimate: u64,
+    ) -> Self {
+        Self {
+            filters_by_type: abilities.filters && fetch.is_predictable(),
+            builds_on_versions: abilities.deepens && fetch.filter == Filter::None,
+            fetch,
+            tips,
+            estimate,
+            finished_files: HashSet::default(),
+            storage: Storage::Unknown,
+            last: Way::Other,
+            unanswered: 0,
+        }
+    }
+
+    fn share(&self, walk: &mut impl Walk, percent: u64) -> u64 {
+        self.estimate.max(walk.findings().all_bytes()) / 100 * percent
+    }
+
+    /// A request for all that is missing of a large file, or of the kind that is `first` among the missing.
+    pub fn for_all(
+        &mut self,
+        walk: &mut impl Walk,
+        first: Option<Kind>,
+        most_ids: usize,
+        may_take_all: bool,
+    ) -> Result<Option<Selection>> {
+        self.last = Way::Other;
+        match first {
+            _ if !may_take_all => Ok(None),
+            Some(Kind::Blob) if let Some(selection) = self.on_version(walk, most_ids)? => Ok(Some(selection)),
+            Some(kind @ (Kind::Tree | Kind::Blob)) => Ok(self.by_type(walk, kind, most_ids)),
+            _ => Ok(None),
+        }
+    }
+
+    /// A server builds thin deltas only on the files of a commit that we have. Named as shallow, that commit need
+    /// have no history, and the other files in it are held back for a later request.
+    fn on_version(&mut self, walk: &mut impl Walk, most_ids: usize) -> Result<Option<Selection>> {
+        let least = walk.findings().all_bytes() / 100 * LARGE_FILE;
+        for file in walk.large_files(least).into_iter().filter(|_| self.builds_on_versions) {
+            let is_version = |need: &&Need| need.family == file.family && need.is_blob_in_tree();
+            let versions = Vec::from_iter(walk.findings().missing.iter().filter(is_version).copied());
+            if versions.is_empty() || self.finished_files.contains(&file.family) {
+                continue;
+            }
+            let cover =
+                walk.cover(&versions, CoverLimits { bytes: least, ids: most_ids / 2, from_root: true })?;
+            let mut haves = [vec![file.commit], cover.other_trees, cover.other_blobs].concat();
+            haves.truncate(most_ids.saturating_sub(cover.trees.len()));
+            self.last = Way::OnVersion(file.family);
+            let edge = Some(vec![file.commit]);
+            return Ok(Some(Selection { wants: cover.trees, haves, edge, ..Selection::default() }));
+        }
+        Ok(None)
+    }
+
+    fn by_type(&mut self, walk: &mut impl Walk, kind: Kind, most_ids: usize) -> Option<Selection> {
+        self.filters_by_type &= self.unanswered < MOST_UNANSWERED;
+        // The wants of a lazy fetch are the trees and blobs themselves.
+        let is_below_commits = walk.findings().bytes_of(Kind::Commit) > 0;
+        if !self.filters_by_type || !is_below_commits || self.tips.len() > most_ids / 2 {
+            return None;
+        }
+        let (haves, repeats) = match kind {
+            Kind::Blob => walk.largest_blobs(most_ids - self.tips.len()),
+            _ => (Vec::new(), walk.findings().bytes_of(kind)),
+        };
+        // The few blobs after a late cut are named in a far smaller request by their folders.
+        let is_late = walk.findings().missing.len() * 16 < haves.len();
+        if is_late || repeats + self.tips.len() as u64 * USUAL_TIP > self.share(walk, FOR_TREES_BY_TYPE) {
+            return None;
+        }
+        (self.last, self.unanswered) = (Way::ByType, self.unanswered + 1);
+        Some(Selection { wants: self.tips.clone(), haves, scope: Scope::Only(kind), ..Selection::default() })
+    }
+
+    /// Covers as many of the blobs in `needs` as is worth it, the newest first, since those are the likeliest to
+    /// be loose. Or it leaves in `needs` only a sample, whose reply will show how the server keeps them, and says so.
+    pub fn for_some(
+        &mut self,
+        walk: &mut impl Walk,
+        needs: &mut Vec<Need>,
+        most_ids: usize,
+    ) -> Result<(Cover, bool)> {
+        if !needs.iter().any(Need::is_blob_in_tree) {
+            return Ok((Cover::default(), false));
+        }
+        // A blob that is wanted by id passes any filter.
+        let is_filtered = self.fetch.filter == Filter::BlobSize;
+        let needs_names = is_filtered || self.storage == Storage::Loose;
+        let bytes = if needs_names { u64::MAX } else { self.share(walk, FOR_NAMES) };
+        let ids = most_ids.saturating_sub(if needs_names { 0 } else { needs.len() }) * 3 / 4;
+        let mut cover = walk.cover(needs, CoverLimits { bytes, ids, from_root: false })?;
+        let is_left = |(need, is_covered): &(&Need, &bool)| need.is_blob_in_tree() && !**is_covered;
+        let left = Vec::from_iter(needs.iter().zip(&cover.is_covered).filter(is_left).map(|(need, _)| *need));
+        if needs_names {
+            let mut flags = cover.is_covered.iter();
+            let is_kept = Vec::from_iter(
+                needs.iter().map(|need| flags.next() == Some(&true) || !need.is_blob_in_tree()),
+            );
+            let (mut for_needs, mut for_cover) = (is_kept.iter(), is_kept.iter());
+            needs.retain(|_| for_needs.next() == Some(&true));
+            cover.is_covered.retain(|_| for_cover.next() == Some(&true));
+        } else if self.storage == Storage::Unknown && !left.is_empty() {
+            *needs = sample(needs, left.len());
+            self.last = Way::Sample;
+            return Ok((Cover::default(), true));
+        }
+        Ok((cover, false))
+    }
+
+    /// After a reply with a pack, of which the server has said `totals`.
+    pub fn note_reply(&mut self, is_whole: bool, totals: Option<PackTotals>) {
+        self.unanswered = 0;
+        match (self.last, totals) {
+            (Way::OnVersion(family), _) if is_whole => _ = self.finished_files.insert(family),
+            (Way::Sample, Some(totals))
+                if totals.reused >= totals.objects.saturating_mul(REUSED_IF_PACKED) / 100 =>
+            {
+                self.storage = Storage::Packed
+            }
+            (Way::Sample, _) if is_whole => self.storage = Storage::Loose,
+            _ => {}
+        }
+    }
+
+    /// After a refusal. Says whether the last request was of a way that is now given up.
+    pub fn give_up_last(&mut self) -> bool {
+        match self.last {
+            Way::OnVersion(_) => std::mem::take(&mut self.builds_on_versions),
+            Way::ByType => std::mem::take(&mut self.filters_by_type),
+            Way::Sample | Way::Other => false,
+        }
+    }
+
+    /// After a delta whose base we lack.
+    pub fn give_up_thin(&mut self) {
+        self.builds_on_versions = false;
+    }
+}
+
+/// All missing versions of a few files, since a stored delta is reused only if its base goes along.
+fn sample(needs: &[Need], uncovered: usize) -> Vec<Need> {
+    let mut blobs = Vec::from_iter(needs.iter().filter(|need| need.is_blob_in_tree()).copied());
+    blobs.sort_by_key(|need| need.family);
+    let last = blobs[SAMPLE_BLOBS.min(uncovered / 16)].family;
+    blobs.retain(|need| need.family <= last);
+    blobs
+}
