@@ -17,6 +17,7 @@ use crate::base::spool::Spool;
 use crate::base::{console, shutdown};
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
+use crate::git::local_objects::LocalObjects;
 use crate::git::pktline::PacketReader;
 use crate::resume::{FollowUp, PartialPack, Resumption, hint_at_large_object, resume_hint};
 use crate::smart::fetch_request::FetchRequest;
@@ -227,10 +228,13 @@ impl<W: Write> Driver<'_, W> {
     async fn probe(&mut self, most_wants: Option<usize>) -> Result<Summary> {
         let (fetcher, fetch) = (self.fetcher, self.job.fetch.as_ref().ok_or_else(not_resuming)?);
         let (texts, done) = &mut self.probed;
+        // Without them the probe only costs more.
+        let beyond_edge = LocalObjects::new(fetch.hash).parents_of(&fetch.shallows).unwrap_or_default();
         loop {
             let wants = &fetch.wants[*done..];
             let wants = &wants[..wants.len().min(most_wants.unwrap_or(usize::MAX))];
-            let (request, framing) = fetcher.own_request(&fetch.probe(wants, fetcher.listed.reader())?)?;
+            let (request, framing) =
+                fetcher.own_request(&fetch.probe(wants, &beyond_edge, fetcher.listed.reader())?)?;
             let mut unwanted = PartialPack::new(None);
             let hold = Hold::Probe(Box::new(PackReceiver::new(&mut unwanted, false)));
             let (reply, summary) = fetcher

@@ -1,16 +1,16 @@
 //! The objects that the repository has already. They are read through a scratch repository, which
-//! never fetches what a partial clone lacks, and which is made only when first needed.
+//! never fetches what a partial clone lacks by itself, and which is made only when first needed.
 
-use std::io::BufReader;
+use std::io::{BufReader, Write};
 use std::process::Stdio;
 
 use bstr::ByteSlice;
 use bstr::io::BufReadExt;
 
-use super::command::Child;
-use super::object::{HashKind, Kind, ObjectId, parse_id};
+use super::command::{Child, git};
+use super::object::{HashKind, Kind, ObjectId, links, parse_id};
 use super::object_reader::ObjectReader;
-use super::repository::Repository;
+use super::repository::{Repository, object_folder};
 use crate::base::error::{Context, Result};
 
 /// Its lookups block on child gits, of which the first lookup starts one that stays.
@@ -66,6 +66,40 @@ impl LocalObjects {
         self.open()?.reader.read(id, Kind::Commit)
     }
 
+    /// As the repository's `commits` name them, whether it has those or not.
+    pub fn parents_of(&mut self, commits: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        let mut parents = Vec::new();
+        for &id in commits {
+            let commit = self.read_commit(id)?;
+            parents.extend(
+                links(id, Kind::Commit, &commit)?
+                    .iter()
+                    .filter(|link| link.kind == Kind::Commit)
+                    .map(|link| link.id),
+            );
+        }
+        Ok(parents)
+    }
+
+    /// In a partial clone, has git fetch those of `ids` that it lacks, as `index-pack` does for a thin pack's bases.
+    /// One that cannot be had stays missing.
+    pub fn fetch_promised(&mut self, ids: impl Iterator<Item = ObjectId>) -> Result<()> {
+        let mut packs =
+            object_folder().into_iter().flat_map(|objects| std::fs::read_dir(objects.join("pack"))).flatten();
+        if !packs.any(|file| file.is_ok_and(|file| file.path().extension() == Some("promisor".as_ref()))) {
+            return Ok(());
+        }
+        // Of the commands that fetch lazily, this one asks for all in one request.
+        let mut child =
+            Child::start(&mut git(["pack-objects", "-q", "--stdout", "--window=0", "--compression=0"]))?;
+        let (mut to_child, mut from_child) = child.pipes()?;
+        let _ = to_child.write_all(String::from_iter(ids.map(|id| format!("{id}\n"))).as_bytes());
+        drop(to_child);
+        std::io::copy(&mut from_child, &mut std::io::sink()).context("cannot read from git")?;
+        let _ = child.finish();
+        Ok(())
+    }
+
     /// Those of the repository's `commits` that are not in the history of `tips`. A tip that it lacks is passed over.
     /// If the history has a gap, that is all of them.
     pub fn outside_history(&mut self, commits: &[ObjectId], tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
@@ -89,7 +123,7 @@ impl LocalObjects {
         let mut child = Child::start(command.args(flags).arg("--stdin").stderr(Stdio::null()))?;
         let (mut to_child, from_child) = child.pipes()?;
         // It reads all of its input before it writes, and a failure shows in its exit status.
-        let _ = std::io::Write::write_all(&mut to_child, input.as_bytes());
+        let _ = to_child.write_all(input.as_bytes());
         drop(to_child);
         let read = BufReader::new(from_child).for_byte_line(|line| {
             parse_id(line.trim_start_with(|mark| mark == '?'), hash).into_iter().for_each(&mut visit);

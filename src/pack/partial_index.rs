@@ -40,8 +40,9 @@ pub struct PartialIndex<B> {
     pub entries: Vec<PartialEntry>,
     /// The repository's own objects on which deltas here depend.
     pub local_bases: IdTable,
-    /// Whether a delta counts as damage if it adds more to its base than all the bytes here could hold.
-    pub bounds_growth: bool,
+    /// False for packs that an earlier run has left. In those, a delta counts as damage if it adds more to its base
+    /// than all the bytes here could hold, and no base is fetched from a promisor.
+    pub is_from_server: bool,
     /// Numbered as `entries` are.
     ids: IdTable,
     cache: DeltaBaseCache,
@@ -147,7 +148,7 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
             local,
             entries: Vec::new(),
             local_bases: IdTable::new(hash),
-            bounds_growth: false,
+            is_from_server: true,
             ids: IdTable::new(hash),
             cache: DeltaBaseCache::default(),
             inflater: Inflater::new(),
@@ -183,7 +184,20 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
             taken.objects += 1;
             taken.end = window.position();
         }
-        // What no object of the pack has turned out to be, the repository may have.
+        self.build_on_local(&mut taken, &mut waiting)?;
+        let ids =
+            waiting.keys().filter_map(|name| if let BaseName::Id(id) = name { Some(*id) } else { None });
+        if let Some(local) =
+            self.local.as_mut().filter(|_| self.is_from_server && ids.clone().next().is_some())
+        {
+            local.fetch_promised(ids)?;
+            self.build_on_local(&mut taken, &mut waiting)?;
+        }
+        Ok(taken)
+    }
+
+    /// What no object of the pack has turned out to be, the repository may have.
+    fn build_on_local(&mut self, taken: &mut Taken, waiting: &mut Waiting) -> Result<()> {
         for name in Vec::from_iter(waiting.keys().copied()) {
             if let BaseName::Id(id) = name
                 && waiting.contains_key(&name)
@@ -194,11 +208,11 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
                 for place in waiting.remove(&name).unwrap_or_default() {
                     let delta = self.inflate_delta(place.clone())?;
                     let index = self.add_delta(kind, &content, base, &delta, place.clone())?;
-                    self.settle(place.start, index, &mut taken, &mut waiting)?;
+                    self.settle(place.start, index, taken, waiting)?;
                 }
             }
         }
-        Ok(taken)
+        Ok(())
     }
 
     /// Says whether there was a whole and sound entry.
@@ -291,7 +305,7 @@ impl<B: AsRef<Spool>> PartialIndex<B> {
         place: Range<u64>,
     ) -> Result<Option<usize>> {
         let plausible = base_content.size() + self.bytes.as_ref().len() * MOST_COMPRESSION;
-        let most = if self.bounds_growth { plausible.min(DELTA_OBJECT.most) } else { DELTA_OBJECT.most };
+        let most = if self.is_from_server { DELTA_OBJECT.most } else { plausible.min(DELTA_OBJECT.most) };
         let Some(delta) = Delta::parse(delta, base_content.size()).filter(|delta| delta.size <= most) else {
             return Ok(None);
         };

@@ -73,7 +73,7 @@ pub fn reply(input: &[u8]) {
     for version in [0, 2] {
         if let Ok(Some(fetch)) = FetchRequest::parse(input, HashKind::Sha1, version) {
             let _ = (
-                fetch.probe(&fetch.wants, std::io::empty()),
+                fetch.probe(&fetch.wants, &[], std::io::empty()),
                 fetch.preamble_from_probes(&[Spool::holding(input.into())]),
             );
         }
@@ -118,7 +118,7 @@ pub fn part(input: &[u8]) {
     let mut part = PartialPack::new(None);
     part.append(input, 0).unwrap();
     let mut store = PartialIndex::new(HashKind::Sha1, part, None);
-    store.bounds_growth = true;
+    store.is_from_server = false;
     while let Ok(taken) = store.take_pack(start, &mut Meter::new("", false))
         && taken.objects > 0
     {

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use foldhash::HashSet;
 
 use super::allowance::Allowance;
-use super::by_name::NamePlanner;
+use super::by_name::{NamePlanner, Naming};
 use super::walk::{Need, Walk};
 use crate::base::error::Result;
 use crate::git::object::{Kind, ObjectId};
@@ -73,7 +73,9 @@ impl IdPlanner {
 
         let goes_by_kind = self.abilities.filters || is_narrow || self.fetch.filter == Filter::BlobSize;
         let mut needs = self.choose(&walk.findings().missing, first, goes_by_kind, most_ids);
-        let (cover, is_sample) = self.by_name.for_some(walk, &mut needs, most_ids)?;
+        let brings_blobs = !self.abilities.filters && !is_narrow && first >= Some(Kind::Tree);
+        let Naming { cover, is_sample, from_root, builds_on } =
+            self.by_name.for_some(walk, &mut needs, most_ids, brings_blobs)?;
         self.last_want_count = needs.len();
         let mut selection = Selection {
             scope: match first {
@@ -84,6 +86,7 @@ impl IdPlanner {
             },
             forbids_thin: cover.claims_missing,
             needs_totals: is_sample,
+            edge: (!builds_on.is_empty()).then(|| builds_on.clone()),
             ..Selection::default()
         };
         let is_covered = |number: usize| cover.is_covered.get(number) == Some(&true);
@@ -96,8 +99,11 @@ impl IdPlanner {
             bare.extend((need.kind != Some(Kind::Blob) || !is_covered(number)).then_some(need));
         }
         bare.sort_by_key(|need| place_in_request(need));
-        // A blob has a name only if the server meets it in a tree first.
-        selection.wants = cover.trees.into_iter().chain(bare.iter().map(|need| need.id)).collect();
+        // An object has the name under which the server first meets it, and a bare blob has none.
+        let place =
+            if from_root { 0 } else { bare.iter().take_while(|need| need.kind != Some(Kind::Blob)).count() };
+        selection.wants = bare.iter().map(|need| need.id).collect();
+        selection.wants.splice(place..place, cover.trees);
 
         let first = needs.iter().map(|need| need.kind).min().flatten();
         selection.deepen = match first {
@@ -111,7 +117,7 @@ impl IdPlanner {
         };
 
         let room = most_ids.saturating_sub(selection.wants.len());
-        let mut haves: Vec<ObjectId> = Vec::new();
+        let mut haves = builds_on;
         if first < Some(Kind::Tree) || self.fetch.builds_on_local() {
             haves.extend(walk.findings().complete.iter().chain(&self.fetch.haves));
         }

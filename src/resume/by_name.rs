@@ -6,7 +6,7 @@
 //!
 //! | Way | Asks for | Comes again |
 //! |---|---|---|
-//! | On a version | The other versions of one large file, as deltas on one that has arrived | The trees on its path |
+//! | On a version | Deltas on a large file that has arrived, or on the repository's own files | The trees on their paths |
 //! | By type | Git's wants, with a filter for one type of object | The tips; for trees, those that have arrived |
 //! | By folder | The trees that hold the blobs | Those trees |
 
@@ -14,7 +14,7 @@ use std::rc::Rc;
 
 use foldhash::HashSet;
 
-use super::walk::{Cover, CoverLimits, Need, Walk};
+use super::walk::{Cover, CoverLimits, LargeFile, Need, Walk};
 use crate::base::error::Result;
 use crate::git::object::{Kind, ObjectId};
 use crate::smart::fetch_request::{FetchRequest, Filter};
@@ -26,8 +26,12 @@ const FOR_TREES_BY_TYPE: u64 = 8;
 const FOR_NAMES: u64 = 3;
 /// A file is large if one version is this share of what has arrived, in percent.
 const LARGE_FILE: u64 = 8;
+/// The same while trees are missing, when other files may come as deltas on what we lack.
+const LARGE_AMID_TREES: u64 = 25;
 /// In bytes, for a commit or a tag.
 const USUAL_TIP: u64 = 400;
+/// A server looks at no more commits than its window of deltas holds.
+const MOST_BASES: usize = 10;
 const SAMPLE_BLOBS: usize = 400;
 /// A packed server reuses all deltas but those on another file, in percent of a sample.
 const REUSED_IF_PACKED: u64 = 85;
@@ -36,7 +40,8 @@ const MOST_UNANSWERED: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Way {
-    OnVersion(u32),
+    /// With the family of the large file that it is for, if any.
+    OnVersion(Option<u32>),
     ByType,
     Sample,
     Other,
@@ -64,6 +69,19 @@ pub struct NamePlanner {
     last: Way,
     /// Requests by type in a row that brought no pack.
     unanswered: u32,
+    /// Whether a follow-up has been cut, so that the next may well be.
+    was_cut: bool,
+}
+
+/// How a request for some of the missing objects gives the server their names.
+#[derive(Default)]
+pub struct Naming {
+    pub cover: Cover,
+    /// Whether it does not, so as to learn how the server keeps them.
+    pub is_sample: bool,
+    pub from_root: bool,
+    /// Commits to name as ours and as shallow, so that thin deltas build on their files.
+    pub builds_on: Vec<ObjectId>,
 }
 
 impl NamePlanner {
@@ -84,6 +102,7 @@ impl NamePlanner {
             storage: Storage::Unknown,
             last: Way::Other,
             unanswered: 0,
+            was_cut: false,
         }
     }
 
@@ -122,7 +141,7 @@ impl NamePlanner {
                 walk.cover(&versions, CoverLimits { bytes: least, ids: most_ids / 2, from_root: true })?;
             let mut haves = [vec![file.commit], cover.other_trees, cover.other_blobs].concat();
             haves.truncate(most_ids.saturating_sub(cover.trees.len()));
-            self.last = Way::OnVersion(file.family);
+            self.last = Way::OnVersion(Some(file.family));
             let edge = Some(vec![file.commit]);
             return Ok(Some(Selection { wants: cover.trees, haves, edge, ..Selection::default() }));
         }
@@ -149,46 +168,78 @@ impl NamePlanner {
         Some(Selection { wants: self.tips.clone(), haves, scope: Scope::Only(kind), ..Selection::default() })
     }
 
-    /// Covers as many of the blobs in `needs` as is worth it, the newest first, since those are the likeliest to
-    /// be loose. Or it leaves in `needs` only a sample, whose reply will show how the server keeps them, and says so.
+    /// Covers as many of `needs` as is worth it, the newest first, since those are the likeliest to be loose.
+    /// Or it leaves in `needs` only a sample, whose reply will show how the server keeps them.
+    /// Unless the request `brings_blobs`, none is covered.
     pub fn for_some(
         &mut self,
         walk: &mut impl Walk,
         needs: &mut Vec<Need>,
         most_ids: usize,
-    ) -> Result<(Cover, bool)> {
-        if !needs.iter().any(Need::is_blob_in_tree) {
-            return Ok((Cover::default(), false));
+        brings_blobs: bool,
+    ) -> Result<Naming> {
+        // A file has one name only if all its versions are met from the root. But a reply then begins with one
+        // version of each file, and after a cut all of those come whole again.
+        let may_start_at_root = brings_blobs && !self.was_cut;
+        let has_trees = may_start_at_root && needs.iter().any(|need| need.kind == Some(Kind::Tree));
+        let large =
+            self.large_file(walk, LARGE_AMID_TREES).filter(|_| has_trees && !self.fetch.builds_on_local());
+        let mut builds_on = Vec::from_iter(large.map(|file| file.commit));
+        if may_start_at_root && self.builds_on_versions {
+            builds_on.extend(walk.findings().boundary.iter().take(MOST_BASES));
+        }
+        let from_root = has_trees && self.storage != Storage::Packed || !builds_on.is_empty();
+        if !from_root && !needs.iter().any(Need::is_blob_in_tree) {
+            return Ok(Naming::default());
         }
         // A blob that is wanted by id passes any filter.
         let is_filtered = self.fetch.filter == Filter::BlobSize;
-        let needs_names = is_filtered || self.storage == Storage::Loose;
-        let bytes = if needs_names { u64::MAX } else { self.share(walk, FOR_NAMES) };
+        let needs_names = is_filtered || self.storage == Storage::Loose || !builds_on.is_empty();
+        if self.was_cut {
+            needs.sort_by_key(|need| need.family);
+        }
+        let bytes = match needs_names {
+            true => u64::MAX,
+            false => self.share(walk, if self.was_cut { 0 } else { FOR_NAMES }),
+        };
         let ids = most_ids.saturating_sub(if needs_names { 0 } else { needs.len() }) * 3 / 4;
-        let mut cover = walk.cover(needs, CoverLimits { bytes, ids, from_root: false })?;
-        let is_left = |(need, is_covered): &(&Need, &bool)| need.is_blob_in_tree() && !**is_covered;
-        let left = Vec::from_iter(needs.iter().zip(&cover.is_covered).filter(is_left).map(|(need, _)| *need));
+        let mut cover = walk.cover(needs, CoverLimits { bytes, ids, from_root })?;
+        let is_kept = Vec::from_iter(
+            needs
+                .iter()
+                .zip(&cover.is_covered)
+                .map(|(need, is_covered)| *is_covered || !need.is_blob_in_tree()),
+        );
+        let uncovered = is_kept.iter().filter(|is_kept| !**is_kept).count();
         if needs_names {
-            let mut flags = cover.is_covered.iter();
-            let is_kept = Vec::from_iter(
-                needs.iter().map(|need| flags.next() == Some(&true) || !need.is_blob_in_tree()),
-            );
             let (mut for_needs, mut for_cover) = (is_kept.iter(), is_kept.iter());
             needs.retain(|_| for_needs.next() == Some(&true));
             cover.is_covered.retain(|_| for_cover.next() == Some(&true));
-        } else if self.storage == Storage::Unknown && !left.is_empty() {
-            *needs = sample(needs, left.len());
+        } else if self.storage == Storage::Unknown && uncovered > 0 {
+            *needs = sample(needs, uncovered);
             self.last = Way::Sample;
-            return Ok((Cover::default(), true));
+            return Ok(Naming { is_sample: true, ..Naming::default() });
         }
-        Ok((cover, false))
+        if !builds_on.is_empty() {
+            self.last = Way::OnVersion(large.map(|file| file.family));
+        }
+        Ok(Naming { cover, is_sample: false, from_root, builds_on })
+    }
+
+    /// One of which a version takes `percent` of what has arrived, and that may still be built on.
+    fn large_file(&self, walk: &mut impl Walk, percent: u64) -> Option<LargeFile> {
+        let least = walk.findings().all_bytes() / 100 * percent;
+        let is_open =
+            |file: &LargeFile| self.builds_on_versions && !self.finished_files.contains(&file.family);
+        walk.large_files(least).into_iter().find(is_open)
     }
 
     /// After a reply with a pack, of which the server has said `totals`.
     pub fn note_reply(&mut self, is_whole: bool, totals: Option<PackTotals>) {
         self.unanswered = 0;
+        self.was_cut |= !is_whole;
         match (self.last, totals) {
-            (Way::OnVersion(family), _) if is_whole => _ = self.finished_files.insert(family),
+            (Way::OnVersion(family), _) if is_whole => self.finished_files.extend(family),
             (Way::Sample, Some(totals))
                 if totals.reused >= totals.objects.saturating_mul(REUSED_IF_PACKED) / 100 =>
             {

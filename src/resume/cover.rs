@@ -3,7 +3,7 @@
 
 use super::history::{links_of, tree_of};
 use super::partial_pack::PartialPack;
-use super::walk::{Cover, CoverLimits, Need};
+use super::walk::{Cover, CoverLimits, Need, Place};
 use crate::base::error::{Result, fail};
 use crate::git::id_table::IdTable;
 use crate::git::object::{Kind, ObjectId};
@@ -47,7 +47,8 @@ pub fn make(
         objects,
     };
     needs.iter().chain(missing).for_each(|need| _ = maker.missing.insert(need.id));
-    for (number, need) in needs.iter().enumerate().filter(|(_, need)| need.is_blob_in_tree()) {
+    let is_in_tree = |need: &Need| need.is_blob_in_tree() || limits.from_root && need.parent != Place::NONE;
+    for (number, need) in needs.iter().enumerate().filter(|(_, need)| is_in_tree(need)) {
         let Cover { trees, other_trees, other_blobs, is_covered, .. } = &maker.cover;
         if maker.bytes > limits.bytes || trees.len() + other_trees.len() + other_blobs.len() > limits.ids {
             break;

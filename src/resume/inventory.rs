@@ -96,11 +96,9 @@ impl Inventory {
         for &id in fetch.wants.iter().chain(&preamble.wanted_refs) {
             self.require(Need::root(id, None));
         }
-        for &id in &preamble.unshallows {
-            let commit = self.objects.local.as_mut().ok_or_else(|| not_as_linked(id))?.read_commit(id)?;
-            let parents =
-                links(id, Kind::Commit, &commit)?.into_iter().filter(|link| link.kind == Kind::Commit);
-            for id in parents.map(|parent| parent.id).chain([id]) {
+        if let Some(&first) = preamble.unshallows.first() {
+            let local = self.objects.local.as_mut().ok_or_else(|| not_as_linked(first))?;
+            for &id in local.parents_of(&preamble.unshallows)?.iter().chain(&preamble.unshallows) {
                 self.require(Need::root(id, Some(Kind::Commit)));
             }
         }
@@ -221,6 +219,7 @@ impl Inventory {
             let commit = local.read_commit(id)?;
             self.found.complete.extend(links(id, Kind::Commit, &commit)?.last().map(|tree| tree.id));
             self.found.complete.push(id);
+            self.found.boundary.push(id);
         }
         self.found.missing.extend(needs);
         self.found.missing.retain(|need| !left_out.contains(need.id));

@@ -19,6 +19,9 @@ use crate::smart::fetch_request::FetchRequest;
 use crate::smart::preamble::{Preamble, for_each_tag};
 use crate::smart::{PackTotals, ServerAbilities};
 
+/// In bytes. Less is soon fetched again.
+const WORTH_SPARING: u64 = 32 << 10;
+
 /// First take in what has arrived, if anything, and then call [`Self::begin`].
 pub struct Resumption {
     fetch: Rc<FetchRequest>,
@@ -103,7 +106,7 @@ impl Resumption {
         let mut meter = Meter::new("Checking what was kept", self.shows_progress);
         let mut start = self.partial().start();
         // What is dropped for this is only fetched again.
-        self.inventory.objects.bounds_growth = true;
+        self.inventory.objects.is_from_server = false;
         loop {
             let (before, taken) = (self.objects_kept(), self.inventory.objects.take_pack(start, &mut meter)?);
             self.inventory.add(taken.resolved(), Standing::Extra);
@@ -115,7 +118,7 @@ impl Resumption {
             *has_repeated_in_vain |= (self.inventory.found.received - before) * 2 < taken.objects.into();
             start = taken.end;
         }
-        self.inventory.objects.bounds_growth = false;
+        self.inventory.objects.is_from_server = true;
         meter.finish();
         self.earlier_objects = self.inventory.standings.len();
         self.bytes_received = start - self.partial().start();
@@ -169,6 +172,7 @@ impl Resumption {
     /// Takes in a follow-up's pack, which came after `text`. Says whether that was progress.
     pub fn take_pack(&mut self, pack: ReceivedPack, text: impl Read, was_cut: bool) -> Result<bool> {
         let (before, length) = (self.objects_kept(), self.partial().end() - pack.start);
+        let length_before = self.inventory.found.all_bytes();
         let taken =
             self.take(pack, if self.planner.is_repeating() { Standing::Promised } else { Standing::Extra })?;
         let summary = PackSummary {
@@ -177,6 +181,7 @@ impl Resumption {
             new: self.objects_kept() - before,
             length,
             useful_length: taken.end - pack.start,
+            new_length: self.inventory.found.all_bytes() - length_before,
             is_whole: taken.is_whole() && !pack.is_damaged,
             lacks_bases: taken.lacks_bases() && !pack.is_damaged,
             was_cut,
@@ -249,7 +254,10 @@ impl Resumption {
                 _ => used += entry.length,
             }
         }
-        match (last_unused.filter(|_| unused > used).map(|index| objects.id(index)), &mut objects.local) {
+        match (
+            last_unused.filter(|_| unused > used.max(WORTH_SPARING)).map(|index| objects.id(index)),
+            &mut objects.local,
+        ) {
             (Some(id), Some(local)) => Ok(local.kind(id)?.is_none()),
             (last_unused, _) => Ok(last_unused.is_some()),
         }

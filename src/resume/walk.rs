@@ -29,8 +29,9 @@ pub struct Place(u32);
 pub struct Findings {
     /// Up to date only after [`Walk::explore`]. Trees and blobs stand newest first, roughly.
     pub missing: Vec<Need>,
-    /// The repository's own commits at which the walk stopped, their trees, and the targets of tags.
-    /// A server can be told that we have these.
+    /// The repository's own commits at which the walk stopped.
+    pub boundary: Vec<ObjectId>,
+    /// Those, their trees, and the targets of tags. A server can be told that we have these.
     pub complete: Vec<ObjectId>,
     /// How many objects have arrived, wanted or not.
     pub received: u64,
@@ -61,7 +62,8 @@ pub struct CoverLimits {
     pub bytes: u64,
     /// or once a request would name this many ids.
     pub ids: usize,
-    /// Whether the trees are to be those of commits, under which a blob has its whole path.
+    /// Whether the trees are to be those of commits, under which a blob has its whole path. Missing trees are then
+    /// covered too.
     pub from_root: bool,
 }
 

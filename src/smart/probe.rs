@@ -22,8 +22,9 @@ impl FetchRequest {
         self.wants.len() > 1 && !self.has("want-ref") && (self.depth_limits.is_empty() || is_depth_one)
     }
 
-    /// For `wants`, which are some or all of git's. `listed` is the server's list of refs.
-    pub fn probe(&self, wants: &[ObjectId], listed: impl Read) -> Result<Spool> {
+    /// For `wants`, which are some or all of git's. `listed` is the server's list of refs. `beyond_edge` are the
+    /// parents of git's shallow commits, which a request to deepen wants without naming them.
+    pub fn probe(&self, wants: &[ObjectId], beyond_edge: &[ObjectId], listed: impl Read) -> Result<Spool> {
         let mut draft = self.as_draft(false);
         let is_about_done = |word: &[u8]| matches!(word, b"no-done" | b"wait-for-done");
         draft.switches.extend(self.framing.iter().map(Vec::as_slice).filter(|word| !is_about_done(word)));
@@ -38,7 +39,8 @@ impl FetchRequest {
             let id = words.next().and_then(|id| parse_id(id, self.hash));
             wanted_by_name.extend(id.filter(|_| words.next().is_some_and(|name| names.contains(name))));
         }
-        (draft.wants, draft.haves) = (vec![wants], vec![wants, &wanted_by_name]);
+        // A server passes over a have that comes after its child.
+        (draft.wants, draft.haves) = (vec![wants], vec![beyond_edge, wants, &wanted_by_name]);
         self.write(draft)
     }
 

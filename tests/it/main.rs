@@ -42,6 +42,7 @@ mod redirects;
 mod request_counts;
 mod resume;
 mod resume_anywhere;
+mod resume_cost;
 mod resume_later;
 mod settings;
 mod shell_setup;

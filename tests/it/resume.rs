@@ -35,14 +35,14 @@ fn one_missing_commit_does_not_bring_the_history_below_it_again() {
         "cd srv/repo.git; git rev-list main | grep -v $(git rev-parse main~3) | git pack-objects -q --stdout >../../part.pack",
     );
     let mut part = std::fs::read(case.sandbox.path("part.pack")).unwrap();
-    part[8..12].copy_from_slice(&9999_u32.to_be_bytes());
+    part[8..12].copy_from_slice(&1300_u32.to_be_bytes());
     part.truncate(part.len() - 20);
     let reply = [format!("000dpackfile\n{:04x}\x01", part.len() + 5).into_bytes(), part].concat();
     case.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone()));
     case.run().succeeds().says("objects, resuming").never_says("start over");
     case.assert_as_uncut();
-    let below = case.sandbox.tip("srv/repo.git", "main~4");
-    assert!(case.server.seen_of(Kind::Fetch)[1].has(&format!("have {below}")));
+    let below = format!("have {}", case.sandbox.tip("srv/repo.git", "main~4"));
+    assert!(case.server.seen_of(Kind::Fetch).iter().any(|request| request.has(&below)));
 }
 
 #[test]

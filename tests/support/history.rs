@@ -11,6 +11,13 @@ use super::Sandbox;
 /// A history up to this size is made once, and copied for each test.
 const MOST_COMMITS_KEPT: usize = 500;
 
+/// Scripts for a server's repository. After the first it has only loose objects, and after the second only the newer
+/// half of its history is loose.
+pub const LOOSE: &str = "mkdir old; mv objects/pack/* old; for pack in old/*.pack; do git unpack-objects -q <$pack; done; rm -r old";
+pub const HALF_FRESH: &str = "mkdir old; git rev-list HEAD | awk '{ all[NR] = $0 } END { print all[int(NR / 2)] }' |
+    git pack-objects -q --revs --delta-base-offset old/half >/dev/null; mv objects/pack/* old; mv old/half* objects/pack
+    for pack in old/*.pack; do git unpack-objects -q <$pack; done; rm -r old";
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct History {
     pub commits: usize,

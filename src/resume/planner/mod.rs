@@ -109,9 +109,10 @@ pub struct PackSummary {
     /// Its whole objects, and how many of them had not come before.
     pub objects: u64,
     pub new: u64,
-    /// Its bytes, and those up to the end of its last whole object.
+    /// Its bytes, those up to the end of its last whole object, and those of the new objects.
     pub length: u64,
     pub useful_length: u64,
+    pub new_length: u64,
     /// Whether every object has come, and has its base.
     pub is_whole: bool,
     /// Whether a delta has come whose base is neither here nor in the repository.
@@ -293,7 +294,7 @@ impl Planner {
             // Much has arrived by now, or most of the reply went on what we had.
             (Strategy::Repeat | Strategy::StartOver, _)
                 if !self.fetch.builds_on_local() && objects > 0
-                    || useful_length / objects.max(1) * objects.saturating_sub(new) > length / 2 =>
+                    || useful_length.saturating_sub(pack.new_length) > length / 2 =>
             {
                 has_moved_on = self.leave_repeating()
             }

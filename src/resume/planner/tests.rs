@@ -108,7 +108,15 @@ fn counted(promised: u64) -> HeadStart {
 }
 
 fn cut(new: u64) -> PackSummary {
-    PackSummary { objects: 10, new, length: 1000, useful_length: 900, was_cut: true, ..Default::default() }
+    PackSummary {
+        objects: 10,
+        new,
+        length: 1000,
+        useful_length: 900,
+        new_length: new * 90,
+        was_cut: true,
+        ..Default::default()
+    }
 }
 
 fn whole(new: u64) -> PackSummary {
