@@ -79,16 +79,7 @@ impl Case {
 
     #[track_caller]
     pub fn assert_as_uncut(&self) {
-        let actual = fingerprint(&self.sandbox, "copy");
-        let only_in = |a: &str, b: &str| {
-            a.lines().filter(|line| !b.contains(line)).take(9).map(str::to_owned).collect::<Vec<_>>()
-        };
-        assert!(
-            actual == self.expected,
-            "lacks {:?}\nadds {:?}",
-            only_in(&self.expected, &actual),
-            only_in(&actual, &self.expected)
-        );
+        assert_same_lines(&fingerprint(&self.sandbox, "copy"), &self.expected);
         self.sandbox.assert_clean("copy");
         assert_eq!(self.parts(), Vec::<String>::new());
     }
@@ -164,4 +155,17 @@ impl Case {
         self.survives_cuts_anywhere(seed);
         self.survives_every_reply_being_cut();
     }
+}
+
+#[track_caller]
+pub fn assert_same_lines(actual: &str, expected: &str) {
+    let only_in = |a: &str, b: &str| {
+        Vec::from_iter(a.lines().filter(|line| !b.contains(line)).take(9).map(str::to_owned))
+    };
+    assert!(
+        actual == expected,
+        "lacks {:?}\nadds {:?}",
+        only_in(expected, actual),
+        only_in(actual, expected)
+    );
 }

@@ -43,6 +43,7 @@ mod request_counts;
 mod resume;
 mod resume_anywhere;
 mod resume_cost;
+mod resume_exact;
 mod resume_later;
 mod settings;
 mod shell_setup;

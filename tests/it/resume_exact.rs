@@ -1,0 +1,87 @@
+//! A resumed fetch leaves the objects that an uncut one would, and no others.
+
+use crate::cut_case::{BITMAPS, Case, NO_FILTERS, assert_same_lines};
+use crate::support::history::fingerprint;
+use crate::support::{Flavor, Kind};
+
+/// It has commits of the server's that none of its refs leads to, and objects that the server has never seen.
+const REFERENCE: &str = "git init -q --bare reference; cd reference
+    git fetch -q --no-tags URL v30:refs/tags/v30; git fetch -q --no-tags URL v90
+    git branch own $(git commit-tree -m own -p v30^{} $(printf '100644 blob %s\\tf\\n' $(echo private | git hash-object -w --stdin) | git mktree))";
+const TAGS_OF_FILES: &str = "for n in $(git ls-tree -r main | awk 'NR % 9 == 0 { print $3 }'); do git tag -am file file-$n $n; done
+    git tag -am tree tree main~7^{tree}; git -c advice.nestedTag=false tag -am outer outer tree; git repack -adq";
+
+impl Case {
+    fn survives_one_cut_and_two(&self) {
+        self.survives_one_cut_and_two_with(|| ());
+    }
+
+    fn survives_one_cut_and_two_with(&self, check: impl Fn()) {
+        for (percent, times) in [(3, 2), (12, 2), (40, 2), (50, 1), (90, 1)] {
+            println!("{times} cuts at {percent}%");
+            self.cut(self.pack_start + (self.length - self.pack_start) * percent / 100, times);
+            self.run().succeeds().never_says("start over");
+            self.assert_as_uncut();
+            check();
+        }
+    }
+}
+
+#[test]
+fn a_clone_of_one_branch_with_a_reference_keeps_its_tags_and_copies_nothing_private() {
+    for set_up in [":", NO_FILTERS] {
+        let clone = "clone -n --single-branch --reference reference URL copy";
+        let case = Case::new(Flavor::Plain, "sha1", set_up, REFERENCE, clone);
+        assert!(case.expected.contains("refs/tags/v120"));
+        let private = case.sandbox.git("-C reference rev-list --objects --no-object-names own^!");
+        case.survives_one_cut_and_two_with(|| {
+            let own = case.sandbox.git("-C copy show-index <$(ls copy/.git/objects/pack/*.idx)");
+            assert!(!own.is_empty() && private.lines().all(|id| !own.contains(id)));
+        });
+    }
+}
+
+#[test]
+fn tags_of_files_and_trees_come_along() {
+    for set_up in [":", NO_FILTERS, BITMAPS] {
+        let case = Case::clone_with(&format!("{TAGS_OF_FILES}; {set_up}"), "--single-branch");
+        assert!(case.expected.contains("refs/tags/file-") && case.expected.contains("refs/tags/outer"));
+        case.survives_one_cut_and_two();
+    }
+}
+
+#[test]
+fn tags_that_the_server_hides_but_counts() {
+    Case::clone_with("git config uploadpack.hideRefs refs/tags/v60", "--single-branch")
+        .survives_one_cut_and_two();
+}
+
+#[test]
+fn a_fetch_from_a_fork_into_a_partial_clone_leaves_the_promised_files_alone() {
+    let before = "git init -q --bare srv/origin.git
+                  git -C srv/origin.git fetch -q --no-tags ../repo.git $(git -C srv/repo.git rev-parse v90^{}):refs/heads/main
+                  git -C srv/origin.git config uploadpack.allowFilter true
+                  git clone -qn --filter=blob:none $(echo URL | sed s/repo.git/origin.git/) base";
+    for set_up in [":", NO_FILTERS] {
+        let case = Case::new(Flavor::Plain, "sha1", set_up, before, "-C copy fetch --no-tags URL main:fork");
+        let without_packs =
+            |text: &str| Vec::from_iter(text.lines().filter(|line| !line.starts_with("promisor"))).join("\n");
+        for (percent, times) in [(10, 2), (33, 2), (50, 1), (90, 1)] {
+            println!("{times} cuts at {percent}%");
+            case.cut(case.length * percent / 100, times);
+            case.run().succeeds().says("objects, resuming");
+            // The bases of thin deltas come from the promisor, as they do for git, but in a pack for each reply.
+            assert_same_lines(
+                &without_packs(&fingerprint(&case.sandbox, "copy")),
+                &without_packs(&case.expected),
+            );
+            case.sandbox.assert_clean("copy");
+            let from_fork = case
+                .server
+                .seen_of(Kind::Fetch)
+                .into_iter()
+                .filter(|request| request.target.contains("repo.git"));
+            assert!(from_fork.count() <= times + 2);
+        }
+    }
+}
