@@ -198,3 +198,69 @@ fn a_gateway_that_times_out_on_every_fetch_is_not_asked_for_ever() {
     sandbox.ours(&format!("clone {url} copy")).retries(3).fails().says("gave up after");
     assert!(server.seen_of(Kind::Fetch).len() <= 8);
 }
+
+#[test]
+fn a_server_that_is_itself_shallow_under_v0_with_every_reply_cut() {
+    let set_up = "git clone -q --bare --depth=10 --no-single-branch file://$PWD ../shallow.git; cd ..; rm -rf repo.git; mv shallow.git repo.git";
+    let case = v0(set_up, "");
+    assert!(case.sandbox.exists("copy/.git/shallow"));
+    case.survives_every_reply_being_cut();
+}
+
+#[test]
+fn one_flipped_bit_loses_only_what_follows_it() {
+    for (flags, percent) in [("", 70), ("--depth=100", 70), ("--filter=blob:limit=9k", 70), ("", 100)] {
+        let case = Case::clone_with(":", flags);
+        let flip = move |_: &mut _, mut body: Vec<u8>| {
+            let last_packet = body.rfind("0006\x01").unwrap();
+            let at = if percent == 100 { last_packet + 5 } else { body.len() * percent / 100 };
+            body[at] ^= 1;
+            body
+        };
+        case.server.fault(Kind::Fetch, 1, Act::rewrite(flip));
+        case.run().succeeds().says("pack damaged within").never_says("start over");
+        assert!(case.cost() < 1.7, "{} with {flags}", case.cost());
+        case.assert_as_uncut();
+    }
+}
+
+#[test]
+fn a_mirror_with_more_refs_than_the_host_takes_in_one_request() {
+    let set_up = "for n in $(seq 450); do echo create refs/pull/$n/head $(git commit-tree -m $n -p main~$((n % 50)) main^{tree}); done |
+                  git update-ref --stdin";
+    for version in [2, 0] {
+        let clone = format!("clone --mirror -c protocol.version={version} URL copy");
+        let case = Case::new(Flavor::Plain, "sha1", set_up, "", &clone);
+        for status in [413, 408] {
+            case.server.script(move |request| match request.body.find_iter("want ").count() {
+                201.. => Act::status(status, &[]),
+                _ => Act::Pass,
+            });
+            case.run().succeeds().says("a request for so many refs");
+            assert!(case.cost() < 1.5 && case.server.seen().len() < 40, "{}", case.cost());
+            case.assert_as_uncut();
+        }
+    }
+}
+
+#[test]
+fn a_large_pack_that_never_starts_comes_in_slices() {
+    let long = History { commits: 400, files: 12, seed: 2 };
+    let case = Case::of(long, Flavor::Plain, "sha1", ":", "", "clone -n URL copy");
+    let progress = [packet("packfile\n"), packet("\x02Counting objects: 1\r")].concat();
+    for (status, answer) in
+        [(200, progress.clone() + "0000"), (200, progress), (500, "".into()), (502, "".into())]
+    {
+        let most = case.length * 6 / 10;
+        let fail_if_large = move |head: &mut crate::support::backend::Answer, body: Vec<u8>| {
+            if body.len() <= most {
+                return body;
+            }
+            head.status = status;
+            answer.clone().into()
+        };
+        case.server.always(Kind::Fetch, Act::rewrite(fail_if_large));
+        case.run().succeeds().says("fetching it in slices");
+        case.assert_as_uncut();
+    }
+}
