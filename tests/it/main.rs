@@ -44,6 +44,7 @@ mod resume;
 mod resume_anywhere;
 mod resume_cost;
 mod resume_exact;
+mod resume_kept;
 mod resume_later;
 mod settings;
 mod shell_setup;
