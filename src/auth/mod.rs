@@ -7,6 +7,8 @@ pub mod digest;
 mod gssapi;
 mod method;
 pub mod netrc;
+mod sources;
 
-pub use authenticator::{Authenticator, Round};
+pub use authenticator::Authenticator;
 pub use challenge::Challenges;
+pub use sources::Round;

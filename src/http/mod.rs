@@ -7,6 +7,8 @@ mod connections;
 pub mod cookies;
 mod decode;
 mod download;
+mod exchange;
+mod follow;
 mod headers;
 mod logins;
 mod redirect;

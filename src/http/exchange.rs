@@ -1,0 +1,74 @@
+//! One request to one URL, with the login and the cookies that belong there.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::client::Client;
+use super::headers::{self, Hop};
+use super::request::{Purpose, Request};
+use super::response::Response;
+use super::watchdog::{Timeouts, Watchdog};
+use crate::auth::{Authenticator, Round};
+use crate::base::console;
+use crate::base::url::Url;
+use crate::dial::ProxySession;
+use crate::fault::{Attempts, HttpResult};
+use crate::settings::Settings;
+
+/// A reply, with the credentials that were sent to get it.
+pub struct Answered {
+    pub response: Response,
+    pub server: (Rc<Authenticator>, Round),
+    pub proxy: Option<(Arc<ProxySession>, Round)>,
+}
+
+impl Client {
+    /// Returns once the reply's head has come, whatever the status.
+    pub(super) async fn exchange(
+        &self,
+        request: &Request,
+        url: &Url,
+        base: &Url,
+        attempts: &Attempts,
+    ) -> HttpResult<Answered> {
+        if let Some(upload) = request.upload() {
+            upload.begin_attempt().await?;
+        }
+        let origin = url.origin();
+        let is_downgraded = self.logins.is_downgrade(&origin);
+        if is_downgraded && !self.has_warned_of_downgrade.replace(true) {
+            console::warning(format_args!("leaving https for {base}; no credentials or cookies go there"));
+        }
+        let is_own_origin = origin == self.home;
+        let guards_early_reply = request.purpose == Purpose::Write && attempts.free_tries() > 0;
+        self.last_origin.replace(origin.clone());
+        let channel = self.connections.to(origin, guards_early_reply)?;
+
+        let method = request.method();
+        let server = self.logins.at(url);
+        let (authorization, server_round) =
+            server.answer(method.as_str(), url.path_and_query(), Some(base))?;
+        let mut proxy_authorization = None;
+        let mut proxy = None;
+        if let Some(session) = channel.pool.forwarding_proxy() {
+            let (answer, round) =
+                session.auth.answer(method.as_str(), channel.pool.request_target(url), None)?;
+            proxy_authorization = answer;
+            proxy = Some((session.clone(), round));
+        }
+        let jar = if is_downgraded { None } else { self.cookies.as_ref() };
+        let cookie = jar.and_then(|jar| jar.borrow().header_for(url));
+        let hop = Hop { is_own_origin, authorization, proxy_authorization, cookie };
+        let headers = headers::assemble(&self.settings, request, hop)?;
+
+        let Settings { network, retry, .. } = &*self.settings;
+        let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
+        let mut watchdog = Watchdog::new(timeouts, request.upload().cloned());
+        let (head, body) = channel.exchange(request, url, headers, &mut watchdog).await?;
+        let response = Response::new(head, body, url.clone(), watchdog);
+        if let Some(jar) = jar {
+            jar.borrow_mut().accept(url, &response.headers);
+        }
+        Ok(Answered { response, server: (server, server_round), proxy })
+    }
+}
