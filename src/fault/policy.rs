@@ -161,6 +161,11 @@ impl Fault {
         self.cause().status().is_some_and(limits_rate) || self.retry_after.is_some()
     }
 
+    /// Whether the server has turned the request away for its load or a quota, by a status or in its own words.
+    pub fn is_busy(&self) -> bool {
+        self.meaning() == Meaning::Busy
+    }
+
     /// `Unproven` for anything but a status, and for one that `http.retryOn` or its headers mark as transient.
     pub fn absence(&self) -> Absence {
         match self.cause() {

@@ -10,6 +10,8 @@ use crate::settings::RetrySettings;
 use crate::trace::trace2;
 
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
+/// Quotas are mostly for a minute, and five waits that double from this outlast one whatever their jitter.
+const FIRST_BACK_OFF_IF_BUSY: Duration = Duration::from_secs(4);
 
 /// The history of one request, carried through every layer that may repeat it.
 pub struct Attempts {
@@ -106,7 +108,7 @@ impl Attempts {
             )));
         }
 
-        let delay = delay(settings, self.retries, fault.retry_after, fastrand::f64());
+        let delay = delay(settings, self.retries, &fault, fastrand::f64());
         let (wait, source) = match delay {
             Delay::Requested(wait) => {
                 keys.of_429("requested-delay", wait.as_secs());
@@ -170,38 +172,58 @@ impl TraceKeys {
 }
 
 /// `chance`, from 0 to 1, spreads a back-off over its upper half, so that a fleet drifts apart.
-fn delay(settings: &RetrySettings, retries: u32, requested: Option<Duration>, chance: f64) -> Delay {
-    let back_off = |doublings: u32| {
-        let ceiling = (FIRST_BACK_OFF * (1 << doublings.min(31))).min(settings.max_wait);
+fn delay(settings: &RetrySettings, retries: u32, fault: &Fault, chance: f64) -> Delay {
+    let back_off = |first: Duration, doublings: u32| {
+        let ceiling = (first * (1 << doublings.min(31))).min(settings.max_wait);
         Delay::BackOff(ceiling.mul_f64((1.0 + chance) / 2.0).min(ceiling))
     };
-    match (requested, settings.retry_after) {
+    match (fault.retry_after, settings.retry_after) {
         // "At once" has been tried, and saying it again must not use up every retry in a moment.
-        (Some(Duration::ZERO), _) if retries > 0 => back_off(retries - 1),
+        (Some(Duration::ZERO), _) if retries > 0 => back_off(FIRST_BACK_OFF, retries - 1),
         (Some(delay), _) => Delay::Requested(delay),
         (None, Some(delay)) => Delay::Configured(delay),
-        (None, None) => back_off(retries),
+        (None, None) if fault.is_busy() => back_off(FIRST_BACK_OFF_IF_BUSY, retries),
+        (None, None) => back_off(FIRST_BACK_OFF, retries),
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fault::ServerError;
 
     const SECOND: Duration = Duration::from_secs(1);
     const SETTINGS: RetrySettings =
         RetrySettings { max_retries: 2, retry_after: None, max_wait: Duration::from_secs(300), resume: true };
 
+    fn unavailable(retry_after: Option<Duration>) -> Fault {
+        let mut fault = Fault::new(Reply::Status(503), "");
+        fault.retry_after = retry_after;
+        fault
+    }
+
+    #[test]
+    fn five_retries_outlast_a_limit_of_one_minute_that_names_no_wait() {
+        for busy in [Fault::new(Reply::Status(429), ""), Fault::new(ServerError::Busy, "")] {
+            let shortest = |retries| match delay(&SETTINGS, retries, &busy, 0.0) {
+                Delay::BackOff(wait) => wait,
+                other => panic!("{other:?}"),
+            };
+            assert!((0..5).map(shortest).sum::<Duration>() > SECOND * 60);
+        }
+    }
+
     #[test]
     fn the_server_outranks_config_which_outranks_back_off() {
         let configured = RetrySettings { retry_after: Some(SECOND * 9), ..SETTINGS };
-        assert_eq!(delay(&configured, 0, Some(SECOND * 2), 0.0), Delay::Requested(SECOND * 2));
-        assert_eq!(delay(&configured, 5, None, 0.0), Delay::Configured(SECOND * 9));
+        assert_eq!(delay(&configured, 0, &unavailable(Some(SECOND * 2)), 0.0), Delay::Requested(SECOND * 2));
+        assert_eq!(delay(&configured, 5, &unavailable(None), 0.0), Delay::Configured(SECOND * 9));
     }
 
     #[test]
     fn a_request_for_no_wait_is_believed_once() {
-        let waits = [0, 1, 3].map(|retries| delay(&SETTINGS, retries, Some(Duration::ZERO), 1.0));
+        let waits =
+            [0, 1, 3].map(|retries| delay(&SETTINGS, retries, &unavailable(Some(Duration::ZERO)), 1.0));
         assert_eq!(
             waits,
             [Delay::Requested(Duration::ZERO), Delay::BackOff(SECOND), Delay::BackOff(SECOND * 4)]
@@ -214,7 +236,7 @@ mod tests {
             [(0, 0.0, 500), (0, 1.0, 1000), (3, 0.5, 6000), (u32::MAX, 1.0, 300_000)]
         {
             assert_eq!(
-                delay(&SETTINGS, retries, None, chance),
+                delay(&SETTINGS, retries, &unavailable(None), chance),
                 Delay::BackOff(Duration::from_millis(millis))
             );
         }
