@@ -37,13 +37,14 @@ impl Fetcher<'_> {
             drop(child);
             return outcome;
         }
-        drop(to_child);
         if let Err(error) = outcome {
-            // Our reason comes first; fetch-pack then adds the words that scripts know.
+            // Our reason comes first; at the end of its input, fetch-pack adds the words that scripts know.
             error.report();
+            drop(to_child);
             let _ = io::copy(&mut from_child.into_rest(), &mut io::sink());
             return child.finish().and(Err(Error::already_reported()));
         }
+        drop(to_child);
         io::copy(&mut from_child.into_rest(), to_git).map_err(git_is_gone)?;
         let finished = child.finish();
         self.conclude();

@@ -3,17 +3,19 @@
 use std::io::{self, Read, Write};
 
 use super::fetcher::Fetcher;
-use crate::base::error::{Result, fail};
+use crate::base::error::{Error, Result, fail};
+use crate::base::shutdown;
 use crate::base::spool::Spool;
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
 use crate::smart::Service;
-use crate::trace::packet as trace;
+use crate::trace::{packet as trace, trace2};
 
 impl Fetcher<'_> {
     /// Relays until git has no more to ask.
     /// It first gives git the capabilities, unless this is for an archive. If a partial pack is kept, it blocks at
     /// the end while git stores the pack. After a failed request, [`Self::unanswered`] has that request.
+    /// If git has had none of its reply, the fault is printed here, unless the stock helper is to take over.
     pub async fn relay(
         &mut self,
         service: Service,
@@ -27,9 +29,11 @@ impl Fetcher<'_> {
 
         let mut from_git = PacketReader::new(from_git);
         while let Some(mut request) = read_request(&mut from_git)? {
-            if let Err(error) = self.answer(service, &mut request, to_git).await {
+            let mut reply = ReplyToGit { output: to_git, has_begun: false };
+            if let Err(error) = self.answer(service, &mut request, &mut reply).await {
                 self.unanswered = Some(request);
-                return Err(error);
+                let is_awaited = !reply.has_begun && !self.remote.will_hand_over(&error);
+                return Err(if is_awaited { end_empty_reply(&error, to_git) } else { error });
             }
             trace::written(RESPONSE_END);
             // `git archive` hangs up without waiting for this.
@@ -41,6 +45,40 @@ impl Fetcher<'_> {
         self.conclude();
         Ok(())
     }
+}
+
+/// Notes whether git has had any of one reply.
+struct ReplyToGit<'a, W> {
+    output: &'a mut W,
+    has_begun: bool,
+}
+
+impl<W: Write> Write for ReplyToGit<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.has_begun |= !bytes.is_empty();
+        self.output.write(bytes)
+    }
+
+    fn write_vectored(&mut self, pieces: &[io::IoSlice<'_>]) -> io::Result<usize> {
+        self.has_begun |= pieces.iter().any(|piece| !piece.is_empty());
+        self.output.write_vectored(pieces)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
+    }
+}
+
+/// Gives our reason, and then has git name what it expected, as it does under the stock helper. At a bare end of its
+/// input, git would say that the remote end hung up, which programs take for a fault of the network.
+fn end_empty_reply(error: &Error, to_git: &mut impl Write) -> Error {
+    // Git ends at once, and that must not stop us before the cookies are saved.
+    shutdown::begin_finishing();
+    trace2::error(error);
+    error.report();
+    trace::written(RESPONSE_END);
+    let _ = to_git.write_all(RESPONSE_END).and_then(|()| to_git.flush());
+    Error::already_reported()
 }
 
 /// The packets up to and including a flush. A lone flush is a goodbye.

@@ -24,6 +24,7 @@ mod hand_over;
 mod layout;
 mod limits;
 mod manual;
+mod odd_refusals;
 mod odd_servers;
 mod parts_case;
 mod persist;
