@@ -34,8 +34,10 @@ pub(super) enum Meaning {
     OriginLost,
     /// A gateway has stopped waiting for a server that is at work.
     GatewayTimeout,
-    /// Proxies also say this of a request that is too large, or has no length.
+    /// Proxies also say this of a request that is too large, has no length, or is compressed.
     BadRequest,
+    /// The request's type or encoding is not one that the server takes.
+    UnsupportedBody,
     /// Object stores also say this of a file that does not exist.
     Forbidden,
     NotFound,
@@ -56,6 +58,7 @@ pub(super) fn of_status(status: u16) -> Meaning {
         407 => Meaning::NeedsProxyLogin,
         408 => Meaning::RequestTimeout,
         413 => Meaning::TooLarge,
+        415 => Meaning::UnsupportedBody,
         429 => Meaning::Busy,
         500 => Meaning::Crashed,
         502 => Meaning::BadGateway,
@@ -110,6 +113,9 @@ impl Meaning {
     /// Whether the request was turned away for good.
     pub(super) fn is_refusal(self) -> bool {
         use Meaning::*;
-        matches!(self, BadRequest | Forbidden | NotFound | TooLarge | NeedsProxyLogin | Refused)
+        matches!(
+            self,
+            BadRequest | UnsupportedBody | Forbidden | NotFound | TooLarge | NeedsProxyLogin | Refused
+        )
     }
 }

@@ -219,6 +219,11 @@ impl Fault {
         matches!(self.meaning(), Meaning::BadRequest | Meaning::Crashed | Meaning::BadGateway)
     }
 
+    /// Whether the server may have answered so only because the request was compressed.
+    pub fn may_want_plain_body(&self) -> bool {
+        matches!(self.meaning(), Meaning::BadRequest | Meaning::UnsupportedBody)
+    }
+
     /// `None` if a smaller push would meet the same fault.
     pub fn excess(&self) -> Option<Excess> {
         use Meaning::*;
@@ -356,6 +361,7 @@ mod tests {
             (status(408), Partial, Retry, Retry),
             (status(408), Whole, Retry, WATCH),
             (status(413), Partial, Stop, Stop),
+            (status(415), Whole, Stop, Stop),
             (status(429), Whole, Retry, Retry),
             (status(500), Whole, Retry, LOOK),
             (status(501), Whole, Stop, LOOK),

@@ -35,6 +35,8 @@ pub struct Client {
     pub(super) has_warned_of_downgrade: Cell<bool>,
     /// Whether the command lasts longer than the stock helper's would, and so may outlive its login.
     pub(super) is_prolonged: Cell<bool>,
+    /// Until the server refuses a compressed request.
+    pub(super) may_compress: Cell<bool>,
     pub(super) cookies: Option<RefCell<CookieJar>>,
 }
 
@@ -60,6 +62,7 @@ impl Client {
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
             is_prolonged: Cell::default(),
+            may_compress: Cell::new(true),
             cookies: jar.map(RefCell::new),
         })
     }
@@ -116,6 +119,11 @@ impl Client {
     /// From now on, a 403 to a login that has worked makes us ask the credential helpers for a newer one.
     pub fn note_prolonged(&self) {
         self.is_prolonged.set(true);
+    }
+
+    /// Whether a request's body is still worth compressing for this server.
+    pub fn may_compress(&self) -> bool {
+        self.may_compress.get()
     }
 
     fn next_step(&self, fault: &Fault, attempts: &Attempts, is_idempotent: bool) -> Step {

@@ -15,6 +15,7 @@ use crate::base::url::Url;
 use crate::fault::policy::{self, Absence};
 use crate::fault::{Attempts, BodySent, Connection, Fault, HttpResult};
 use crate::settings::RetryOn;
+use crate::trace::{curl, trace2};
 
 /// A connection that ends later than this after a push was not stale: the server was at work.
 const STALE_SHOWS_WITHIN: Duration = Duration::from_secs(1);
@@ -22,6 +23,26 @@ const STALE_SHOWS_WITHIN: Duration = Duration::from_secs(1);
 impl Client {
     /// Returns once a 2xx reply begins. It spends no retry.
     pub(super) async fn follow(&self, request: &Request, attempts: &Attempts) -> HttpResult<Response> {
+        let Some(plain) = request.uncompressed() else {
+            return Box::pin(self.follow_as_it_is(request, attempts)).await;
+        };
+        if !self.may_compress() {
+            return Box::pin(self.follow_as_it_is(&plain, attempts)).await;
+        }
+        match Box::pin(self.follow_as_it_is(request, attempts)).await {
+            Err(fault) if fault.may_want_plain_body() => {
+                curl::info(format_args!("{fault}; sending the request again without compression"));
+                trace2::data("http/uncompressed", fault.summary());
+                let outcome = Box::pin(self.follow_as_it_is(&plain, attempts)).await;
+                // If it is refused in both forms, its size may be why, and compression helps with that.
+                self.may_compress.set(outcome.as_ref().is_err_and(Fault::is_refusal));
+                outcome
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn follow_as_it_is(&self, request: &Request, attempts: &Attempts) -> HttpResult<Response> {
         let mut url = request.url.clone();
         self.follow_from(&mut url, request, attempts).await.map_err(|fault| {
             // Anyone on the way can speak for a cleartext hop, and the stock helper would log in there.

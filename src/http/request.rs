@@ -33,6 +33,8 @@ pub struct Request {
     pub headers: Vec<(&'static str, String)>,
     /// A request with a body and its content type is a POST.
     pub body: Option<(&'static str, Arc<Upload>)>,
+    /// For a body that is compressed: the same without that, for a server that turns out to refuse it.
+    pub plain_body: Option<Arc<Upload>>,
 }
 
 impl Request {
@@ -46,6 +48,7 @@ impl Request {
             accepts_compression: true,
             headers: Vec::new(),
             body: None,
+            plain_body: None,
         })
     }
 
@@ -67,6 +70,14 @@ impl Request {
         } else {
             url.without_tail(self.url.tail_after(&self.base)?)
         }
+    }
+
+    /// The same request with its plain body, if it has one.
+    pub(super) fn uncompressed(&self) -> Option<Self> {
+        let body = (self.body.as_ref()?.0, self.plain_body.clone()?);
+        let mut plain = Self { body: Some(body), plain_body: None, ..self.clone() };
+        plain.headers.retain(|(name, _)| *name != "content-encoding");
+        Some(plain)
     }
 
     pub(super) fn method(&self) -> http::Method {

@@ -48,9 +48,9 @@ impl Remote {
         self.post(service, version, Purpose::Read, Upload::chunked(body.duplicate()?, None))
     }
 
-    /// The same, but always with a length. A body over 1 KiB is gzipped.
+    /// The same, but always with a length. A body over 1 KiB is gzipped, unless the server has refused that.
     pub fn post_sized_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
-        if body.len() <= WORTH_COMPRESSING {
+        if body.len() <= WORTH_COMPRESSING || !self.client.may_compress() {
             self.announce(service, &format!("{} bytes", body.len()));
             return self.post(service, version, Purpose::Read, Upload::sized(body.duplicate()?));
         }
@@ -58,9 +58,11 @@ impl Remote {
         let compressed =
             io::copy(&mut body.reader(), &mut encoder).and_then(|_| encoder.finish()).context(READ_BACK)?;
         self.announce(service, &format!("gzip {} to {} bytes", body.len(), compressed.len()));
-        Ok(self
-            .post(service, version, Purpose::Read, Upload::sized(compressed))?
-            .header("content-encoding", "gzip"))
+        let mut request = self.post(service, version, Purpose::Read, Upload::sized(compressed))?;
+        if self.client.settings.retry.is_on() {
+            request.plain_body = Some(Upload::sized(body.duplicate()?));
+        }
+        Ok(request.header("content-encoding", "gzip"))
     }
 
     /// Prints the stock helper's `POST` line, under `--verbose` only.
