@@ -225,6 +225,37 @@ impl Authenticator {
         Ok(true)
     }
 
+    /// Takes up the next stored login for a server that has not challenged us, and says whether there was one.
+    /// It never prompts. Nothing is stored or erased over this login, since the server may not even look at it.
+    pub fn volunteer(&self, base: &Url) -> bool {
+        let mut state = lock(&self.0);
+        if state.current.is_some() {
+            return false;
+        }
+        state.current = state.next_volunteer(base);
+        state.round.0 += u64::from(state.current.is_some());
+        state.current.is_some()
+    }
+
+    /// Goes on without the login from [`Self::volunteer`], and says whether the request of `round` carried that.
+    /// If it `is_refused` as wrong, it is not sent again.
+    pub fn withdraw(&self, round: Round, is_refused: bool) -> bool {
+        let mut state = lock(&self.0);
+        let is_current = round == state.round;
+        let Some(volunteer) = state.current.take_if(|current| is_current && current.is_volunteered) else {
+            return false;
+        };
+        state.refused.extend(volunteer.method.identity().filter(|_| is_refused));
+        state.round.0 += 1;
+        true
+    }
+
+    /// Whether no credential is in use, and none has been asked for.
+    pub fn is_anonymous(&self) -> bool {
+        let state = lock(&self.0);
+        state.current.is_none() && state.last_challenges.is_none()
+    }
+
     /// Whether a credential is in use that the other side has accepted.
     pub fn is_proven(&self) -> bool {
         lock(&self.0).current.as_ref().is_some_and(|current| current.is_proven)

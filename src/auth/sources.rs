@@ -24,7 +24,7 @@ pub(super) enum Source {
     /// The URL's user name alone, which is how some hosts take a token; or `http.emptyAuth`.
     EmptyPassword,
     Git,
-    /// The credential helpers once more, after what they gave was refused.
+    /// The credential helpers alone, with no prompt: as after what they gave was refused.
     Renewal,
 }
 
@@ -38,6 +38,8 @@ pub(super) struct State {
     pub only_scheme: Option<&'static str>,
     pub may_prompt: bool,
     pub untried: Vec<Source>,
+    /// Those of `untried` that have been asked for a login to volunteer.
+    pub volunteered: Vec<Source>,
     pub current: Option<Current>,
     pub round: Round,
     pub offered: Vec<String>,
@@ -60,6 +62,14 @@ pub(super) struct Current {
     pub credential: Option<Credential>,
     pub is_proven: bool,
     pub was_asked_for: bool,
+    /// Whether it goes only to lift a limit on anonymous requests, so that we can do without it.
+    pub is_volunteered: bool,
+}
+
+impl Current {
+    fn new(method: Method, source: Source, credential: Option<Credential>) -> Self {
+        Self { method, source, credential, is_proven: false, was_asked_for: true, is_volunteered: false }
+    }
 }
 
 impl State {
@@ -72,6 +82,30 @@ impl State {
             self.current = unasked.map(|current| Current { was_asked_for: false, ..current });
         }
         Ok(())
+    }
+
+    /// Leaves `untried` as it is, for a challenge that may yet come.
+    pub fn next_volunteer(&mut self, base: &Url) -> Option<Current> {
+        // A user name alone is more often half of a stored login than a token.
+        for source in [Source::Url, Source::Netrc, Source::Git, Source::EmptyPassword] {
+            let is_of_use = source != Source::EmptyPassword || self.login_in_url.is_some();
+            if !is_of_use || !self.untried.contains(&source) || self.volunteered.contains(&source) {
+                continue;
+            }
+            self.volunteered.push(source);
+            let quiet_source = if source == Source::Git { Source::Renewal } else { source };
+            if let Ok(Some(found)) = self.begin(quiet_source, &Challenges::assumed_basic(false), Some(base))
+                && !self.was_refused(&found)
+            {
+                return Some(Current {
+                    credential: None,
+                    was_asked_for: false,
+                    is_volunteered: true,
+                    ..found
+                });
+            }
+        }
+        None
     }
 
     pub fn prove(&mut self) {
@@ -197,7 +231,7 @@ impl State {
                 (Method::with_password(with_password(Default::default()), challenges), None)
             }
         };
-        Ok(method.map(|method| Current { method, source, credential, is_proven: false, was_asked_for: true }))
+        Ok(method.map(|method| Current::new(method, source, credential)))
     }
 
     fn ask_git(
@@ -225,13 +259,7 @@ impl State {
                 challenges,
             ),
         };
-        Ok(method.map(|method| Current {
-            method,
-            source,
-            credential: Some(credential),
-            is_proven: false,
-            was_asked_for: true,
-        }))
+        Ok(method.map(|method| Current::new(method, source, Some(credential))))
     }
 
     pub fn give_up(&self, mut refusal: Fault, challenges: &Challenges) -> Fault {

@@ -76,6 +76,8 @@ pub enum Reply {
     Unauthorized,
     /// It refused a login that it had not asked this command for.
     NotAsRemembered,
+    /// It limits anonymous requests, and the next one will have a login.
+    NeedsLoginAtHand,
     /// It wanted a new TLS handshake before it would look at the request.
     Renegotiation,
     /// The reply is HTTP, but not what the layer above expects.

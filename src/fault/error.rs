@@ -7,6 +7,7 @@ use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
 use super::cause::{BodySent, Cause, Connection, Reply, ServerError};
+use super::server_errors::limits_anonymous;
 use crate::base::error::Error;
 use crate::base::progress::size;
 
@@ -24,6 +25,8 @@ pub struct Fault {
     pub may_have_arrived: bool,
     /// The wait that the server has asked for.
     pub retry_after: Option<Duration>,
+    /// Whether the server's words say that it limits only those who have not logged in.
+    pub invites_login: bool,
     error: Box<Error>,
 }
 
@@ -39,6 +42,7 @@ impl Fault {
             body_sent: BodySent::Unsent,
             may_have_arrived: false,
             retry_after: None,
+            invites_login: false,
             error: Box::new(error),
         }
     }
@@ -51,7 +55,8 @@ impl Fault {
     /// The server's own error, as git words one.
     pub fn said(kind: ServerError, message: &[u8]) -> Self {
         let message = message.trim_with(|character| character.is_whitespace() || character == '\0');
-        Self::new(kind, format!("remote error: {}", message.as_bstr()))
+        let fault = Self::new(kind, format!("remote error: {}", message.as_bstr()));
+        Self { invites_login: limits_anonymous(message), ..fault }
     }
 
     /// Adds a `hint:` line for when the fault is reported.

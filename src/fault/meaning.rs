@@ -8,6 +8,8 @@ use super::cause::{Cause, Connection, Dial, Http2, Reply, ServerError};
 pub(super) enum Meaning {
     /// It says nothing of the server's health, so another connection gets this many free tries.
     OfOneConnection(u32),
+    /// We have changed what was wrong, so another try is free. Whoever makes such a change does so only a few times.
+    Remedied,
     /// No connection came about, and one may later.
     Unreachable,
     /// The connection or the stream ended without a reply.
@@ -93,6 +95,7 @@ pub(super) fn of_cause(cause: Cause) -> Meaning {
             Reply::Said(ServerError::Transient) => Meaning::FailedOnce,
             Reply::Said(ServerError::PackerDied) => Meaning::PackerDied,
             Reply::Said(ServerError::TooLarge) => Meaning::TooLarge,
+            Reply::NeedsLoginAtHand => Meaning::Remedied,
             Reply::Unauthorized | Reply::Renegotiation => Meaning::Refused,
             Reply::Said(ServerError::Other) | Reply::NotAsRemembered | Reply::Unexpected => {
                 Meaning::Permanent

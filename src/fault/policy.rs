@@ -123,6 +123,7 @@ impl Fault {
         match self.meaning() {
             _ if self.is(Http2::UnreadableHead) && !situation.may_leave_http2 => Step::Stop,
             Meaning::OfOneConnection(most) if situation.free_tries < most => Step::Resend,
+            Meaning::Remedied => Step::Resend,
             _ if self.is_transient() => Step::Retry,
             _ => Step::Stop,
         }
@@ -210,8 +211,21 @@ impl Fault {
     /// For a transient fault: whether another request might not have met it.
     pub fn may_depend_on_request(&self) -> bool {
         use Meaning::*;
-        let is_about_server = matches!(self.meaning(), Unreachable | Busy | Unavailable | FailedOnce);
+        let is_about_server =
+            matches!(self.meaning(), Remedied | Unreachable | Busy | Unavailable | FailedOnce);
         !is_about_server && !self.is_marked_transient() && self.retry_after.is_none()
+    }
+
+    /// Whether this is a limit that a request with a login would be spared.
+    pub fn may_yield_to_login(&self) -> bool {
+        let may_be_limit = matches!(self.cause(), Cause::Reply(Reply::Said(_)))
+            || matches!(self.meaning(), Meaning::Busy | Meaning::Unavailable | Meaning::Forbidden);
+        may_be_limit && self.invites_login
+    }
+
+    /// Whether a request without a login might have been served. Hosts hide what a token has no right to.
+    pub fn may_be_about_login(&self) -> bool {
+        self.is(Reply::Status(401)) || self.absence() >= Absence::Likely
     }
 
     /// Whether a proxy may have answered so only because the request had no length.
@@ -381,6 +395,7 @@ mod tests {
             (ServerError::Other.into(), Partial, Stop, Stop),
             (ServerError::Other.into(), Whole, Stop, LOOK),
             (Reply::Unauthorized.into(), Whole, Stop, Stop),
+            (Reply::NeedsLoginAtHand.into(), Partial, Resend, Resend),
             (Reply::Renegotiation.into(), Whole, Stop, Stop),
             (Reply::Unexpected.into(), Whole, Stop, LOOK),
             (Cause::Permanent, Unsent, Stop, Stop),

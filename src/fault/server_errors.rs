@@ -59,6 +59,14 @@ pub fn names_internal_error(message: &[u8]) -> bool {
     ["internal server error", "internal error"].iter().any(|text| lower_case.contains_str(text))
 }
 
+/// Whether a host says that it limits requests without a login. Words that merely deny access do not count.
+pub fn limits_anonymous(message: &[u8]) -> bool {
+    let lower_case = message.to_ascii_lowercase();
+    let has_any = |texts: &[&str]| texts.iter().any(|text| lower_case.contains_str(text));
+    has_any(&["limit", "throttl", "too many", "quota"])
+        && has_any(&["anonymous", "authenticate", "log in", "sign in"])
+}
+
 /// The id in git's "not our ref ID" or JGit's "want ID not valid".
 fn unknown_id(message: &[u8]) -> Option<&[u8]> {
     match message.split_once_str("not our ref ") {
@@ -70,6 +78,21 @@ fn unknown_id(message: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_limit_that_a_login_lifts_invites_one() {
+        for (message, is_invitation) in [
+            (
+                "GitHub is temporarily limiting some unauthenticated downloads. Please retry later or authenticate.",
+                true,
+            ),
+            ("Too many anonymous clones", true),
+            ("Exceeded rate limit of 10 fetch requests/hour", false),
+            ("anonymous access denied", false),
+        ] {
+            assert_eq!(limits_anonymous(message.as_bytes()), is_invitation, "{message}");
+        }
+    }
 
     #[test]
     fn each_hosts_message_is_known_for_what_it_is() {

@@ -32,7 +32,8 @@ impl Fetcher<'_> {
 
     /// What the server's own error amounts to.
     fn judge(&self, message: &[u8]) -> Fault {
-        let retry_on = &self.remote.client.settings.retry_on;
-        Fault::said(classify_in_fetch(message, retry_on, |id| self.has_advertised(id)), message)
+        let client = &self.remote.client;
+        let kind = classify_in_fetch(message, &client.settings.retry_on, |id| self.has_advertised(id));
+        client.with_stored_login(Fault::said(kind, message), &self.remote.url)
     }
 }

@@ -11,16 +11,17 @@ use super::cookies::CookieJar;
 use super::logins::Logins;
 use super::request::{Purpose, Request};
 use super::response::Response;
+use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::fault::policy::{Situation, Step};
-use crate::fault::{Attempts, Fault, Http2, HttpResult};
+use crate::fault::{Attempts, Fault, Http2, HttpResult, Reply};
 use crate::git::credential::Prompt;
 use crate::persist::digest;
 use crate::settings::Settings;
 use crate::settings::network::HttpVersion;
 use crate::settings::protocols::NamedBy;
-use crate::trace::curl;
+use crate::trace::{curl, trace2};
 
 /// All HTTP of one run. Its requests share connections, logins, cookies and any cool-down.
 pub struct Client {
@@ -119,6 +120,25 @@ impl Client {
     /// From now on, a 403 to a login that has worked makes us ask the credential helpers for a newer one.
     pub fn note_prolonged(&self) {
         self.is_prolonged.set(true);
+    }
+
+    /// For the server's own error inside a reply from `base`. If a stored login may cure it, that goes with every
+    /// later request, and the fault that comes back costs no retry. It may run credential helpers, but never prompts.
+    pub fn with_stored_login(&self, fault: Fault, base: &Url) -> Fault {
+        match self.volunteers_login(&fault, base) {
+            true => Fault::with_cause(Reply::NeedsLoginAtHand, fault.into_error()),
+            false => fault,
+        }
+    }
+
+    pub(super) fn volunteers_login(&self, fault: &Fault, base: &Url) -> bool {
+        let is_found =
+            self.settings.retry.is_on() && fault.may_yield_to_login() && self.logins.at(base).volunteer(base);
+        if is_found {
+            trace2::data("http/stored-login", fault.summary());
+            console::warning("the server limits anonymous downloads; trying your stored login");
+        }
+        is_found
     }
 
     /// Whether a request's body is still worth compressing for this server.

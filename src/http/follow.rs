@@ -57,6 +57,8 @@ impl Client {
         attempts: &Attempts,
     ) -> HttpResult<Response> {
         let mut auth_rounds = 0;
+        // Busy hosts challenge the odd request for a public repository. One that means it says so again.
+        let mut may_doubt_challenge = self.settings.retry.is_on() && request.purpose == Purpose::Query;
         // A credential that got us a redirect is proven only once the redirect leads somewhere.
         let mut passed: Vec<(Rc<Authenticator>, Round)> = Vec::new();
         loop {
@@ -87,6 +89,16 @@ impl Client {
             let retry_on = if is_expected { &RetryOn::default() } else { &self.settings.retry_on };
             let refusal = after_sending(request, response.into_status_error(retry_on).await).await;
             match status {
+                _ if !is_expected
+                    && refusal.may_be_about_login()
+                    && server.0.withdraw(server.1, status == 401) =>
+                {
+                    curl::info(format_args!("{refusal}; going on without the stored login"));
+                }
+                401 if may_doubt_challenge && server.0.is_anonymous() => {
+                    may_doubt_challenge = false;
+                    curl::info("the discovery needed no login; sending the request again without one");
+                }
                 401 => {
                     auth_rounds += 1;
                     AUTH_ROUNDS.check(auth_rounds)?;
@@ -98,6 +110,7 @@ impl Client {
                     AUTH_ROUNDS.check(auth_rounds)?;
                     session.auth.challenged(round, &challenges, None, refusal)?;
                 }
+                _ if request.purpose != Purpose::Write && self.volunteers_login(&refusal, &base) => {}
                 411 if request.upload().is_some_and(|upload| upload.stop_chunking()) => {}
                 _ if self.settings.retry.is_on()
                     && refusal.may_want_length()

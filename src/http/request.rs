@@ -12,6 +12,8 @@ pub enum Purpose {
     Initial,
     /// A read of a file that may well not exist, so that being told so is no fault.
     Search,
+    /// A request of a fetch, to a smart server that has let us list its refs or capabilities.
+    Query,
     /// Any other request that changes nothing on the server.
     Read,
     /// A request that must not be repeated while it is in doubt.

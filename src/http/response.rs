@@ -13,6 +13,7 @@ use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
+use crate::fault::server_errors::limits_anonymous;
 use crate::fault::{Fault, HttpResult, policy, wait};
 use crate::settings::RetryOn;
 use crate::trace::curl::{self, Direction};
@@ -128,12 +129,15 @@ impl Response {
         body.truncate(ERROR_BODY.most as usize);
 
         let text = (self.content_type() == "text/plain").then(|| self.decode_text(&body));
+        // Any web page may have a link to sign in.
+        let invites_login = self.content_type() != "text/html" && limits_anonymous(&body);
         let error = Error::new(format!("The requested URL returned error: {}", self.status));
         let (status, wait) = (self.status, wait::requested(&self.headers, self.status));
         let is_named = retry_on.has_status(status) || retry_on.has_text_in(&body);
         let cause = policy::cause_of_status(status, wait, is_named);
         let mut fault = Fault::with_cause(cause, error.with_server_text(text));
         fault.retry_after = wait;
+        fault.invites_login = invites_login;
         fault
     }
 

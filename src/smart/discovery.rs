@@ -133,7 +133,7 @@ impl Remote {
                 Err(error) => {
                     // An HTTP/2 body that nobody reads would pile up during the wait.
                     drop(response);
-                    self.client.recover(attempts, error).await?;
+                    self.client.recover(attempts, self.client.with_stored_login(error, &base)).await?;
                 }
             }
         }

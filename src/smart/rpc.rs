@@ -45,20 +45,20 @@ impl Remote {
             return self.post_sized_query(service, version, body);
         }
         self.announce(service, "chunked");
-        self.post(service, version, Purpose::Read, Upload::chunked(body.duplicate()?, None))
+        self.post(service, version, Purpose::Query, Upload::chunked(body.duplicate()?, None))
     }
 
     /// The same, but always with a length. A body over 1 KiB is gzipped, unless the server has refused that.
     pub fn post_sized_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
         if body.len() <= WORTH_COMPRESSING || !self.client.may_compress() {
             self.announce(service, &format!("{} bytes", body.len()));
-            return self.post(service, version, Purpose::Read, Upload::sized(body.duplicate()?));
+            return self.post(service, version, Purpose::Query, Upload::sized(body.duplicate()?));
         }
         let mut encoder = GzEncoder::new(Spool::new(), Compression::default());
         let compressed =
             io::copy(&mut body.reader(), &mut encoder).and_then(|_| encoder.finish()).context(READ_BACK)?;
         self.announce(service, &format!("gzip {} to {} bytes", body.len(), compressed.len()));
-        let mut request = self.post(service, version, Purpose::Read, Upload::sized(compressed))?;
+        let mut request = self.post(service, version, Purpose::Query, Upload::sized(compressed))?;
         if self.client.settings.retry.is_on() {
             request.plain_body = Some(Upload::sized(body.duplicate()?));
         }
