@@ -203,7 +203,8 @@ impl Authenticator {
 
     /// After a 403 to a login that has worked, which is how some hosts answer a signature that has grown old.
     /// Says whether the helpers now give another. Nothing is erased, since a 403 has many other meanings.
-    /// It never prompts. An outdated `round` gives `true`, since another request has moved on already.
+    /// It never prompts, and asks once until a request succeeds. An outdated `round` gives `true`, since another
+    /// request has moved on already.
     pub fn renew(&self, round: Round, base: &Url) -> Result<bool> {
         let mut state = lock(&self.0);
         if round != state.round {
@@ -215,6 +216,9 @@ impl Authenticator {
         else {
             return Ok(false);
         };
+        if std::mem::replace(&mut state.has_asked_after_403, true) {
+            return Ok(false);
+        }
         let challenges = state.last_challenges.clone().unwrap_or_else(|| Challenges::assumed_basic(false));
         let new = state.begin(Source::Renewal, &challenges, Some(base))?;
         let Some(new) = new.filter(|new| new.method.identity() != old && !state.was_refused(new)) else {

@@ -49,6 +49,8 @@ pub(super) struct State {
     pub notes: Vec<String>,
     /// Since the server last took a credential with retries on, and else in the whole run.
     pub has_renewed: bool,
+    /// Since the last request that succeeded.
+    pub has_asked_after_403: bool,
     /// Whether a password or token has been refused, after which nothing is handed over.
     pub has_met_refusal: bool,
     /// With retries on, what must not be sent again.
@@ -109,6 +111,7 @@ impl State {
     }
 
     pub fn prove(&mut self) {
+        self.has_asked_after_403 = false;
         if let Some(current) = self.current.as_mut().filter(|current| !current.is_proven) {
             current.is_proven = true;
             self.has_renewed &= !self.settings.renews;

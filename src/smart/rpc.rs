@@ -42,14 +42,20 @@ impl Remote {
     /// The request has a copy of it. Under `--verbose`, this prints the `POST` line.
     pub fn post_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
         if body.len() <= self.client.settings.largest_sized_body {
-            return self.post_sized_query(service, version, body);
+            return self.post_sized(service, version, body);
         }
         self.announce(service, "chunked");
         self.post(service, version, Purpose::Query, Upload::chunked(body.duplicate()?, None))
     }
 
-    /// The same, but always with a length. A body over 1 KiB is gzipped, unless the server has refused that.
+    /// The same, but always with a length, for a request that git has not made. The command may then outlast its login.
     pub fn post_sized_query(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
+        self.client.note_prolonged();
+        self.post_sized(service, version, body)
+    }
+
+    /// A body over 1 KiB is gzipped, unless the server has refused that.
+    fn post_sized(&self, service: Service, version: u8, body: &Spool) -> Result<Request> {
         if body.len() <= WORTH_COMPRESSING || !self.client.may_compress() {
             self.announce(service, &format!("{} bytes", body.len()));
             return self.post(service, version, Purpose::Query, Upload::sized(body.duplicate()?));

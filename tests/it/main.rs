@@ -49,6 +49,7 @@ mod resume_kept;
 mod resume_later;
 mod settings;
 mod shell_setup;
+mod signed_logins;
 mod stored_files;
 mod switching;
 mod tls_settings;
