@@ -27,6 +27,10 @@ pub enum Dial {
     NotTls,
     /// The server's key is none that `http.pinnedPubkey` names.
     PinMismatch,
+    /// The server's certificate was refused, or cannot be checked.
+    Untrusted,
+    /// Something else, such as a sign-in portal, has answered for a server that we had reached in this run.
+    Intercepted,
 }
 
 /// A connection failed.
@@ -127,7 +131,9 @@ impl Cause {
                 return Some(format!("HTTP {status} curl 22"));
             }
             Self::Reply(Reply::Unauthorized) => return Some("HTTP 401 curl 22".to_owned()),
-            Self::Reply(_) | Self::Dial(Dial::NotTls) | Self::Permanent => return None,
+            Self::Reply(_)
+            | Self::Dial(Dial::NotTls | Dial::Untrusted | Dial::Intercepted)
+            | Self::Permanent => return None,
             Self::Dial(Dial::UnknownHost | Dial::ForgottenHost | Dial::NameServerDown) => 6,
             Self::Dial(Dial::Unreachable) => 7,
             Self::Dial(Dial::PinMismatch) => 90,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use serde::{Deserialize, Serialize};
 
-use super::cause::{BodySent, Cause, Connection, Reply, ServerError};
+use super::cause::{BodySent, Cause, Connection, Dial, Reply, ServerError};
 use super::server_errors::limits_anonymous;
 use crate::base::error::Error;
 use crate::base::progress::size;
@@ -100,7 +100,7 @@ impl Fault {
             }
             _ if self.cause.status().is_some() => self.summary(),
             Cause::Reply(Reply::Unauthorized) => "authentication failed".to_owned(),
-            Cause::Reply(_) | Cause::Permanent => "push failed".to_owned(),
+            Cause::Reply(_) | Cause::Dial(Dial::Untrusted) | Cause::Permanent => "push failed".to_owned(),
             Cause::Dial(_) | Cause::Connection(_) => "connection failed".to_owned(),
         };
         format!("{what} after {} sent", size(sent))

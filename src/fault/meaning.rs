@@ -45,6 +45,8 @@ pub(super) enum Meaning {
     NotFound,
     TooLarge,
     NeedsProxyLogin,
+    /// The network wants its user to sign in (RFC 6585).
+    NeedsNetworkLogin,
     /// Any other way in which the request was turned away before it was looked at.
     Refused,
     /// Another try would end in the same way, and the server may have acted on this one.
@@ -66,6 +68,7 @@ pub(super) fn of_status(status: u16) -> Meaning {
         502 => Meaning::BadGateway,
         503 => Meaning::Unavailable,
         504 => Meaning::GatewayTimeout,
+        511 => Meaning::NeedsNetworkLogin,
         // Cloudflare's.
         521 | 523 => Meaning::Unavailable,
         520 | 522 => Meaning::OriginLost,
@@ -88,7 +91,9 @@ pub(super) fn of_cause(cause: Cause) -> Meaning {
             Connection::ReplyCut => Meaning::ReplyCut,
             Connection::Stall => Meaning::Silent,
         },
-        Cause::Dial(Dial::ForgottenHost | Dial::NameServerDown | Dial::Unreachable) => Meaning::Unreachable,
+        Cause::Dial(Dial::ForgottenHost | Dial::NameServerDown | Dial::Unreachable | Dial::Intercepted) => {
+            Meaning::Unreachable
+        }
         Cause::Reply(reply) => match reply {
             Reply::Status(status) | Reply::TransientStatus(status) => of_status(status),
             Reply::Said(ServerError::Busy) => Meaning::Busy,
@@ -101,16 +106,15 @@ pub(super) fn of_cause(cause: Cause) -> Meaning {
                 Meaning::Permanent
             }
         },
-        Cause::Dial(Dial::UnknownHost | Dial::NotTls | Dial::PinMismatch) | Cause::Permanent => {
-            Meaning::Permanent
-        }
+        Cause::Dial(Dial::UnknownHost | Dial::NotTls | Dial::PinMismatch | Dial::Untrusted)
+        | Cause::Permanent => Meaning::Permanent,
     }
 }
 
 impl Meaning {
     /// Whether another try could go better.
     pub(super) fn is_transient(self) -> bool {
-        !self.is_refusal() && self != Self::Permanent
+        !self.is_refusal() && !matches!(self, Self::NeedsNetworkLogin | Self::Permanent)
     }
 
     /// Whether the request was turned away for good.

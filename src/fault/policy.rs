@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::cause::{BodySent, Cause, Connection, Http2, Reply};
+use super::cause::{BodySent, Cause, Connection, Dial, Http2, Reply};
 use super::error::Fault;
 use super::meaning::{self, Meaning};
 
@@ -92,6 +92,11 @@ pub fn absence(status: u16) -> Absence {
 /// Whether a status asks all of a user's commands to slow down.
 pub fn limits_rate(status: u16) -> bool {
     meaning::of_status(status) == Meaning::Busy
+}
+
+/// Whether a status comes from the network itself, and not from the server.
+pub fn is_from_network(status: u16) -> bool {
+    meaning::of_status(status) == Meaning::NeedsNetworkLogin
 }
 
 impl Fault {
@@ -188,6 +193,11 @@ impl Fault {
         )
     }
 
+    /// Whether what took the connection has failed to show that it is the server.
+    pub fn may_be_stranger(&self) -> bool {
+        matches!(self.cause(), Cause::Dial(Dial::Untrusted | Dial::PinMismatch | Dial::NotTls))
+    }
+
     /// Whether the server may have failed because of how much it was asked to fetch.
     pub fn is_overload(&self) -> bool {
         matches!(self.meaning(), Meaning::GatewayTimeout | Meaning::PackerDied | Meaning::Silent)
@@ -256,9 +266,12 @@ impl Fault {
     }
 
     /// Whether the connections that are open may no longer be used. A silent HTTP/2 one would stay in the pool, and
-    /// swallow every retry.
+    /// swallow every retry. So would one to a portal.
     pub fn taints_connections(&self) -> bool {
-        matches!(self.cause(), Cause::Connection(Connection::Http2(_) | Connection::Stall))
+        matches!(
+            self.cause(),
+            Cause::Connection(Connection::Http2(_) | Connection::Stall) | Cause::Dial(Dial::Intercepted)
+        )
     }
 
     /// Whether to go on over HTTP/1.1, given whether `http.version` leaves us free to.
@@ -276,7 +289,7 @@ mod tests {
     use super::BodySent::*;
     use super::Step::*;
     use super::*;
-    use crate::fault::{Dial, ServerError};
+    use crate::fault::ServerError;
 
     const READ: Situation = Situation { is_idempotent: true, free_tries: 0, may_leave_http2: true };
     const PUSH: Situation = Situation { is_idempotent: false, ..READ };
@@ -354,6 +367,9 @@ mod tests {
             (Dial::Unreachable.into(), Unsent, Retry, Retry),
             (Dial::NotTls.into(), Unsent, Stop, Stop),
             (Dial::PinMismatch.into(), Unsent, Stop, Stop),
+            (Dial::Untrusted.into(), Unsent, Stop, Stop),
+            (Dial::Intercepted.into(), Unsent, Retry, Retry),
+            (Dial::Intercepted.into(), Whole, Retry, LOOK),
             (Connection::Stale.into(), Unsent, Resend, Resend),
             (Connection::Stale.into(), Whole, Resend, LookFirst(Server::ProbablyDone)),
             (Connection::BadAddress.into(), Whole, Resend, WATCH),
@@ -384,6 +400,7 @@ mod tests {
             (status(502), Whole, Retry, LOOK),
             (status(503), Whole, Retry, LOOK),
             (status(504), Whole, Retry, WATCH),
+            (status(511), Whole, Stop, LOOK),
             (status(520), Whole, Retry, WATCH),
             (status(521), Whole, Retry, LOOK),
             (status(524), Whole, Retry, WATCH),

@@ -15,11 +15,19 @@ impl Fetcher<'_> {
         attempts: &mut Attempts,
         mut collector: Collector<'_>,
     ) -> (Collected, Summary) {
-        let (has_begun, result) = match self.remote.client.send_without_backoff(request, attempts).await {
-            Ok(response) => (true, collector.read(response).await),
-            Err(fault) => (false, Err(fault)),
+        let client = &self.remote.client;
+        let sent = client.send_without_backoff(request, attempts).await;
+        let has_begun = sent.is_ok();
+        let is_direct =
+            sent.as_ref().is_ok_and(|response| response.url == request.url && !response.is_web_page());
+        let result = match sent {
+            Ok(response) => collector.read(response).await,
+            Err(fault) => Err(fault),
         };
         let reply = collector.finish();
+        if is_direct && reply.pack.is_some() && result.as_ref().is_err_and(Fault::is_cut) {
+            client.portal.note_lost_pack();
+        }
         let summary = Summary {
             fault: result.err().or_else(|| reply.refusal().map(|message| self.judge(message))),
             is_error_packet: reply.refusal().is_some(),

@@ -2,17 +2,15 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use crate::base::console;
-use crate::fault::{Attempts, Fault};
-use crate::smart::{Remote, Service};
+use crate::fault::Fault;
+use crate::smart::Remote;
 use crate::trace::trace2;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
-/// A connection that began during the outage may not notice its end for minutes.
-const KNOCK_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The time spent waiting since the last progress.
 #[derive(Default)]
@@ -51,20 +49,10 @@ impl Outage {
     }
 }
 
-/// Whether a small request gets any answer at all.
+/// Whether a small request gets any answer at all from the server itself.
 async fn answers(remote: &Remote) -> bool {
-    let Ok(request) = remote.discovery_request(Service::UploadPack, 2) else {
-        return true;
-    };
-    match timeout(KNOCK_TIMEOUT, remote.client.send_without_backoff(&request, &mut Attempts::new())).await {
-        Ok(Ok(mut response)) => {
-            response.finish().await;
-            true
-        }
-        Ok(Err(fault)) => !fault.may_be_outage(),
-        Err(_) => {
-            remote.client.connections.hang_up();
-            false
-        }
-    }
+    // Without TLS, a portal would get the login. A server that has asked for that once answers as well by asking again.
+    let is_exposed = !remote.url.origin().is_https;
+    let has_asked = !remote.client.logins.at(&remote.url).offered_schemes().is_empty();
+    !remote.knock(is_exposed && has_asked).await.is_err_and(|fault| fault.may_be_outage())
 }

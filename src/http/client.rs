@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::connections::Connections;
 use super::cookies::CookieJar;
 use super::logins::Logins;
+use super::portal::PortalWatch;
 use super::request::{Purpose, Request};
 use super::response::Response;
 use crate::base::console;
@@ -28,6 +29,8 @@ pub struct Client {
     pub settings: Rc<Settings>,
     pub connections: Connections,
     pub logins: Logins,
+    /// Consulted only with retries on.
+    pub portal: PortalWatch,
     /// The origin that the user named.
     pub(super) home: Origin,
     pub(super) last_origin: RefCell<Origin>,
@@ -57,6 +60,7 @@ impl Client {
         Ok(Self {
             connections: Connections::new(settings.clone(), home.clone(), prompt),
             logins,
+            portal: PortalWatch::default(),
             settings,
             last_origin: RefCell::new(home.clone()),
             home,

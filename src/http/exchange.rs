@@ -42,12 +42,13 @@ impl Client {
         let is_own_origin = origin == self.home;
         let guards_early_reply = request.purpose == Purpose::Write && attempts.free_tries() > 0;
         self.last_origin.replace(origin.clone());
-        let channel = self.connections.to(origin, guards_early_reply)?;
+        let channel = self.connections.to(origin.clone(), guards_early_reply)?;
 
         let method = request.method();
         let server = self.logins.at(url);
         let (authorization, server_round) =
             server.answer(method.as_str(), url.path_and_query(), Some(base))?;
+        let authorization = authorization.filter(|_| !request.withholds_login);
         let mut proxy_authorization = None;
         let mut proxy = None;
         if let Some(session) = channel.pool.forwarding_proxy() {
@@ -64,8 +65,9 @@ impl Client {
         let Settings { network, retry, .. } = &*self.settings;
         let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
         let mut watchdog = Watchdog::new(timeouts, request.upload().cloned());
-        let (head, body) = channel.exchange(request, url, headers, &mut watchdog).await?;
-        let response = Response::new(head, body, url.clone(), watchdog);
+        let outcome = channel.exchange(request, url, headers, &mut watchdog).await;
+        let outcome = outcome.map(|(head, body)| Response::new(head, body, url.clone(), watchdog));
+        let response = if retry.is_on() { self.portal.screen(request, origin, outcome)? } else { outcome? };
         if let Some(jar) = jar {
             jar.borrow_mut().accept(url, &response.headers);
         }

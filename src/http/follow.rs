@@ -75,9 +75,11 @@ impl Client {
             {
                 session.auth.accepted(*round);
             }
-            if (200..300).contains(&status) {
+            if response.is_success() {
                 for (authenticator, round) in passed.into_iter().chain([server]) {
-                    authenticator.accepted(round);
+                    if !request.withholds_login {
+                        authenticator.accepted(round);
+                    }
                 }
                 return Ok(response);
             }
@@ -89,6 +91,7 @@ impl Client {
             let retry_on = if is_expected { &RetryOn::default() } else { &self.settings.retry_on };
             let refusal = after_sending(request, response.into_status_error(retry_on).await).await;
             match status {
+                _ if request.purpose == Purpose::Knock && status != 407 => return Err(refusal),
                 _ if !is_expected
                     && refusal.may_be_about_login()
                     && server.0.withdraw(server.1, status == 401) =>

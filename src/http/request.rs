@@ -14,6 +14,8 @@ pub enum Purpose {
     Search,
     /// A request of a fetch, to a smart server that has let us list its refs or capabilities.
     Query,
+    /// Only finds out whether the server is there, so any status of the server's is its answer.
+    Knock,
     /// Any other request that changes nothing on the server.
     Read,
     /// A request that must not be repeated while it is in doubt.
@@ -31,6 +33,8 @@ pub struct Request {
     pub accept: &'static str,
     /// Off where byte offsets must refer to the file itself.
     pub accepts_compression: bool,
+    /// Leaves out the login that the server has asked for.
+    pub withholds_login: bool,
     /// Each name must be in lower case. They follow every redirect, so none may hold a secret.
     pub headers: Vec<(&'static str, String)>,
     /// A request with a body and its content type is a POST.
@@ -48,6 +52,7 @@ impl Request {
             purpose,
             accept: "*/*",
             accepts_compression: true,
+            withholds_login: false,
             headers: Vec::new(),
             body: None,
             plain_body: None,

@@ -84,6 +84,14 @@ impl Response {
         let _ = tokio::time::timeout(LEFTOVER_TIMEOUT, drain).await;
     }
 
+    pub(super) fn is_success(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    pub fn is_web_page(&self) -> bool {
+        matches!(self.content_type().as_str(), "text/html" | "application/xhtml+xml")
+    }
+
     /// Whether it has a `Set-Cookie` header, taken up or not.
     pub fn sets_cookie(&self) -> bool {
         self.headers.contains_key(header::SET_COOKIE)
@@ -130,7 +138,7 @@ impl Response {
 
         let text = (self.content_type() == "text/plain").then(|| self.decode_text(&body));
         // Any web page may have a link to sign in.
-        let invites_login = self.content_type() != "text/html" && limits_anonymous(&body);
+        let invites_login = !self.is_web_page() && limits_anonymous(&body);
         let error = Error::new(format!("The requested URL returned error: {}", self.status));
         let (status, wait) = (self.status, wait::requested(&self.headers, self.status));
         let is_named = retry_on.has_status(status) || retry_on.has_text_in(&body);

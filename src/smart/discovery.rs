@@ -210,11 +210,11 @@ fn lost_base(request: &Request, response: &Response) -> Fault {
 
 /// Adds a hint if the reply is a web page, which is likely to be a login form.
 pub fn hint_at_login(error: Error, response: &Response) -> Error {
-    match response.content_type().as_str() {
-        "text/html" | "application/xhtml+xml" => error.hint(
+    match response.is_web_page() {
+        true => error.hint(
             "the server sent a web page, so a login is probably needed: sign in to the network or \
              the site, or give git a token (see http.proactiveAuth and http.cookieFile)",
         ),
-        _ => error,
+        false => error,
     }
 }

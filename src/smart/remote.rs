@@ -1,9 +1,17 @@
 //! The other end of a conversation.
 
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use super::service::Service;
 use crate::base::error::{Error, Result};
 use crate::base::url::Url;
+use crate::fault::{Attempts, Connection, Fault, HttpResult};
 use crate::http::{Client, Purpose, Request};
+
+/// A connection that began during an outage may not notice its end for minutes.
+const KNOCK_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A repository on a server, and how much to say while talking to it.
 pub struct Remote {
@@ -27,6 +35,20 @@ impl Remote {
             request = request.header("git-protocol", format!("version={version}"));
         }
         Ok(request)
+    }
+
+    /// Sends one small request, to see whether the server can be reached. It spends no retry, and never prompts for
+    /// the server's login or erases it.
+    pub async fn knock(&self, withholds_login: bool) -> HttpResult<()> {
+        let discovery = self.discovery_request(Service::UploadPack, 2)?;
+        let request = Request { purpose: Purpose::Knock, withholds_login, ..discovery };
+        let outcome =
+            timeout(KNOCK_TIMEOUT, self.client.send_without_backoff(&request, &mut Attempts::new())).await;
+        let mut response = outcome
+            .unwrap_or_else(|_| Err(Fault::new(Connection::Stall, "the server is silent")))
+            .inspect_err(|fault| self.client.distrust_connections(fault))?;
+        response.finish().await;
+        Ok(())
     }
 
     /// Whether the stock helper will take over after `error`, so that nothing is to be said of it.

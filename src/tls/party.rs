@@ -200,7 +200,10 @@ impl Tls {
         if let InvalidCertificate(CertificateError::Other(other)) = failure
             && let Some(ours) = other.0.downcast_ref::<Fault>()
         {
-            return ours.clone();
+            return match ours.cause() {
+                Cause::Permanent => Fault::with_cause(Dial::Untrusted, ours.clone().into_error()),
+                _ => ours.clone(),
+            };
         }
         let is_handshake = phase == Phase::Connecting;
         if is_handshake && *failure == InvalidMessage(rustls::InvalidMessage::InvalidContentType) {

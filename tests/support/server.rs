@@ -110,6 +110,8 @@ struct State {
     connections: AtomicU64,
     written: Arc<AtomicU64>,
     stalled_replies: AtomicU64,
+    /// How many more connections get this TLS setup in place of the server's own.
+    impostor: Mutex<Option<(usize, tokio_rustls::TlsAcceptor)>>,
 }
 
 impl Seen {
@@ -218,8 +220,10 @@ impl Server {
             connections: 0.into(),
             written: Arc::default(),
             stalled_replies: 0.into(),
+            impostor: Mutex::default(),
         });
-        let (tls, shared) = ((flavor != Flavor::Plain).then(|| acceptor(sandbox, flavor)), state.clone());
+        let (tls, shared) =
+            ((flavor != Flavor::Plain).then(|| acceptor(sandbox, flavor, "server")), state.clone());
         runtime.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(serve(shared.clone(), stream, tls.clone()));
@@ -262,6 +266,12 @@ impl Server {
     ) {
         self.script(script);
         *self.state.early_script.lock().unwrap() = Box::new(early);
+    }
+
+    /// Gives a function that has the next so many connections show the certificate `pki/NAME.pem`.
+    pub fn impostor(&self, sandbox: &Sandbox, name: &str) -> impl Fn(usize) + Send + use<> {
+        let (state, tls) = (Arc::downgrade(&self.state), acceptor(sandbox, self.flavor, name));
+        move |count| *state.upgrade().unwrap().impostor.lock().unwrap() = Some((count, tls.clone()))
     }
 
     pub fn behave(&self) {
@@ -341,10 +351,10 @@ impl Drop for Server {
     }
 }
 
-fn acceptor(sandbox: &Sandbox, flavor: Flavor) -> tokio_rustls::TlsAcceptor {
+fn acceptor(sandbox: &Sandbox, flavor: Flavor, name: &str) -> tokio_rustls::TlsAcceptor {
     pki::ensure(sandbox);
-    let chain = vec![CertificateDer::from_pem_file(sandbox.path("pki/server.pem")).unwrap()];
-    let key = PrivateKeyDer::from_pem_file(sandbox.path("pki/server.key")).unwrap();
+    let chain = vec![CertificateDer::from_pem_file(sandbox.path(&format!("pki/{name}.pem"))).unwrap()];
+    let key = PrivateKeyDer::from_pem_file(sandbox.path(&format!("pki/{name}.key"))).unwrap();
     let mut config =
         rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()
@@ -368,7 +378,11 @@ async fn serve(
     let (is_http2, stream): (bool, Box<dyn Stream>) = match tls {
         None => (false, Box::new(stream)),
         Some(tls) => {
-            let stream = tls.accept(stream).await?;
+            let impostor = state.impostor.lock().unwrap().as_mut().and_then(|(left, impostor)| {
+                *left = left.checked_sub(1)?;
+                Some(impostor.clone())
+            });
+            let stream = impostor.unwrap_or(tls).accept(stream).await?;
             (stream.get_ref().1.alpn_protocol() == Some(b"h2"), Box::new(stream))
         }
     };
