@@ -12,6 +12,7 @@ use super::logins::Logins;
 use super::portal::PortalWatch;
 use super::request::{Purpose, Request};
 use super::response::Response;
+use super::rival::Rivalry;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::{Origin, Url, UserInfo};
@@ -31,6 +32,7 @@ pub struct Client {
     pub logins: Logins,
     /// Consulted only with retries on.
     pub portal: PortalWatch,
+    pub(super) rivalry: Rivalry,
     /// The origin that the user named.
     pub(super) home: Origin,
     pub(super) last_origin: RefCell<Origin>,
@@ -60,6 +62,7 @@ impl Client {
         Ok(Self {
             connections: Connections::new(settings.clone(), home.clone(), prompt),
             logins,
+            rivalry: Rivalry::new(settings.retry.new_connection_after()),
             portal: PortalWatch::default(),
             settings,
             last_origin: RefCell::new(home.clone()),

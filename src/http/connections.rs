@@ -32,6 +32,7 @@ pub struct Connections {
     family: Cell<Option<Family>>,
     book: Arc<Mutex<AddressBook>>,
     offers_http2: Cell<bool>,
+    hang_ups: Cell<u64>,
     tls: OnceCell<Arc<Tls>>,
     by_route: RefCell<HashMap<Route, Rc<Channel>>>,
     proxies: RefCell<HashMap<String, Arc<ProxySession>>>,
@@ -53,6 +54,7 @@ impl Connections {
             family: Cell::default(),
             book: Arc::default(),
             offers_http2: Cell::new(offers_http2),
+            hang_ups: Cell::default(),
             tls: OnceCell::new(),
             by_route: RefCell::default(),
             proxies: RefCell::default(),
@@ -142,6 +144,12 @@ impl Connections {
     pub fn hang_up(&self) {
         self.keeper.iter().for_each(|keeper| keeper.distrust_connections());
         self.by_route.borrow_mut().clear();
+        self.hang_ups.update(|count| count + 1);
+    }
+
+    /// While this stays the same, a request may get a connection that an earlier one had.
+    pub(super) fn hang_ups(&self) -> u64 {
+        self.hang_ups.get()
     }
 
     /// Later requests of this run offer only HTTP/1.1.

@@ -1,5 +1,6 @@
 //! One request to one URL, with the login and the cookies that belong there.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use super::client::Client;
 use super::headers::{self, Hop};
 use super::request::{Purpose, Request};
 use super::response::Response;
+use super::rival::Alarm;
 use super::watchdog::{Timeouts, Watchdog};
 use crate::auth::{Authenticator, Round};
 use crate::base::console;
@@ -14,6 +16,7 @@ use crate::base::url::Url;
 use crate::dial::ProxySession;
 use crate::fault::{Attempts, HttpResult};
 use crate::settings::Settings;
+use crate::trace::{curl, trace2};
 
 /// A reply, with the credentials that were sent to get it.
 pub struct Answered {
@@ -23,13 +26,47 @@ pub struct Answered {
 }
 
 impl Client {
-    /// Returns once the reply's head has come, whatever the status.
+    /// Returns once the reply's head has come, whatever the status. With retries on, a request that only reads and
+    /// meets silence is also sent on a new connection.
     pub(super) async fn exchange(
         &self,
         request: &Request,
         url: &Url,
         base: &Url,
         attempts: &Attempts,
+    ) -> HttpResult<Answered> {
+        // Boxed, since these are large and there may be two.
+        let send = async |request: &Request, alarm| {
+            Box::pin(self.exchange_once(request, url, base, attempts, alarm)).await
+        };
+        if !self.settings.retry.is_on() || matches!(request.purpose, Purpose::Write | Purpose::Knock) {
+            return send(request, None).await;
+        }
+        let hang_ups = Cell::new(self.connections.hang_ups());
+        let rival = async || {
+            curl::info("no reply yet; sending the request on a new connection too");
+            // Parallel requests that fall silent together share the new connection.
+            if self.connections.hang_ups() == hang_ups.get() {
+                self.connections.hang_up();
+            }
+            hang_ups.set(self.connections.hang_ups());
+            let answered = send(&request.duplicate().ok()?, None).await.ok()?;
+            // A server that is at work on the first request may well be too busy for a second.
+            (!answered.response.is_transient_failure()).then(|| {
+                trace2::data("http/new-connection", "silent");
+                Ok(answered)
+            })
+        };
+        self.rivalry.race(async |alarm| send(request, Some(alarm)).await, rival).await
+    }
+
+    async fn exchange_once(
+        &self,
+        request: &Request,
+        url: &Url,
+        base: &Url,
+        attempts: &Attempts,
+        alarm: Option<Alarm>,
     ) -> HttpResult<Answered> {
         if let Some(upload) = request.upload() {
             upload.begin_attempt().await?;
@@ -64,7 +101,7 @@ impl Client {
 
         let Settings { network, retry, .. } = &*self.settings;
         let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
-        let mut watchdog = Watchdog::new(timeouts, request.upload().cloned());
+        let mut watchdog = Watchdog::new(timeouts, request.upload().cloned()).with_alarm(alarm);
         let outcome = channel.exchange(request, url, headers, &mut watchdog).await;
         let outcome = outcome.map(|(head, body)| Response::new(head, body, url.clone(), watchdog));
         let response = if retry.is_on() { self.portal.screen(request, origin, outcome)? } else { outcome? };

@@ -15,6 +15,7 @@ mod portal;
 mod redirect;
 mod request;
 mod response;
+mod rival;
 mod watchdog;
 
 pub use client::Client;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::base::error::Result;
 use crate::base::url::Url;
 use crate::transport::Upload;
 
@@ -45,7 +46,7 @@ pub struct Request {
 
 impl Request {
     /// `tail` is added to `base` as text, with no slash between.
-    pub fn get(base: &Url, tail: &str, purpose: Purpose) -> crate::base::error::Result<Self> {
+    pub fn get(base: &Url, tail: &str, purpose: Purpose) -> Result<Self> {
         Ok(Self {
             url: base.append(tail)?,
             base: base.clone(),
@@ -77,6 +78,15 @@ impl Request {
         } else {
             url.without_tail(self.url.tail_after(&self.base)?)
         }
+    }
+
+    /// Unlike a clone, this can be under way at the same time.
+    pub(super) fn duplicate(&self) -> Result<Self> {
+        let body = match &self.body {
+            Some((kind, upload)) => Some((*kind, upload.duplicate()?)),
+            None => None,
+        };
+        Ok(Self { body, plain_body: None, ..self.clone() })
     }
 
     /// The same request with its plain body, if it has one.

@@ -88,6 +88,12 @@ impl Response {
         (200..300).contains(&self.status)
     }
 
+    /// Whether its head alone says that another try could go better.
+    pub(super) fn is_transient_failure(&self) -> bool {
+        let cause = policy::cause_of_status(self.status, wait::requested(&self.headers, self.status), false);
+        Fault::new(cause, "").is_transient()
+    }
+
     pub fn is_web_page(&self) -> bool {
         matches!(self.content_type().as_str(), "text/html" | "application/xhtml+xml")
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 use super::request::Purpose;
+use super::rival::Alarm;
 use crate::fault::{Connection, Fault, HttpResult};
 use crate::settings::network::LowSpeed;
 use crate::transport::Upload;
@@ -60,6 +61,9 @@ pub struct Watchdog {
     samples: VecDeque<Sample>,
     /// When bytes last moved or, under a speed limit, when the speed was last enough.
     last_good: Duration,
+    /// When bytes last moved, whatever the timeouts.
+    last_moved: Duration,
+    alarm: Option<Alarm>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -79,7 +83,14 @@ impl Watchdog {
             now: Sample::default(),
             samples: VecDeque::from([Sample::default()]),
             last_good: Duration::ZERO,
+            last_moved: Duration::ZERO,
+            alarm: None,
         }
+    }
+
+    /// Silence is counted for `alarm` as for a stall.
+    pub fn with_alarm(self, alarm: Option<Alarm>) -> Self {
+        Self { alarm, ..self }
     }
 
     /// Call it for each piece of the reply's body, with its size before decoding.
@@ -90,6 +101,9 @@ impl Watchdog {
 
     fn credit(&mut self, count: u64) {
         self.now.bytes += count;
+        if count > 0 {
+            self.last_moved = self.now.time;
+        }
         if count > 0 && matches!(self.timeouts, Timeouts::Silence { .. }) {
             self.last_good = self.now.time;
         }
@@ -121,6 +135,9 @@ impl Watchdog {
             let is_starved = self.count_upload();
             if self.is_fast_enough() || is_starved {
                 self.last_good = self.now.time;
+            }
+            if let Some(alarm) = self.alarm.take_if(|alarm| self.now.time - self.last_moved >= alarm.after) {
+                alarm.ring();
             }
             let slice = window.saturating_sub(self.now.time - self.last_good).min(CHECK_EVERY);
             if slice.is_zero() {

@@ -50,6 +50,12 @@ impl RetrySettings {
     pub fn resumes(&self) -> bool {
         self.is_on() && self.resume
     }
+
+    /// How long a connection may be silent or crawl before a new one gets a try. It is a wait like any other, so
+    /// `max_wait` bounds it, but never to less than a sound connection may need.
+    pub fn new_connection_after(&self) -> Duration {
+        self.max_wait.clamp(Duration::from_secs(1), Duration::from_secs(15))
+    }
 }
 
 impl RetryOn {

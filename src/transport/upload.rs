@@ -81,6 +81,17 @@ impl Upload {
         })))
     }
 
+    /// One that can be sent while this is under way. Fails unless the source has come to its end.
+    pub fn duplicate(&self) -> Result<Arc<Self>> {
+        let state = lock(&self.0);
+        match &state.copy {
+            Ok(copy) if state.source.is_none() => {
+                Ok(Self::new(copy.duplicate()?, None, state.stated_length.is_some()))
+            }
+            _ => Err(Error::new("the request's body is not all at hand")),
+        }
+    }
+
     /// In bytes, for `Content-Length`. `None` while the body goes in chunks.
     pub fn length(&self) -> Option<u64> {
         lock(&self.0).stated_length

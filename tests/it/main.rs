@@ -29,6 +29,7 @@ mod odd_servers;
 mod parts_case;
 mod persist;
 mod persist_lending;
+mod poor_connections;
 mod portals;
 mod proxies;
 mod push;

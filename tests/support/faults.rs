@@ -6,7 +6,7 @@ const LOAD: &str = "GitLab is currently unable to handle this request due to loa
 pub const ANONYMOUS_LIMIT: &str = "GitHub is temporarily limiting some unauthenticated downloads to protect the \
                                    stability of the platform. Please retry later or authenticate.\n";
 
-/// `name` is a status, `busy`, `anonymous`, `page`, an end of the connection, or `cutN` for N% of `reply_size`. With `-done` the
+/// `name` is a status, `busy`, `anonymous`, `page`, `silence`, an end of the connection, or `cutN` for N% of `reply_size`. With `-done` the
 /// server has done its work first, and with `-working` it is still at it.
 pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
     if let Some(name) = name.strip_suffix("-done") {
@@ -31,6 +31,7 @@ pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
         "302" | "307" => Act::status(name.parse().unwrap(), &[("location", "/portal")]),
         "goaway" if request.is_http2 => Act::Break(End::GoAway),
         "close" | "goaway" => Act::Break(End::Close),
+        "silence" => Act::Break(End::Stall),
         "reset" => Act::Break(End::Reset),
         status => Act::status(status.parse().expect("the name of a fault"), &[]),
     }

@@ -81,6 +81,8 @@ pub enum Act {
     AfterWork(Box<Act>),
     /// The backend begins its work, and after this long the client gets this, as from a gateway.
     Meanwhile(std::time::Duration, Box<Act>),
+    /// This happens after so long.
+    Late(std::time::Duration, Box<Act>),
     /// The backend gets a push with only this many of its commands, and then this happens.
     Partly(usize, Box<Act>),
     /// A 200 with this much of a body.
@@ -189,6 +191,10 @@ impl Act {
 
     pub fn while_at_work(self, milliseconds: u64) -> Self {
         Self::Meanwhile(std::time::Duration::from_millis(milliseconds), Box::new(self))
+    }
+
+    pub fn late(self, milliseconds: u64) -> Self {
+        Self::Late(std::time::Duration::from_millis(milliseconds), Box::new(self))
     }
 
     pub fn after_work(self) -> Self {
@@ -441,6 +447,9 @@ async fn respond(
         tokio::spawn(async move { state.backend.answer(&seen).await.take_body().await });
         tokio::time::sleep(delay).await;
         act = *then;
+    } else if let Act::Late(delay, then) = act {
+        tokio::time::sleep(delay).await;
+        act = *then;
     }
 
     let (mut cut, mut filler) = (None, None);
@@ -455,7 +464,7 @@ async fn respond(
             cut = Some((body.len(), end));
             Answer::of(200, &[], body)
         }
-        Act::Pass | Act::AfterWork(_) | Act::Partly(..) | Act::Meanwhile(..) => {
+        Act::Pass | Act::AfterWork(_) | Act::Partly(..) | Act::Meanwhile(..) | Act::Late(..) => {
             state.backend.answer(&seen).await
         }
         Act::Cut(after, end) => {
