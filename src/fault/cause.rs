@@ -48,6 +48,8 @@ pub enum Connection {
     ReplyCut,
     /// It was silent, or too slow, for longer than the timeouts allow.
     Stall,
+    /// It had become slow, and we have dropped its reply for a new one that works.
+    Slowed,
     /// The background process that held it has died, or hangs.
     KeeperLost,
     Http2(Http2),
@@ -138,7 +140,7 @@ impl Cause {
             Self::Dial(Dial::Unreachable) => 7,
             Self::Dial(Dial::PinMismatch) => 90,
             Self::Connection(Connection::ReplyCut) => 18,
-            Self::Connection(Connection::Stall) => 28,
+            Self::Connection(Connection::Stall | Connection::Slowed) => 28,
             Self::Connection(
                 Connection::Stale
                 | Connection::BadAddress

@@ -90,6 +90,7 @@ pub(super) fn of_cause(cause: Cause) -> Meaning {
             Connection::NoReply | Connection::Http2(Http2::Reset | Http2::UnreadableHead) => Meaning::Broken,
             Connection::ReplyCut => Meaning::ReplyCut,
             Connection::Stall => Meaning::Silent,
+            Connection::Slowed => Meaning::Remedied,
         },
         Cause::Dial(Dial::ForgottenHost | Dial::NameServerDown | Dial::Unreachable | Dial::Intercepted) => {
             Meaning::Unreachable

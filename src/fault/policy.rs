@@ -270,7 +270,8 @@ impl Fault {
     pub fn taints_connections(&self) -> bool {
         matches!(
             self.cause(),
-            Cause::Connection(Connection::Http2(_) | Connection::Stall) | Cause::Dial(Dial::Intercepted)
+            Cause::Connection(Connection::Http2(_) | Connection::Stall | Connection::Slowed)
+                | Cause::Dial(Dial::Intercepted)
         )
     }
 
@@ -445,6 +446,14 @@ mod tests {
         ] {
             assert_eq!(fault(cause, body_sent).excess(), expected, "{cause:?} {body_sent:?}");
         }
+    }
+
+    #[test]
+    fn a_reply_that_we_drop_costs_no_retry_and_says_nothing_of_the_server() {
+        let slowed = fault(Connection::Slowed.into(), Whole);
+        assert_eq!(slowed.next_step(Situation { free_tries: 9, ..READ }), Resend);
+        assert!(slowed.is_transient() && slowed.is_cut() && slowed.taints_connections());
+        assert!(!slowed.is_overload() && !slowed.may_be_crash() && !slowed.may_depend_on_request());
     }
 
     #[test]

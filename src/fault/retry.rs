@@ -20,6 +20,7 @@ pub struct Attempts {
     retries: u32,
     free_tries: u32,
     stalls: u32,
+    has_dropped_reply: bool,
     is_exhausted: bool,
     /// How many more faults that the request's size may explain it takes for the sender to try less.
     strikes_left: Option<u32>,
@@ -40,6 +41,7 @@ impl Attempts {
             retries: 0,
             free_tries: 0,
             stalls: 0,
+            has_dropped_reply: false,
             is_exhausted: false,
             strikes_left: None,
         }
@@ -63,6 +65,13 @@ impl Attempts {
     /// Call it for each fault that is to get another try, so that stalls are counted.
     pub fn note_fault(&mut self, fault: &Fault) {
         self.stalls += u32::from(fault.is(Connection::Stall));
+        self.has_dropped_reply |= fault.is(Connection::Slowed);
+    }
+
+    /// Whether a slow reply was dropped, and there has been no progress since. The next must then be read to its end,
+    /// or an object that outlasts each connection's fast start would never arrive.
+    pub fn has_dropped_reply(&self) -> bool {
+        self.has_dropped_reply
     }
 
     /// How many there have been since the last progress. Each lengthens the next try's timeouts.

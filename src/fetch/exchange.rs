@@ -1,11 +1,14 @@
 //! One request to upload-pack and its reply, summed up for the machine.
 
+use std::future::pending;
+
 use super::collector::{Collected, Collector};
 use super::fetcher::Fetcher;
 use super::machine::Summary;
 use crate::fault::server_errors::classify_in_fetch;
-use crate::fault::{Attempts, Fault};
-use crate::http::Request;
+use crate::fault::{Attempts, Fault, HttpResult};
+use crate::http::{Request, Response};
+use crate::trace::trace2;
 
 impl Fetcher<'_> {
     /// Sends `request` once, but for tries that are free, and reads the reply.
@@ -21,6 +24,9 @@ impl Fetcher<'_> {
         let is_direct =
             sent.as_ref().is_ok_and(|response| response.url == request.url && !response.is_web_page());
         let result = match sent {
+            Ok(response) if client.settings.retry.resumes() && !attempts.has_dropped_reply() => {
+                self.read_while_fast(response, &mut collector).await
+            }
             Ok(response) => collector.read(response).await,
             Err(fault) => Err(fault),
         };
@@ -36,6 +42,27 @@ impl Fetcher<'_> {
             has_pack: reply.pack.is_some(),
         };
         (reply, summary)
+    }
+
+    /// Cuts the reply short if its connection falls to a crawl. The reply goes on until a new connection is seen to work,
+    /// since a slow pack is better than none.
+    async fn read_while_fast(&self, mut response: Response, collector: &mut Collector<'_>) -> HttpResult<()> {
+        let client = &self.remote.client;
+        response.report_to(&client.pace);
+        let watch = async {
+            client.pace.fall().await;
+            client.connections.hang_up();
+            if Box::pin(self.remote.knock(false)).await.is_ok() {
+                trace2::data("http/new-connection", "slow");
+                client.pace.drop_reply();
+            }
+            pending().await
+        };
+        tokio::select! {
+            biased;
+            result = watch => result,
+            result = collector.read(response) => result,
+        }
     }
 
     /// What the server's own error amounts to.

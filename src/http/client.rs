@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::connections::Connections;
 use super::cookies::CookieJar;
 use super::logins::Logins;
+use super::pace::Pace;
 use super::portal::PortalWatch;
 use super::request::{Purpose, Request};
 use super::response::Response;
@@ -32,6 +33,8 @@ pub struct Client {
     pub logins: Logins,
     /// Consulted only with retries on.
     pub portal: PortalWatch,
+    /// Of the replies that are given to it with [`Response::report_to`].
+    pub pace: Rc<Pace>,
     pub(super) rivalry: Rivalry,
     /// The origin that the user named.
     pub(super) home: Origin,
@@ -62,6 +65,7 @@ impl Client {
         Ok(Self {
             connections: Connections::new(settings.clone(), home.clone(), prompt),
             logins,
+            pace: Rc::new(Pace::new(settings.retry.new_connection_after())),
             rivalry: Rivalry::new(settings.retry.new_connection_after()),
             portal: PortalWatch::default(),
             settings,

@@ -11,6 +11,7 @@ mod exchange;
 mod follow;
 mod headers;
 mod logins;
+mod pace;
 mod portal;
 mod redirect;
 mod request;

@@ -1,5 +1,6 @@
 //! A reply whose head has arrived and whose body is read piece by piece, decoded.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +9,7 @@ use http::{HeaderMap, header};
 
 use super::channel::RawBody;
 use super::decode::Decoder;
+use super::pace::Pace;
 use super::watchdog::Watchdog;
 use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
@@ -34,6 +36,7 @@ pub struct Response {
     pub(super) ends_by_close: bool,
     body: RawBody,
     watchdog: Watchdog,
+    pace: Option<Rc<Pace>>,
     /// Made with the first piece, since a body that nobody reads needs none.
     decoder: Option<Decoder>,
 }
@@ -42,7 +45,13 @@ impl Response {
     pub(super) fn new(head: Head, body: RawBody, url: Url, watchdog: Watchdog) -> Self {
         let version = head.version();
         let Head { status, headers, ends_by_close, .. } = head;
-        Self { status, version, url, headers, ends_by_close, body, watchdog, decoder: None }
+        Self { status, version, url, headers, ends_by_close, body, watchdog, pace: None, decoder: None }
+    }
+
+    /// Has `pace` follow this reply, which it may then end.
+    pub fn report_to(&mut self, pace: &Rc<Pace>) {
+        pace.begin_reply();
+        self.pace = Some(pace.clone());
     }
 
     /// The next piece of the body. A body that merely stops, where HTTP gave it no length, ends
@@ -60,9 +69,15 @@ impl Response {
             if let Some(piece) = decoder.next_piece()? {
                 return Ok(Some(piece));
             }
+            if let Some(pace) = &self.pace {
+                pace.check()?;
+            }
             match self.watchdog.guard("reading the reply", self.body.chunk()).await?? {
                 Some(raw) => {
                     self.watchdog.note_bytes(raw.len() as u64);
+                    if let Some(pace) = &self.pace {
+                        pace.note_bytes(raw.len() as u64, self.watchdog.waited());
+                    }
                     curl::data(Direction::Receive, &raw);
                     decoder.feed(raw);
                 }

@@ -93,6 +93,11 @@ impl Watchdog {
         Self { alarm, ..self }
     }
 
+    /// The time that this try has spent waiting for the server.
+    pub fn waited(&self) -> Duration {
+        self.now.time
+    }
+
     /// Call it for each piece of the reply's body, with its size before decoding.
     pub fn note_bytes(&mut self, count: u64) {
         self.has_reply_begun |= count > 0;

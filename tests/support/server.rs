@@ -19,6 +19,8 @@ use super::{Sandbox, pki};
 
 /// GOAWAY with last stream 0 and INTERNAL_ERROR.
 const GO_AWAY_FRAME: &[u8] = b"\0\0\x08\x07\0\0\0\0\0\0\0\0\0\0\0\0\x02";
+/// What a reply that crawls sends in a tenth of a second.
+const CRAWL_STEP: usize = 300;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Flavor {
@@ -77,6 +79,8 @@ pub enum Act {
     Break(End),
     /// The real reply, up to this many bytes of its body.
     Cut(usize, End),
+    /// The real reply, at 3 KB/s from this byte on for so many seconds.
+    Crawl(usize, u32),
     /// The backend does its work, and then this happens instead of its reply.
     AfterWork(Box<Act>),
     /// The backend begins its work, and after this long the client gets this, as from a gateway.
@@ -452,7 +456,7 @@ async fn respond(
         act = *then;
     }
 
-    let (mut cut, mut filler) = (None, None);
+    let (mut cut, mut filler, mut crawl) = (None, None, 0..0);
     let mut answer = match act {
         Act::Break(end) => return Err(finish(&wire, end).await),
         Act::Reply(status, headers, body) => Answer { headers, ..Answer::of(status, &[], body) },
@@ -465,6 +469,10 @@ async fn respond(
             Answer::of(200, &[], body)
         }
         Act::Pass | Act::AfterWork(_) | Act::Partly(..) | Act::Meanwhile(..) | Act::Late(..) => {
+            state.backend.answer(&seen).await
+        }
+        Act::Crawl(after, seconds) => {
+            crawl = after..after + CRAWL_STEP * 10 * seconds as usize;
             state.backend.answer(&seen).await
         }
         Act::Cut(after, end) => {
@@ -493,12 +501,20 @@ async fn respond(
     tokio::spawn(async move {
         let _unread = unread;
         let mut body = (&mut answer.body).take(cut.map_or(u64::MAX, |(after, _)| after as u64));
+        let mut sent = 0;
         loop {
-            let mut chunk = Vec::with_capacity(64 << 10);
-            if body.read_buf(&mut chunk).await.unwrap() == 0 || sender.send_data(chunk.into()).await.is_err()
-            {
+            let size = if crawl.contains(&sent) {
+                tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+                CRAWL_STEP
+            } else {
+                crawl.start.checked_sub(sent).filter(|left| *left > 0).unwrap_or(usize::MAX).min(64 << 10)
+            };
+            let mut chunk = Vec::with_capacity(size);
+            let count = body.read_buf(&mut chunk).await.unwrap();
+            if count == 0 || sender.send_data(chunk.into()).await.is_err() {
                 break;
             }
+            sent += count;
         }
         while let Some(filler) = &filler
             && sender.send_data(filler.clone()).await.is_ok()
