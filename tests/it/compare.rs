@@ -24,6 +24,20 @@ fn a_printed_case_replays_as_itself() {
 }
 
 #[test]
+fn a_fetch_ends_as_stocks_does_after_each_trouble_of_a_host_or_a_connection() {
+    for choices in [
+        "refusal=400 refs=60",
+        "gzip=400 refs=60 anonymous=limited",
+        "anonymous=challenged after-cut=302 protocol=0",
+        "after-cut=expiry http=2",
+        "poor=silent-discovery http.maxRetryTime=1",
+    ] {
+        let words = format!("1 clone http.maxRetries=5 {choices}");
+        assert!(generator::replay(&Case::parse(&Vec::from_iter(words.split(' '))).unwrap()), "{choices}");
+    }
+}
+
+#[test]
 fn cases_that_once_differed_end_as_stocks_do() {
     for (what, words) in [
         (

@@ -78,8 +78,10 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("shallow-updates", PUSH, 15, "yes"),
     ("colleague", PUSH, 15, "main topic"),
     ("ntlm", PUSH, 6, "yes"),
+    ("refusal", READS, 4, "400 413"),
     // Our settings.
     ("http.maxRetries", ALL, 80, "5"),
+    ("http.maxRetryTime", READS, 8, "1"),
     ("http.resume", READS, 5, "false"),
     ("http.resumeDir", READS, 10, "none"),
     ("http.persist", ALL, 15, "30"),
@@ -90,6 +92,10 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("limit", PUSH, 50, "413 413 input 400 500 502 504 reset"),
     ("chunked", ALL, 8, "400 411 500 502"),
     ("most-refs", PUSH, 15, "500 silent partly"),
+    ("gzip", READS, 20, "400 415"),
+    ("anonymous", READS, 12, "limited challenged"),
+    ("after-cut", READS, 12, "302 307 511 page expiry expiry"),
+    ("poor", READS, 70, "silent-discovery silent-fetch crawl"),
     ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
 ];
 
@@ -126,6 +132,17 @@ impl Case {
             (matches!(&*size, "" | "90m") || !(names_its_limit || retries), &["limit"]),
             (size != "auto" || !retries, &["most-refs"]),
             (!retries && self.get("chunked") != "411", &["chunked"]),
+            (!retries, &["gzip", "anonymous", "after-cut", "poor"]),
+            (self.has("http.resume"), &["after-cut"]),
+            // A portal may cost three of the five retries, if the cut has left nothing to keep.
+            (self.has("after-cut"), &["fault2", "fault3"]),
+            // Without that setting, this would be a slow wait.
+            (!self.has("http.maxRetryTime"), &["poor"]),
+            // The last words are compared, and so must be about the refusal.
+            (
+                self.has("refusal"),
+                &["fault1", "fault2", "fault3", "chunked", "kill", "anonymous", "after-cut"],
+            ),
             // A second run would see the colleague's push, which stock's only run did not.
             (self.has("colleague"), &["kill"]),
             // Git itself then starts one lazy fetch inside another, without end.
@@ -173,6 +190,11 @@ impl Case {
         let mut case = self.clone();
         case.choices.remove(name);
         case.without_the_unfair()
+    }
+
+    /// Whether the user has a credential helper, which signs each login afresh.
+    pub fn has_login(&self) -> bool {
+        self.get("anonymous") == "limited" || self.get("after-cut") == "expiry"
     }
 
     /// `http.pushPartSize` in bytes, if it is a size.

@@ -1,5 +1,6 @@
 //! What the server and the link do to each request of a case, and the record of what they did.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use bstr::ByteSlice;
@@ -14,6 +15,10 @@ use crate::support::{Act, End, Kind, Seen, Server, packet};
 pub const MOST_REFS: usize = 20;
 /// Git can start one lazy fetch inside another without end, which would use up the machine's processes.
 const MOST_FETCHES: usize = 150;
+/// The request that meets a portal, and the first that looks for the server again. Each further one is a wait.
+const PORTAL_ANSWERS: usize = 2;
+/// Half of a shorter reply does not show that its connection was fast.
+const WORTH_CRAWLING: usize = 160 << 10;
 
 #[derive(Clone, Default)]
 pub struct Record {
@@ -36,6 +41,10 @@ struct State {
     counts: [usize; 2],
     fetches: usize,
     ntlm: NtlmGuard,
+    /// Whether the pack that `after-cut` follows has been cut, and the login that had asked for it.
+    is_cut: Arc<AtomicBool>,
+    login_at_cut: Option<String>,
+    portal_answers: usize,
     record: Record,
 }
 
@@ -60,6 +69,9 @@ impl Link {
             counts: [0, 0],
             fetches: 0,
             ntlm: NtlmGuard::default(),
+            is_cut: Arc::default(),
+            login_at_cut: None,
+            portal_answers: 0,
             record: Record::default(),
         })));
         let (early, late) = (link.clone(), link.clone());
@@ -114,6 +126,9 @@ impl State {
         if self.fetches > MOST_FETCHES {
             return self.hit("endless fetches", Act::status(403, &[]));
         }
+        if let Some(act) = self.after_cut(request).or_else(|| self.servers_own_refusal(request)) {
+            return act;
+        }
         let act = if self.is_sound { Act::Pass } else { self.scheduled(request) };
         let act = if matches!(act, Act::Pass) && !self.is_sound { self.limited(request) } else { act };
         match act {
@@ -129,6 +144,71 @@ impl State {
                 act
             }
         }
+    }
+
+    /// What both helpers meet.
+    fn servers_own_refusal(&mut self, request: &Seen) -> Option<Act> {
+        if self.case.get("after-cut") == "expiry" && request.header("authorization").is_none() {
+            return Some(fault("401", request, 0));
+        }
+        let is_refused = self.case.has("refusal") && request.kind() == Kind::Fetch;
+        let act = is_refused.then(|| fault(self.case.get("refusal"), request, 0))?;
+        Some(self.hit_once("refusal", act))
+    }
+
+    /// A portal, or the end of a login. With the cut before it, that is one setback.
+    fn after_cut(&mut self, request: &Seen) -> Option<Act> {
+        let act = match self.case.get("after-cut") {
+            _ if !self.is_cut.load(SeqCst) => return None,
+            "expiry" if request.header("authorization") == self.login_at_cut.as_deref() => {
+                Act::status(403, &[])
+            }
+            "expiry" => return None,
+            _ if self.portal_answers == PORTAL_ANSWERS => return None,
+            portal => {
+                self.portal_answers += 1;
+                fault(portal, request, 0)
+            }
+        };
+        self.record.has_cut_pack = true;
+        Some(self.hit_once("after-cut", act))
+    }
+
+    /// The faults that only a fetch meets, each at the first request that suits it.
+    fn occasional(&mut self, request: &Seen) -> Act {
+        let is_fetch = request.kind() == Kind::Fetch;
+        let is_anonymous = request.header("authorization").is_none();
+        match self.case.get("anonymous") {
+            "limited" if is_anonymous && is_fetch => {
+                return self.hit("anonymous", fault("anonymous", request, 0));
+            }
+            "challenged" if is_anonymous && request.method == "POST" && !self.has_hit("anonymous") => {
+                return self.hit("anonymous", fault("401", request, 0));
+            }
+            _ => {}
+        }
+        match (self.case.get("poor"), request.kind()) {
+            _ if self.has_hit("poor") => {}
+            ("silent-discovery", Kind::Discovery) | ("silent-fetch", Kind::Fetch) => {
+                return self.hit("poor", fault("silence", request, 0));
+            }
+            ("crawl", Kind::Fetch) if self.reply_size > WORTH_CRAWLING => {
+                return self.hit("poor", Act::Crawl(self.reply_size / 2, 2));
+            }
+            _ => {}
+        }
+        if !(is_fetch && self.case.has("after-cut")) || self.is_cut.load(SeqCst) {
+            return Act::Pass;
+        }
+        self.login_at_cut = request.header("authorization").map(str::to_owned);
+        let is_cut = self.is_cut.clone();
+        Act::rewrite(move |_, mut body| {
+            if let Some(start) = body.find("\x01PACK") {
+                body.truncate(start.midpoint(body.len()));
+                is_cut.store(true, SeqCst);
+            }
+            body
+        })
     }
 
     fn scheduled(&mut self, request: &Seen) -> Act {
@@ -168,6 +248,9 @@ impl State {
         if case.has("chunked") && is_chunked {
             return self.hit("chunked", fault(case.get("chunked"), request, 0));
         }
+        if case.has("gzip") && request.header("content-encoding").is_some() {
+            return self.hit("gzip", fault(case.get("gzip"), request, 0));
+        }
         if self.is_over_limit(request) {
             let act = match case.get("limit") {
                 "input" => {
@@ -188,7 +271,15 @@ impl State {
                 _ => self.hit("most-refs", Act::status(500, &[])),
             };
         }
-        Act::Pass
+        self.occasional(request)
+    }
+
+    fn has_hit(&self, name: &str) -> bool {
+        self.record.hits.iter().any(|hit| hit == name)
+    }
+
+    fn hit_once(&mut self, name: &str, act: Act) -> Act {
+        if self.has_hit(name) { act } else { self.hit(name, act) }
     }
 
     fn hit(&mut self, name: &str, act: Act) -> Act {

@@ -355,6 +355,9 @@ fn statuses(case: &Case, outcomes: &[Outcome]) -> Facts {
     let (mut codes, mut statuses) = (Vec::new(), Vec::new());
     for (run, outcome) in outcomes.iter().enumerate() {
         codes.push(format!("run {run}: {:?}", outcome.code));
+        if case.has("refusal") {
+            codes.extend(outcome.stderr.lines().rfind(|line| line.starts_with("fatal:")).map(str::to_owned));
+        }
         if case.work == Work::Push {
             let refs = push_report::parse(outcome);
             statuses.extend(refs.iter().map(|(name, status)| format!("run {run}: {name} {}", status.words)));

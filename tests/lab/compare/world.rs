@@ -21,6 +21,10 @@ pub fn build(sandbox: &Sandbox, case: &Case, url: &str) -> String {
     if case.has("protocol") {
         sandbox.git(&format!("config --global protocol.version {}", case.get("protocol")));
     }
+    if case.has_login() {
+        let signer = sandbox.script("signer", "[ $1 != get ] || printf 'username=u\\npassword=%s\\n' $$");
+        sandbox.git(&format!("config --global credential.helper {signer}"));
+    }
     let refs = match (case.work, case.get("server")) {
         (Work::Push, "empty") => None,
         (Work::Push, _) => Some(OLD_REFS),
