@@ -83,8 +83,11 @@ impl Work {
         let (sandbox, server, _) = cloned(flavor);
         for (name, act) in faults(flavor) {
             println!("{name}");
-            // With no time to watch the refs, a push gets one look.
-            let mut run = self.prepare(&sandbox, &server).retries(3).config("http.maxRetryTime", 0);
+            let mut run = self.prepare(&sandbox, &server).retries(3);
+            if self.kind() == Kind::Push {
+                // With no time to watch the refs, a push gets one look.
+                run = run.config("http.maxRetryTime", 0);
+            }
             if name.starts_with("Stall") {
                 run = run.config("http.lowSpeedLimit", 1).config("http.lowSpeedTime", 1);
             }
