@@ -113,6 +113,10 @@ impl<'a> Collector<'a> {
             match &self.hold {
                 _ if self.reply.refusal.is_some() => break Ok(()),
                 Hold::Probe(receiver) if receiver.size() > LONGEST_PROBE_PACK => return Ok(()),
+                // Without a copy, a slow pack is all that can be had.
+                _ if self.git.as_ref().is_some_and(|git| matches!(git.given, Given::Untracked(_))) => {
+                    response.stop_reporting()
+                }
                 _ => {}
             }
             match response.chunk().await {

@@ -54,6 +54,11 @@ impl Response {
         self.pace = Some(pace.clone());
     }
 
+    /// From here on, the reply is never ended for its pace.
+    pub fn stop_reporting(&mut self) {
+        self.pace = None;
+    }
+
     /// The next piece of the body. A body that merely stops, where HTTP gave it no length, ends
     /// here like any other: the caller's own framing must tell whether it is whole.
     pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
