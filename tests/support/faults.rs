@@ -1,13 +1,16 @@
 //! The ways in which one request can fail, by name, for schedules that are drawn at random.
 
+use bstr::ByteSlice;
+
 use super::{Act, End, Kind, Seen, packet};
 
 const LOAD: &str = "GitLab is currently unable to handle this request due to load.\n";
 pub const ANONYMOUS_LIMIT: &str = "GitHub is temporarily limiting some unauthenticated downloads to protect the \
                                    stability of the platform. Please retry later or authenticate.\n";
 
-/// `name` is a status, `busy`, `anonymous`, `page`, `silence`, an end of the connection, or `cutN` for N% of `reply_size`. With `-done` the
-/// server has done its work first, and with `-working` it is still at it.
+/// `name` is a status, `busy`, `anonymous`, `page`, `silence`, an end of the connection, `cutN` for N% of
+/// `reply_size`, or `flipN` for one bit at N% of a pack. With `-done` the server has done its work first, and with
+/// `-working` it is still at it.
 pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
     if let Some(name) = name.strip_suffix("-done") {
         return fault(name, request, reply_size).after_work();
@@ -18,6 +21,16 @@ pub fn fault(name: &str, request: &Seen, reply_size: usize) -> Act {
         return Act::Unfinished(b"00".into(), End::Close).after_work();
     } else if let Some(percent) = name.strip_prefix("cut") {
         return Act::Cut(reply_size * percent.parse::<usize>().unwrap() / 100, End::Close);
+    } else if let Some(percent) = name.strip_prefix("flip") {
+        let percent: usize = percent.parse().unwrap();
+        return Act::rewrite(move |_, mut body| {
+            // Nothing guards the bytes before a pack but TLS.
+            if let Some(start) = body.find("\x01PACK").map(|at| at + 13) {
+                let at = start + (body.len() - 4 - start) * percent / 100;
+                body[at] ^= 4;
+            }
+            body
+        });
     }
     match name {
         "busy" if matches!(request.kind(), Kind::Push | Kind::Probe) => {

@@ -1,4 +1,4 @@
-//! Every difference from stock that is allowed, with its reason, and those that are known faults.
+//! Every difference from stock that is allowed, with its reason.
 //!
 //! An entry excuses single differences, under conditions that it checks. None excuses an untrue report,
 //! a damaged repository, a leak, or a ref with a value that neither helper started from nor stock left.
@@ -119,18 +119,6 @@ pub const ALLOWED: &[Excuse] = &[
         },
     },
 ];
-
-/// Faults of resume that have yet to be mended. None is about a push.
-pub const KNOWN: &[Excuse] = &[Excuse {
-    reason: "A resumed fetch into a partial clone leaves out old files that a server without filters sends again",
-    covers: |trial, difference| {
-        trial.case.get("start") == "partial"
-            && trial.case.has("filters")
-            && says(trial, "resuming")
-            && ["objects", "promised objects"].contains(&difference.aspect)
-            && difference.only_ours.is_empty()
-    },
-}];
 
 fn says(trial: &Trial, text: &str) -> bool {
     trial.ours.output().contains(text)

@@ -28,7 +28,7 @@ const PUSH: &[Work] = &[Work::Push];
 /// A fault's value is `WHAT@REQUEST`, where the requests that carry or ask for a pack count from 1, and the
 /// others from `a`.
 const READ_FAULTS: &str =
-    "429 408 500 502 503 504 busy close reset goaway cut5 cut30 cut30 cut60 cut60 cut95";
+    "429 408 500 502 503 504 busy close reset goaway cut5 cut12 cut30 cut30 cut60 cut60 cut95 flip40 flip90";
 const PUSH_FAULTS: &str = "429 408 500 502 503 504 busy close reset goaway early-reset early-502 cut5 \
                            408-done 502-done 504-done close-done 408-working 504-working close-working";
 const REQUESTS: &str = "1 1 1 1 2 2 3 4 6 a b";
@@ -47,7 +47,7 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("large-file", ALL, 40, "edited renamed growing"),
     ("similar-files", ALL, 40, "copies alike-paths"),
     // The server.
-    ("store", ALL, 50, "loose bitmaps shallow"),
+    ("store", ALL, 50, "loose bitmaps shallow half-fresh"),
     ("filters", READS, 30, "no"),
     ("protocol", ALL, 30, "0 0 1"),
     ("http", ALL, 40, "1 2"),
@@ -57,11 +57,11 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("start", FETCH, 65, "empty shallow partial reference diverged"),
     ("start", PUSH, 55, "loose shallow partial reference behind diverged"),
     ("layout", CLONE, 55, "--bare --mirror --single-branch --branch=topic --no-tags"),
-    ("depth", CLONE, 25, "--depth=1 --depth=5"),
+    ("depth", CLONE, 25, "--depth=1 --depth=5 --shallow-exclude=topic --shallow-since=1600000500"),
     ("depth", FETCH, 25, "--depth=2 --deepen=3 --unshallow"),
     ("filter", CLONE, 25, "blob:none tree:0 blob:limit=8k"),
     ("reference", CLONE, 20, "yes"),
-    ("refspecs", FETCH, 50, "main tags prune no-tags"),
+    ("refspecs", FETCH, 50, "main tags prune no-tags fork"),
     ("refspecs", PUSH, 80, "all all mirror mirror tags tags follow-tags mixed mixed review"),
     ("force", PUSH, 45, "--force --force --force-with-lease"),
     ("atomic", PUSH, 15, "yes"),
@@ -96,6 +96,8 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("anonymous", READS, 12, "limited challenged"),
     ("after-cut", READS, 12, "302 307 511 page expiry expiry"),
     ("poor", READS, 70, "silent-discovery silent-fetch crawl"),
+    ("large-packs", READS, 25, "cut cut cut cut end-early cut-early 500 502 504"),
+    ("most-wants", READS, 50, "413 408"),
     ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
 ];
 
@@ -134,6 +136,15 @@ impl Case {
             (!retries && self.get("chunked") != "411", &["chunked"]),
             (!retries, &["gzip", "anonymous", "after-cut", "poor"]),
             (self.has("http.resume"), &["after-cut"]),
+            (!retries || self.has("http.resume") || self.has("refusal"), &["large-packs", "most-wants"]),
+            // Only these can be asked for a few refs at a time.
+            (self.get("refs") != "250" || !matches!(self.get("depth"), "" | "--depth=1"), &["most-wants"]),
+            (self.has("depth") && self.get("start") == "shallow", &["most-wants"]),
+            // A pack that never starts costs three of the five retries.
+            (
+                self.has("large-packs") && self.get("large-packs") != "cut",
+                &["fault2", "fault3", "after-cut", "anonymous", "poor"],
+            ),
             // A portal may cost three of the five retries, if the cut has left nothing to keep.
             (self.has("after-cut"), &["fault2", "fault3"]),
             // Without that setting, this would be a slow wait.

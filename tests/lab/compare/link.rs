@@ -1,6 +1,6 @@
 //! What the server and the link do to each request of a case, and the record of what they did.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use bstr::ByteSlice;
@@ -13,6 +13,8 @@ use crate::support::{Act, End, Kind, Seen, Server, packet};
 
 /// Over this many refs, the host of `most-refs` fails.
 pub const MOST_REFS: usize = 20;
+/// The same for the wants of one request, under `most-wants`.
+const MOST_WANTS: usize = 200;
 /// Git can start one lazy fetch inside another without end, which would use up the machine's processes.
 const MOST_FETCHES: usize = 150;
 /// The request that meets a portal, and the first that looks for the server again. Each further one is a wait.
@@ -45,6 +47,8 @@ struct State {
     is_cut: Arc<AtomicBool>,
     login_at_cut: Option<String>,
     portal_answers: usize,
+    /// How many replies `large-packs` has met.
+    spoiled: Arc<AtomicUsize>,
     record: Record,
 }
 
@@ -72,6 +76,7 @@ impl Link {
             is_cut: Arc::default(),
             login_at_cut: None,
             portal_answers: 0,
+            spoiled: Arc::default(),
             record: Record::default(),
         })));
         let (early, late) = (link.clone(), link.clone());
@@ -83,7 +88,10 @@ impl Link {
     }
 
     pub fn record(&self) -> Record {
-        self.0.lock().unwrap().record.clone()
+        let state = self.0.lock().unwrap();
+        let mut record = state.record.clone();
+        record.hits.extend(vec!["large-packs".to_owned(); state.spoiled.load(SeqCst)]);
+        record
     }
 
     /// Ends the schedule. The link's lasting limits stay.
@@ -233,6 +241,7 @@ impl State {
         if (what.ends_with("-done") || what.ends_with("-working")) && self.is_over_limit(request) {
             return Act::Pass;
         }
+        self.record.has_cut_pack |= what.starts_with("flip");
         let size = if request.kind() == Kind::Fetch { self.reply_size } else { 100 };
         self.hit(&what, fault(what.trim_start_matches("early-"), request, size))
     }
@@ -271,7 +280,36 @@ impl State {
                 _ => self.hit("most-refs", Act::status(500, &[])),
             };
         }
-        self.occasional(request)
+        if case.has("most-wants") && request.body.find_iter("want ").count() > MOST_WANTS {
+            return self.hit("most-wants", fault(case.get("most-wants"), request, 0));
+        }
+        match self.occasional(request) {
+            Act::Pass if case.has("large-packs") && request.kind() == Kind::Fetch => self.spoil_if_large(),
+            act => act,
+        }
+    }
+
+    /// Whatever the request, one object always fits; and where a reply never starts, so do the files of one commit.
+    fn spoil_if_large(&self) -> Act {
+        let how = self.case.get("large-packs").to_owned();
+        let largest_object = if self.case.get("large-file") == "growing" { 50 << 10 } else { 14 << 10 };
+        let most = match &*how {
+            "cut" => largest_object.max(self.reply_size / 3),
+            _ => largest_object.max(self.reply_size * 9 / 10),
+        };
+        let spoiled = self.spoiled.clone();
+        Act::rewrite(move |head, mut body| {
+            let Some(start) =
+                body.find("\x01PACK").map(|at| at - 4).filter(|start| body.len() - start > most)
+            else {
+                return body;
+            };
+            spoiled.fetch_add(1, SeqCst);
+            body.truncate(if how == "cut" { start + most } else { start });
+            body.extend(if how == "end-early" { &b"0000"[..] } else { b"" });
+            head.status = how.parse().unwrap_or(head.status);
+            body
+        })
     }
 
     fn has_hit(&self, name: &str) -> bool {

@@ -16,7 +16,7 @@ use std::fmt::Write;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use allowed::{ALLOWED, KNOWN};
+use allowed::ALLOWED;
 pub use case::{Case, Work};
 use trial::{Side, Trial};
 
@@ -43,10 +43,8 @@ pub fn check(case: &Case) -> Verdict {
         verdict.excuses.insert("a fatal error under stock too".into());
     }
     for difference in judge::differences(&trial) {
-        let known = KNOWN.iter().filter(|_| case.work != Work::Push).map(|excuse| ("known", excuse));
-        let mut excuses = ALLOWED.iter().map(|excuse| ("allowed", excuse)).chain(known);
-        if let Some((list, excuse)) = excuses.find(|(_, excuse)| (excuse.covers)(&trial, &difference)) {
-            verdict.excuses.insert(format!("{list}: {}", excuse.reason));
+        if let Some(excuse) = ALLOWED.iter().find(|excuse| (excuse.covers)(&trial, &difference)) {
+            verdict.excuses.insert(format!("allowed: {}", excuse.reason));
             continue;
         }
         verdict.aspects.insert(difference.aspect);

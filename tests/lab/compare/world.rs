@@ -4,6 +4,7 @@
 use super::case::{Case, Work};
 use super::history::{self, BAD_FILE, BAD_MESSAGE};
 use crate::support::Sandbox;
+use crate::support::history::HALF_FRESH;
 
 /// What the names of our temporary refs match, as an extended regular expression.
 const TEMPORARY: &str = "refs/(push-parts|heads/tmp)/";
@@ -73,7 +74,11 @@ fn make_server(case: &Case, refs: Option<&str>) -> String {
         case.has("deny-rewrites"),
         case.has("shallow-updates"),
     );
-    let repack = if store == "bitmaps" { "git repack -adbq" } else { ":" };
+    let repack = match store {
+        "bitmaps" => "git repack -adbq",
+        "half-fresh" if refs.is_some() => HALF_FRESH,
+        _ => ":",
+    };
     format!("{}; cd srv/repo.git; printf '{settings}' >>config; {fill}; {repack}", init(case, "srv/repo.git"))
 }
 
@@ -219,10 +224,17 @@ fn prepare_fetch(sandbox: &Sandbox, case: &Case, url: &str) -> String {
         ),
         _ => clone(""),
     };
-    sandbox.shell(&format!("{}; {start}; git -C work remote set-url origin {url}", make_old(case)));
+    let origin = if case.get("refspecs") == "fork" {
+        ":".into()
+    } else {
+        format!("git -C work remote set-url origin {url}")
+    };
+    sandbox.shell(&format!("{}; {start}; {origin}", make_old(case)));
     let refspecs = match case.get("refspecs") {
         "" => "origin".to_owned(),
         "main" => "origin main".to_owned(),
+        // Not the promisor, so git asks for no filter.
+        "fork" => format!("{url} main:fork"),
         flag => format!("--{flag} origin"),
     };
     let is_pointless = case.get("depth") == "--unshallow" && case.get("start") != "shallow";
