@@ -35,8 +35,7 @@ fn main() -> ExitCode {
             compare::run(seed, count, work, 3 * std::thread::available_parallelism().map_or(1, usize::from))
         }
         ["bench", ref parts @ ..] => bench::run(parts),
-        ["resume"] => resume::run(None),
-        ["resume", repository] => resume::run(Some(repository)),
+        ["resume", ref arguments @ ..] => resume::run(arguments),
         ["parts"] => parts::run(None),
         ["parts", repository] => parts::run(Some(repository)),
         ["soak"] => soak::run(1, true),
@@ -44,7 +43,7 @@ fn main() -> ExitCode {
         ["soak", seed, "ours"] if let Ok(seed) = seed.parse() => soak::run(seed, false),
         _ => {
             eprintln!(
-                "usage: lab demo | bench [PART...] | resume [REPOSITORY] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
+                "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
                  lab compare SEED COUNT [clone|fetch|push] | compare replay CASE"
             );
             return ExitCode::from(2);

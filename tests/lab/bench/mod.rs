@@ -10,6 +10,7 @@ use crate::Helper;
 use crate::relay::Relay;
 use crate::support::history::History;
 use crate::table::{Table, mebibytes, seconds};
+pub use rig::watch_helper;
 use rig::{Cost, Rig, Work};
 
 const VERSIONS: [&str; 2] = ["HTTP/1.1", "HTTP/2"];

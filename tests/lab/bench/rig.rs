@@ -155,7 +155,7 @@ fn medians(costs: &[Cost]) -> Cost {
 }
 
 /// Samples the helper below `git` until it ends. The usual `rusage` would add the gits that it starts.
-fn watch_helper(git: u32) -> Cost {
+pub fn watch_helper(git: u32) -> Cost {
     let helper = loop {
         assert!(read(git, "stat").is_some(), "git ended before its helper was seen");
         if let Some(helper) = find_helper(git) {
