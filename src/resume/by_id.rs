@@ -40,11 +40,9 @@ impl IdPlanner {
     pub fn new(
         fetch: Rc<FetchRequest>,
         tips: Vec<ObjectId>,
-        mut abilities: ServerAbilities,
+        abilities: ServerAbilities,
         estimate: u64,
     ) -> Self {
-        // Under a filter of ours, the server could not show what it leaves out for git's haves.
-        abilities.filters &= !fetch.builds_on_local();
         Self {
             by_name: NamePlanner::new(fetch.clone(), tips, abilities, estimate),
             fetch,
@@ -73,9 +71,13 @@ impl IdPlanner {
 
         let goes_by_kind = self.abilities.filters || is_narrow || self.fetch.filter == Filter::BlobSize;
         let mut needs = self.choose(&walk.findings().missing, first, goes_by_kind, most_ids);
-        let brings_blobs = !self.abilities.filters && !is_narrow && first >= Some(Kind::Tree);
+        let may_start_at_root = match first {
+            Some(Kind::Tree) => !self.abilities.filters && !is_narrow,
+            Some(Kind::Blob) => self.fetch.builds_on_local(),
+            _ => false,
+        };
         let Naming { cover, is_sample, from_root, builds_on } =
-            self.by_name.for_some(walk, &mut needs, most_ids, brings_blobs)?;
+            self.by_name.for_some(walk, &mut needs, most_ids, may_start_at_root)?;
         self.last_want_count = needs.len();
         let mut selection = Selection {
             scope: match first {
@@ -84,7 +86,8 @@ impl IdPlanner {
                 _ if self.abilities.filters => Scope::HistoryOnly,
                 _ => Scope::AsAsked,
             },
-            forbids_thin: cover.claims_missing,
+            // Only with its bitmaps does a server build on a mere tree, and a shallow commit turns those off.
+            forbids_thin: cover.claims_missing && builds_on.is_empty(),
             needs_totals: is_sample,
             edge: (!builds_on.is_empty()).then(|| builds_on.clone()),
             ..Selection::default()

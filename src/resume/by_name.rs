@@ -170,17 +170,17 @@ impl NamePlanner {
 
     /// Covers as many of `needs` as is worth it, the newest first, since those are the likeliest to be loose.
     /// Or it leaves in `needs` only a sample, whose reply will show how the server keeps them.
-    /// Unless the request `brings_blobs`, none is covered.
+    /// Only if it `may_start_at_root` are missing trees covered, and deltas built on a commit.
     pub fn for_some(
         &mut self,
         walk: &mut impl Walk,
         needs: &mut Vec<Need>,
         most_ids: usize,
-        brings_blobs: bool,
+        may_start_at_root: bool,
     ) -> Result<Naming> {
         // A file has one name only if all its versions are met from the root. But a reply then begins with one
         // version of each file, and after a cut all of those come whole again.
-        let may_start_at_root = brings_blobs && !self.was_cut;
+        let may_start_at_root = may_start_at_root && !self.was_cut;
         let has_trees = may_start_at_root && needs.iter().any(|need| need.kind == Some(Kind::Tree));
         let large =
             self.large_file(walk, LARGE_AMID_TREES).filter(|_| has_trees && !self.fetch.builds_on_local());

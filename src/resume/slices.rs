@@ -14,6 +14,7 @@ use crate::smart::{Scope, Selection};
 
 const FIRST_STEP: u32 = 64;
 const LONGEST_NARROWED: u32 = 1 << 14;
+const MOST_SNAPSHOTS: usize = 64;
 const DEEPEST: u32 = 1 << 30;
 
 /// The state of `Strategy::Slices`.
@@ -81,14 +82,10 @@ impl Slicer {
         let others = self.settled.iter().take(room / 2).chain(&fetch.haves).copied();
         haves.extend(others.chain(walk.latest_blobs(room)).take(room));
         let deepen = Some(self.next_depth()).filter(|depth| *depth < DEEPEST || self.depth > 0);
-        Some(Selection {
-            wants,
-            haves,
-            edge: Some(self.edge.clone()),
-            deepen,
-            scope: Scope::AsAsked,
-            ..Selection::default()
-        })
+        // Only for a shallow client does a server leave out the files of a commit that is no parent of a wanted one.
+        let local = fetch.haves.iter().filter(|_| deepen == Some(1)).take(MOST_SNAPSHOTS);
+        let edge = Some(self.edge.iter().chain(local.filter(|id| !wants.contains(id))).copied().collect());
+        Some(Selection { wants, haves, edge, deepen, scope: Scope::AsAsked, ..Selection::default() })
     }
 
     /// Moves on after a whole slice of `size` bytes, which `walk` must have taken in.

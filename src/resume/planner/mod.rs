@@ -138,8 +138,8 @@ impl Planner {
         let has_little = found.bytes_of(Kind::Blob) == 0 && found.received * WORTH_A_WALK <= start.promised;
         let mut strategies = match fetch.filter {
             Filter::Opaque => vec![Repeat, StartOver],
-            // Git's request has had its chance. Slices keep deltas, and need no filter to be small.
-            _ if found.received == 0 && (fetch.builds_on_local() || !abilities.filters || is_too_large) => {
+            // Git's request has had its chance. Slices need no filter to be small.
+            _ if found.received == 0 && (!abilities.filters || is_too_large) => {
                 vec![Slices, ById, StartOver]
             }
             _ if found.received == 0 || is_too_large => vec![ById, Slices, StartOver],
@@ -151,10 +151,12 @@ impl Planner {
         strategies.retain(|strategy| *strategy != Slices || slicer.is_some());
         let tips = fetch.wants.iter().chain(&preamble.wanted_refs).copied().collect();
         let estimate = (found.all_bytes() / found.received.max(1)).saturating_mul(start.promised);
+        // What builds on the repository comes in fewer requests without a filter, but only with one are they small.
+        let filters = abilities.filters && (found.received == 0 || !fetch.builds_on_local());
         let mut ids = Allowance::new(MOST_IDS);
         start.most_ids.into_iter().for_each(|most| ids.shrink(MOST_IDS, most.clamp(FEWEST_IDS, MOST_IDS)));
         Self {
-            by_id: IdPlanner::new(fetch.clone(), tips, abilities, estimate),
+            by_id: IdPlanner::new(fetch.clone(), tips, ServerAbilities { filters, ..abilities }, estimate),
             fetch,
             slicer,
             strategies: strategies.into(),
@@ -291,9 +293,9 @@ impl Planner {
                 return Ok(true);
             }
             (Strategy::Slices, Some(slicer)) => has_moved_on = objects > 0 && slicer.narrow(Some(length)),
-            // Much has arrived by now, or most of the reply went on what we had.
+            // Much has arrived by now, or what we had has taken most of the reply, or the room for the next object.
             (Strategy::Repeat | Strategy::StartOver, _)
-                if !self.fetch.builds_on_local() && objects > 0
+                if objects > 0 && (new == 0 || !self.fetch.builds_on_local())
                     || useful_length.saturating_sub(pack.new_length) > length / 2 =>
             {
                 has_moved_on = self.leave_repeating()

@@ -140,6 +140,11 @@ impl Case {
             // Only these can be asked for a few refs at a time.
             (self.get("refs") != "250" || !matches!(self.get("depth"), "" | "--depth=1"), &["most-wants"]),
             (self.has("depth") && self.get("start") == "shallow", &["most-wants"]),
+            // Without filters and objects by id, nothing smaller than one commit's files can be asked for.
+            (
+                self.get("large-packs") != "cut" && (self.has("filters") || self.has("protocol")),
+                &["large-packs"],
+            ),
             // A pack that never starts costs three of the five retries.
             (
                 self.has("large-packs") && self.get("large-packs") != "cut",

@@ -72,8 +72,13 @@ pub fn generate(sandbox: &Sandbox, case: &Case) {
         script += "git -c advice.nestedTag=false tag -am outer outer v9; git tag -d v9; ";
     }
     if case.has("odd-tags") {
-        script += "git tag -am tree tree main~^{tree}; git tag loose-tree topic^{tree}
-                   git tag -am file file $(seq 300 | git hash-object -w --stdin); ";
+        // Under this filter, git's own server leaves out a wanted tree that is a commit's too, and the clone fails.
+        let first_entry = if case.get("filter") == "tree:0" { 2 } else { 1 };
+        script += &format!(
+            "tree() {{ git ls-tree $1 | tail -n +{first_entry} | git mktree; }}
+             git tag -am tree tree $(tree main~); git tag loose-tree $(tree topic)
+             git tag -am file file $(seq 300 | git hash-object -w --stdin); "
+        );
     }
     sandbox.shell(&(script + "git repack -adfqn --no-write-bitmap-index"));
 }

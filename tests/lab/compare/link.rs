@@ -289,7 +289,7 @@ impl State {
         }
     }
 
-    /// Whatever the request, one object always fits; and where a reply never starts, so do the files of one commit.
+    /// Whatever the request, one object always fits.
     fn spoil_if_large(&self) -> Act {
         let how = self.case.get("large-packs").to_owned();
         let largest_object = if self.case.get("large-file") == "growing" { 50 << 10 } else { 14 << 10 };

@@ -260,7 +260,8 @@ impl Bench<'_> {
             ("hooks", "cat log reviews"),
         ];
         let left = "find work tmp home/.cache '(' -name 'tmp_*' -o -name '*.temp' -o -name '*.keep' -o -name '*.lock' \
-                    -o -name '*.part' -o -path '*/pushes/*' -o -path 'tmp/*' ')' ! -path 'tmp/git-remote-https-*'";
+                    -o -name '*.part' -o -path '*/pushes/*' -o -path 'tmp/*' ')' ! -path 'tmp/git-remote-https-*' |
+                    sed 's/tmp_pack_.*/tmp_pack_/'";
         let places = [
             ("cd work/.git || cd work", &in_work[..]),
             ("cd srv/repo.git", if self.case.work == Work::Push { &on_server } else { &[] }),

@@ -50,7 +50,8 @@ fn init(case: &Case, folder: &str) -> String {
 /// A script that makes the bare repository `old.git`.
 fn make_old(case: &Case) -> String {
     format!(
-        "{}; git -C old.git fetch -q --no-tags ../source.git {OLD_REFS}; git -C old.git config uploadpack.allowFilter true",
+        "{}; git -C old.git fetch -q --no-tags ../source.git {OLD_REFS}; git -C old.git config uploadpack.allowFilter true
+         git -C old.git config uploadpack.allowAnySHA1InWant true",
         init(case, "old.git")
     )
 }
@@ -224,6 +225,10 @@ fn prepare_fetch(sandbox: &Sandbox, case: &Case, url: &str) -> String {
         ),
         _ => clone(""),
     };
+    if case.get("start") == "partial" {
+        // Before protocol v2, a promisor must say that it serves any object.
+        sandbox.git("-C srv/repo.git config uploadpack.allowAnySHA1InWant true");
+    }
     let origin = if case.get("refspecs") == "fork" {
         ":".into()
     } else {
