@@ -10,7 +10,7 @@ use crate::base::error::{Error, Result};
 use crate::base::shutdown;
 use crate::base::spool::Spool;
 use crate::git::pktline::PacketReader;
-use crate::git::repository::object_folder;
+use crate::git::repository::{clear_abandoned_scratch, object_folder};
 use crate::http::Request;
 use crate::resume::partial_folder::PartialFolder;
 use crate::smart::fetch_request::{FetchRequest, Filter};
@@ -36,7 +36,13 @@ pub struct Fetcher<'a> {
 }
 
 impl<'a> Fetcher<'a> {
+    /// With retries on, it removes what a resume that was killed has left in the repository.
     pub fn new(remote: &'a mut Remote, advertised: &'a Advertisement) -> Self {
+        if remote.client.settings.retry.is_on()
+            && let Some(objects) = object_folder()
+        {
+            clear_abandoned_scratch(&objects);
+        }
         Self {
             remote,
             advertised,

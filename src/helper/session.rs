@@ -15,7 +15,6 @@ use crate::dumb;
 use crate::fetch::Fetcher;
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::object::{HashKind, ObjectId, Ref, hash_name, is_safe_name};
-use crate::git::repository::{clear_abandoned_scratch, object_folder};
 use crate::http::Client;
 use crate::push::{self, PushRequest, TemporaryRefs};
 use crate::smart::{Discovery, Listing, Remote, Service};
@@ -100,11 +99,6 @@ impl<'a> Session<'a> {
         match &self.discovery.insert(discovery).listing {
             Listing::Smart(server) if server.version == 2 => {
                 write_to_git(&mut self.git.to_git, b"\n")?;
-                if self.remote.client.settings.retry.is_on()
-                    && let Some(objects) = object_folder()
-                {
-                    clear_abandoned_scratch(&objects);
-                }
                 let mut fetcher = Fetcher::new(&mut self.remote, server);
                 let outcome = fetcher.relay(service, &mut self.git.from_git, &mut self.git.to_git).await;
                 self.git.pending_request = fetcher.unanswered;
