@@ -1,13 +1,15 @@
 //! What users have stored with the first release, commit d2853a1, which is version 1 of each format.
 //! Its programs wrote the files in `fixtures/stored-v1`, and the links that are made again here.
-//! The name of a temporary ref is that of version 2, commit 94ddd18.
+//! The name of a temporary ref, and the partial pack in `fixtures/stored-v2`, are those of version 2, commit 94ddd18.
 
 use crate::parts_case::{PartsCase, bytes_pushed};
-use crate::support::{Flavor, Sandbox, Server};
+use crate::resume_later::{CARRIES_ON, PARTS};
+use crate::support::{Flavor, Kind, Sandbox, Server};
 use crate::switching::{in_shell, install};
 use crate::{fixture, lists_refs, served};
 
 const PACK: &str = "pack-30aec2262e75552539696a87c31fece851b3c633.pack";
+const PART: &str = "734550c18c463096a581fd30256a00ed-7f7a80f408a647e5.part";
 const TIP_IN_PACK: &str = "79c13050dfcb0ea24a83ad395f40b06f2e9489f0";
 const EXEC_PATH: &str = "home/.cache/git-remote-https/205e2ff83e3bb3fc";
 
@@ -103,4 +105,32 @@ fn a_temporary_ref_of_version_2_is_built_on_and_removed() {
         assert_eq!(case.refs(), ["refs/heads/main"]);
         case.assert_landed("main");
     }
+}
+
+#[test]
+fn a_kept_download_of_version_2_is_carried_on() {
+    let sandbox = Sandbox::new();
+    let part = fixture(&format!("stored-v2/{PART}"));
+    sandbox.shell(&format!(
+        "mkdir -p {PARTS}; cp {part} {PARTS}; git init -q --bare srv/repo.git; cd srv/repo.git
+         git index-pack --stdin <{}; git update-ref refs/heads/main {TIP_IN_PACK}",
+        fixture(&format!("stored-v1/{PACK}"))
+    ));
+    let server = Server::start(&sandbox, Flavor::Plain);
+    // The URL is in the file's name, so it can have no port of the moment.
+    let clone =
+        sandbox.ours("clone --bare http://git.example/repo.git copy").config("http.proxy", server.url(""));
+    clone.retries(1).succeeds().says(CARRIES_ON).never_says("start over");
+    assert!(
+        server
+            .seen_of(Kind::Fetch)
+            .iter()
+            .skip(1)
+            .all(|request| !request.has(&format!("want {TIP_IN_PACK}")))
+    );
+    assert_eq!(
+        (sandbox.tip("copy", "main"), sandbox.shell(&format!("ls {PARTS}"))),
+        (TIP_IN_PACK.into(), "".into())
+    );
+    sandbox.assert_clean("copy");
 }
