@@ -96,7 +96,8 @@ impl Link {
 
     /// Ends the schedule. The link's lasting limits stay.
     pub fn calm_down(&self) {
-        self.0.lock().unwrap().schedule.clear();
+        let mut state = self.0.lock().unwrap();
+        (state.schedule, state.fetches) = (Vec::new(), 0);
     }
 
     /// Says whether a kill was due.
