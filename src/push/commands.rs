@@ -54,6 +54,11 @@ const REVIEW_NAMESPACES: [&str; 5] =
 const USUAL_NAMESPACES: [&str; 3] = ["refs/heads/", "refs/tags/", "refs/notes/"];
 
 impl Update {
+    /// Whether it makes or moves a branch.
+    pub fn sets_branch(&self) -> bool {
+        self.name.starts_with(b"refs/heads/") && !self.new.is_null()
+    }
+
     /// Judged from the ref's name and ids alone.
     pub fn visibility(&self) -> Visibility {
         let is_in = |namespaces: &[&str]| namespaces.iter().any(|prefix| self.name.starts_with_str(prefix));

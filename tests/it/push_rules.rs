@@ -42,6 +42,59 @@ fn commits_that_fit_no_request_go_ahead_after_a_warning_whatever_their_dates() {
     }
 }
 
+/// Refuses a push in which `branch` has its own tip as a new commit.
+fn refuse_new_tip(case: &PartsCase, branch: &str) {
+    let tip = case.sandbox.tip("work", branch);
+    case.hook(
+        "pre-receive",
+        &format!("names=^refs/heads/{branch}$; {NEW_COMMITS}; ! echo $new | grep -q {tip}"),
+    );
+}
+
+#[test]
+fn the_tip_of_each_branch_stays_in_the_request_that_moves_it() {
+    let case = PartsCase::new();
+    case.in_work("git branch apart $(git commit-tree -m apart -p main main^{tree})");
+    add_commits(&case, 150, "1700000000 + n");
+    case.in_work("git branch below main~140");
+    // Main rests on `below`, which therefore needs a request of its own.
+    for (branch, flag, size) in
+        [("apart", "--atomic", "40k"), ("apart", "", "40k"), ("below", "", "40k"), ("below", "", "auto")]
+    {
+        case.start_over();
+        case.in_work("git push -q ../srv/repo.git v10^{}:refs/heads/base");
+        case.limit(40, 413);
+        refuse_new_tip(&case, branch);
+        let arguments = format!("{flag} server {branch} main");
+        case.push(&arguments, size).fails().says("will not see them").says("pre-receive hook declined");
+        assert_eq!(case.refs(), ["refs/heads/base"]);
+
+        case.hook("pre-receive", ":");
+        let outcome = case.push(&arguments, size).succeeds().never_says("the tip of");
+        assert_eq!(outcome.stderr.contains("in batches"), branch == "below");
+        case.assert_landed(branch);
+        case.assert_landed("main");
+    }
+}
+
+#[test]
+fn tips_that_fit_no_request_together_go_in_batches_or_are_named() {
+    let case = PartsCase::new();
+    case.in_work(
+        "git push -q ../srv/repo.git main:base; for n in $(seq 30); do
+           git branch b$n $(head -c 900 /dev/urandom | base64 | git commit-tree -p main main^{tree}); done",
+    );
+    case.hook("pre-receive", &format!("names=^refs/heads/; {NEW_COMMITS}; echo $new >>seen"));
+    case.push("server 'refs/heads/b*:refs/heads/b*'", "10k").succeeds().says("in batches");
+    assert_eq!(case.on_server("wc -w <seen"), "30");
+    case.assert_none_over(10);
+
+    add_commits(&case, 60, "1700000000 + n");
+    case.in_work("git branch below main~55");
+    case.push("--atomic server below main", "10k").succeeds().says("the tip of refs/heads/below goes ahead");
+    case.assert_landed("below");
+}
+
 #[test]
 fn a_temporary_branch_on_an_empty_server_comes_with_a_warning() {
     let case = PartsCase::new();

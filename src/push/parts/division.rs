@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::time::Duration;
 
 use bstr::ByteSlice;
+use foldhash::HashSet;
 
 use super::ahead::{Ended, Refusal, Sender};
 use super::holder::Authorship;
@@ -12,6 +13,7 @@ use super::ledger::Ledger;
 use super::limits::{FEWEST_REFS, STRIKES, first_attempts};
 use super::objects::Objects;
 use super::plan::{Freedom, Load, NextStep, next_step};
+use super::staying::staying;
 use super::temporary::TemporaryRefs;
 use super::walk::{Needed, Placed};
 use crate::base::console;
@@ -22,7 +24,7 @@ use crate::base::spool::{READ_BACK, Spool};
 use crate::fault::policy::Excess;
 use crate::fault::{Attempts, HttpResult};
 use crate::git::object::ObjectId;
-use crate::push::commands::Commands;
+use crate::push::commands::{Commands, Update};
 use crate::push::outcome::{Conclusion, Outcome};
 use crate::push::send_pack::{PushRequest, SendPack};
 use crate::push::verdict::Verdict;
@@ -149,7 +151,7 @@ impl<'a> Division<'a> {
             return Ok(());
         }
         self.build_on_earlier_runs()?;
-        let mut count = usize::MAX;
+        let (mut count, mut is_brought_forward) = (usize::MAX, false);
         while self.ledger.left() > 0 {
             count = count.min(self.ledger.left()).min(self.sender.limits.most_refs);
             let request = self.next_request(count)?;
@@ -167,7 +169,7 @@ impl<'a> Division<'a> {
                     if !self.learn(outcome, load)? {
                         return self.may_send_ahead().then_some(()).ok_or_else(|| self.dead_end(load).into());
                     }
-                    count = load.refs * 2;
+                    count = if std::mem::take(&mut is_brought_forward) { usize::MAX } else { load.refs * 2 };
                 }
                 NextStep::Split => count = count.div_ceil(2),
                 NextStep::GiveUp if self.begin_sifting().await? => {}
@@ -175,11 +177,20 @@ impl<'a> Division<'a> {
                 NextStep::CommitsAhead(_) if self.needs_size_test(load) => {
                     self.sender.test_size(load.total(), &request.needed.commits).await?
                 }
-                step => match self.send_ahead(step, request).await? {
-                    Ended::Landed | Ended::Changed => {}
-                    Ended::Refused(_) if step == NextStep::TagMessagesAhead => self.may_lighten_tags = false,
-                    Ended::Refused(refusal) => count = self.note_refusal(refusal, load),
-                },
+                step => {
+                    let list = self.list_for(step, &request)?;
+                    if let Some(fewer) = self.batch_that_keeps_tips(&list, &request.needed) {
+                        (count, is_brought_forward) = (fewer, true);
+                        continue;
+                    }
+                    match self.send_ahead(&list, &request.needed).await? {
+                        Ended::Landed | Ended::Changed => {}
+                        Ended::Refused(_) if step == NextStep::TagMessagesAhead => {
+                            self.may_lighten_tags = false
+                        }
+                        Ended::Refused(refusal) => count = self.note_refusal(refusal, load),
+                    }
+                }
             }
         }
         Ok(())
@@ -218,8 +229,7 @@ impl<'a> Division<'a> {
         LastRequest::new(&mut self.sender, commands, start, self.may_lighten_tags)
     }
 
-    async fn send_ahead(&mut self, step: NextStep, request: LastRequest) -> HttpResult<Ended> {
-        let LastRequest { needed, heavy_tags, .. } = request;
+    async fn send_ahead(&mut self, list: &[Placed], needed: &Needed) -> HttpResult<Ended> {
         let refused = |why: &str| Ok(Ended::Refused(Refusal { why: why.into(), is_for_one_ref: false }));
         if !self.sender.server.has_capability("delete-refs") {
             return refused("it could not delete a temporary ref");
@@ -232,33 +242,84 @@ impl<'a> Division<'a> {
         }
         let authorship =
             Authorship::of(&mut self.sender.objects, &needed.commits, self.sender.limits.part / 16)?;
-        let list = match step {
-            NextStep::TagMessagesAhead => heavy_tags,
-            NextStep::CommitsAhead(room) => self.oldest_commits(&needed, room)?,
-            _ => needed.files,
-        };
-        self.sender.send_ahead(&list, &authorship).await
+        self.warn_of_what_goes(list);
+        self.sender.send_ahead(list, &authorship).await
     }
 
-    /// All but the newest, which take `room` at most.
+    /// What `step` sends ahead.
+    fn list_for(&mut self, step: NextStep, request: &LastRequest) -> Result<Vec<Placed>> {
+        match step {
+            NextStep::TagMessagesAhead => Ok(request.heavy_tags.clone()),
+            NextStep::CommitsAhead(room) => self.oldest_commits(&request.needed, room),
+            _ => Ok(request.needed.files.clone()),
+        }
+    }
+
+    /// All but the tips and the newest, which take `room` at most.
     fn oldest_commits(&mut self, needed: &Needed, room: u64) -> Result<Vec<Placed>> {
         let Sender { objects, commands, .. } = &mut self.sender;
         let shallow = commands
             .shallows
             .iter()
             .filter_map(|line| ObjectId::from_hex(line.strip_prefix(b"shallow ")?).ok());
-        let mut commits = needed.commits_by_age(objects, &shallow.collect())?;
-        let mut total = 0;
-        let staying = commits.iter().skip(1).rev().take_while(|commit| {
-            total += objects.length(commit.index, false);
-            total <= room
-        });
-        commits.truncate(commits.len() - staying.count());
-        let count = grouped(commits.len() as u64);
+        let commits = needed.commits_by_age(objects, &shallow.collect())?;
+        let (mut branches, mut others) = (Vec::new(), Vec::new());
+        for update in self.ledger.waiting() {
+            let tips = if update.sets_branch() { &mut branches } else { &mut others };
+            tips.extend(objects.peel(update.new)?);
+        }
+        let staying = staying(objects, &commits, &[branches, others], room)?;
+        Placed::in_order(
+            objects,
+            commits.iter().map(|commit| commit.index).filter(|index| !staying.contains(index)),
+        )
+    }
+
+    /// The ids of the commits in `list`.
+    fn commits_in(&self, list: &[Placed]) -> HashSet<ObjectId> {
+        let objects = &self.sender.objects;
+        let commits = list.iter().filter(|placed| objects.is_commit(placed.index));
+        commits.map(|placed| objects.entry(placed.index).id).collect()
+    }
+
+    /// A branch whose tip has gone ahead has no new commit for a rule to judge. If `list` has such tips, their
+    /// branches become the next batch, whose size this returns.
+    fn batch_that_keeps_tips(&mut self, list: &[Placed], needed: &Needed) -> Option<usize> {
+        let going = self.commits_in(list);
+        let loses_tip = |update: &Update| update.sets_branch() && going.contains(&update.new);
+        // That batch does without the commits that stay here, so the search for one comes to an end.
+        let is_smaller = going.len() < needed.commits.len();
+        if !(self.may_batch() && is_smaller && self.ledger.waiting().any(loses_tip)) {
+            return None;
+        }
+        self.warn_of_oldest(going.len());
+        Some(self.ledger.bring_forward(loses_tip))
+    }
+
+    fn warn_of_what_goes(&mut self, list: &[Placed]) {
+        let going = self.commits_in(list);
+        if !going.is_empty() {
+            self.warn_of_oldest(going.len());
+        }
+        let mut unjudged =
+            self.ledger.waiting().filter(|update| update.sets_branch() && going.contains(&update.new));
+        if let Some(first) = unjudged.next() {
+            let others = match unjudged.count() {
+                0 => String::new(),
+                count => format!(" and of {} more", grouped(count as u64)),
+            };
+            console::warning(format_args!(
+                "the tip of {}{others} goes ahead too, so such rules will find nothing new there",
+                first.name.as_bstr()
+            ));
+        }
+    }
+
+    fn warn_of_oldest(&mut self, count: usize) {
+        let count = grouped(count as u64);
         self.warn_of_commits_ahead(&format!(
             "the commits do not fit one request, so the oldest {count} go ahead"
         ));
-        Ok(commits)
     }
 
     fn warn_of_commits_ahead(&mut self, what: &str) {

@@ -47,10 +47,28 @@ impl<'a> Ledger<'a> {
             self.is_in_batch_order = false;
             return None;
         }
+        self.put_in_batch_order();
+        Some(self.waiting().take(count).cloned().collect())
+    }
+
+    fn put_in_batch_order(&mut self) {
         if !std::mem::replace(&mut self.is_in_batch_order, true) {
             order_for_batches(&mut self.left, self.updates);
         }
-        Some(self.left[..count].iter().map(|index| self.updates[*index].clone()).collect())
+    }
+
+    /// The updates that have no verdict yet.
+    pub fn waiting(&self) -> impl Iterator<Item = &'a Update> {
+        self.left.iter().map(|index| &self.updates[*index])
+    }
+
+    /// Makes the chosen updates the next, and returns the size of the batch that has them.
+    pub fn bring_forward(&mut self, is_chosen: impl Fn(&Update) -> bool) -> usize {
+        self.put_in_batch_order();
+        // These make way for new names.
+        let deletions = self.waiting().take_while(|update| update.new.is_null()).count();
+        self.left[deletions..].sort_by_key(|index| !is_chosen(&self.updates[*index]));
+        deletions + self.waiting().skip(deletions).take_while(|update| is_chosen(update)).count()
     }
 
     /// The fault that has left any of the next `count` updates in doubt.

@@ -16,6 +16,7 @@ mod objects;
 mod oversized;
 mod plan;
 mod request;
+mod staying;
 mod temporary;
 mod walk;
 

@@ -105,6 +105,15 @@ impl Objects {
         Ok(found)
     }
 
+    /// The place of what `id` is, or tags at any depth. `None` if that is not in the pack.
+    pub fn peel(&mut self, id: ObjectId) -> Result<Option<usize>> {
+        let mut found = self.pack.find(id);
+        while let Some(tag) = found.filter(|index| self.entry(*index).kind == Kind::Tag) {
+            found = self.links(tag)?.pop();
+        }
+        Ok(found)
+    }
+
     /// Stores the object whole, unless the server will have its base from before or from the same request.
     pub fn secure_base(&mut self, index: usize, is_in_request: impl Fn(usize) -> bool) -> Result<()> {
         match self.pack.base_of(index) {

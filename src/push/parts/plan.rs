@@ -38,7 +38,7 @@ pub enum NextStep {
     Send,
     FilesAhead,
     TagMessagesAhead,
-    /// The oldest, until the rest take no more bytes than this.
+    /// The oldest, until the tips and the newest take no more bytes than this.
     CommitsAhead(u64),
     /// Take half of the refs.
     Split,

@@ -82,9 +82,15 @@ impl Needed {
         }
         let mut order: Vec<usize> = self.commits.iter().map(|placed| placed.index).collect();
         order.sort_by_key(|index| resting.contains(index));
+        Placed::in_order(objects, order.into_iter())
+    }
+}
+
+impl Placed {
+    /// A list of `commits`, each after those of its ancestors that the server lacks.
+    pub fn in_order(objects: &mut Objects, mut commits: impl Iterator<Item = usize>) -> Result<Vec<Self>> {
         let mut walk = Walk::default();
-        order
-            .into_iter()
+        commits
             .try_for_each(|index| walk.run(objects, index, &[Kind::Commit], &|_| false, &mut Vec::new()))?;
         Ok(walk.placed)
     }
