@@ -95,6 +95,54 @@ fn tips_that_fit_no_request_together_go_in_batches_or_are_named() {
     case.assert_landed("below");
 }
 
+/// The branches in the first request that had any of the user's refs.
+fn first_branches(case: &PartsCase) -> Vec<String> {
+    let first = case.server.seen_of(Kind::Push).into_iter().find(has_user_refs).unwrap();
+    first
+        .pushed_refs()
+        .iter()
+        .filter_map(|name| name.strip_prefix("refs/heads/").map(str::to_owned))
+        .collect()
+}
+
+#[test]
+fn the_first_batch_has_each_branch_that_a_host_may_make_its_default() {
+    let case = PartsCase::new();
+    case.in_work(
+        "git branch master; git checkout -qb trunk; seq 300 | sed 's,.*,create refs/heads/b& main,' | git update-ref --stdin",
+    );
+    case.push("--all server", "30k").succeeds().says("in batches");
+    assert_eq!(first_branches(&case)[..4], ["b1", "main", "master", "trunk"]);
+
+    // Halving would part them, and with a temporary branch no tag's message goes ahead.
+    case.start_over();
+    case.in_work("head -c 20000 /dev/urandom | base64 | git tag -aF- large");
+    let run = case.push("server b1 b2 main master trunk large", "24k");
+    run.config("http.pushPartRef", "refs/heads/tmp").succeeds().says("in batches");
+    assert_eq!(first_branches(&case), ["b1", "main", "master", "trunk"]);
+}
+
+#[test]
+fn on_an_empty_server_no_branch_lands_before_the_default_to_keep_its_tip() {
+    let case = PartsCase::new();
+    add_commits(&case, 100, "1700000000 + n");
+    case.in_work("git branch long; git branch inner main~90; git update-ref refs/heads/main v10^{}; git branch below v10^{}~");
+    case.push("server long inner below main", "30k").succeeds().never_says("the tip of");
+    assert!(first_branches(&case).contains(&"main".to_owned()));
+
+    case.start_over();
+    case.push("server inner long:refs/heads/main", "30k")
+        .succeeds()
+        .says("the tip of refs/heads/inner goes ahead");
+    assert_eq!(first_branches(&case), ["inner", "main"]);
+
+    case.start_over();
+    case.in_work("git update-ref refs/heads/main $(git commit-tree -m own -p main main^{tree})");
+    case.push("server main inner long", "30k").succeeds().never_says("the tip of");
+    assert!(first_branches(&case).contains(&"main".to_owned()));
+    case.assert_landed("inner");
+}
+
 #[test]
 fn a_temporary_branch_on_an_empty_server_comes_with_a_warning() {
     let case = PartsCase::new();

@@ -7,6 +7,7 @@ use bstr::ByteSlice;
 use foldhash::HashSet;
 
 use super::ahead::{Ended, Refusal, Sender};
+use super::default_branch::Candidates;
 use super::holder::Authorship;
 use super::last_request::LastRequest;
 use super::ledger::Ledger;
@@ -96,9 +97,10 @@ impl<'a> Division<'a> {
         // A branch cannot point to a tag.
         let may_lighten_tags =
             objects.takes_thin && !format!("{}/", settings.namespace).starts_with("refs/heads/");
+        let candidates = Candidates::of(&commands.updates, &objects.repository)?;
         Ok(Self {
             sender: Sender::new(remote, server, temporary, commands, objects),
-            ledger: Ledger::new(&commands.updates),
+            ledger: Ledger::new(&commands.updates, candidates),
             push_request,
             start,
             length,
@@ -171,7 +173,7 @@ impl<'a> Division<'a> {
                     }
                     count = if std::mem::take(&mut is_brought_forward) { usize::MAX } else { load.refs * 2 };
                 }
-                NextStep::Split => count = count.div_ceil(2),
+                NextStep::Split => count = self.ledger.halve(count),
                 NextStep::GiveUp if self.begin_sifting().await? => {}
                 NextStep::GiveUp => return Err(self.dead_end(load).into()),
                 NextStep::CommitsAhead(_) if self.needs_size_test(load) => {
@@ -179,7 +181,7 @@ impl<'a> Division<'a> {
                 }
                 step => {
                     let list = self.list_for(step, &request)?;
-                    if let Some(fewer) = self.batch_that_keeps_tips(&list, &request.needed) {
+                    if let Some(fewer) = self.batch_that_keeps_tips(&list, &request.needed)? {
                         (count, is_brought_forward) = (fewer, true);
                         continue;
                     }
@@ -284,16 +286,38 @@ impl<'a> Division<'a> {
 
     /// A branch whose tip has gone ahead has no new commit for a rule to judge. If `list` has such tips, their
     /// branches become the next batch, whose size this returns.
-    fn batch_that_keeps_tips(&mut self, list: &[Placed], needed: &Needed) -> Option<usize> {
+    fn batch_that_keeps_tips(&mut self, list: &[Placed], needed: &Needed) -> Result<Option<usize>> {
         let going = self.commits_in(list);
         let loses_tip = |update: &Update| update.sets_branch() && going.contains(&update.new);
         // That batch does without the commits that stay here, so the search for one comes to an end.
         let is_smaller = going.len() < needed.commits.len();
         if !(self.may_batch() && is_smaller && self.ledger.waiting().any(loses_tip)) {
-            return None;
+            return Ok(None);
+        }
+        if self.is_default_open()? && !self.ledger.candidates.are_decided_by(loses_tip) {
+            return self.batch_of_candidates(loses_tip);
         }
         self.warn_of_oldest(going.len());
-        Some(self.ledger.bring_forward(loses_tip))
+        Ok(Some(self.ledger.bring_forward(loses_tip)))
+    }
+
+    /// Whether the next request is the first to bring the server a branch.
+    fn is_default_open(&self) -> Result<bool> {
+        let Sender { server, commands, .. } = &self.sender;
+        Ok(self.ledger.left() == commands.updates.len()
+            && server.tips(|name| name.starts_with(b"refs/heads/"))?.is_empty())
+    }
+
+    /// No branch may land before the candidates for the default. They go by themselves if that spares a tip which
+    /// they do not rest on.
+    fn batch_of_candidates(&mut self, loses_tip: impl Fn(&Update) -> bool) -> Result<Option<usize>> {
+        let candidates = self.ledger.candidates.all().to_vec();
+        let tips: Vec<ObjectId> = candidates.iter().map(|update| update.new).collect();
+        let below = Needed::of(&mut self.sender.objects, &tips, false)?.commits;
+        let below = self.commits_in(&below);
+        let spares_tip =
+            self.ledger.waiting().any(|update| loses_tip(update) && !below.contains(&update.new));
+        Ok(spares_tip.then(|| self.ledger.bring_forward(|update| candidates.contains(&update))))
     }
 
     fn warn_of_what_goes(&mut self, list: &[Placed]) {

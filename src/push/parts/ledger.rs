@@ -3,6 +3,7 @@
 use bstr::{BString, ByteSlice};
 use foldhash::HashSet;
 
+use super::default_branch::Candidates;
 use crate::fault::Fault;
 use crate::git::object::ObjectId;
 use crate::push::commands::Update;
@@ -12,6 +13,7 @@ use crate::push::verdict::Verdict;
 /// A request always has the first of the updates that are left.
 pub struct Ledger<'a> {
     updates: &'a [Update],
+    pub candidates: Candidates<'a>,
     /// The places of the updates that have no verdict yet.
     left: Vec<usize>,
     is_in_batch_order: bool,
@@ -22,10 +24,11 @@ pub struct Ledger<'a> {
 }
 
 impl<'a> Ledger<'a> {
-    pub fn new(updates: &'a [Update]) -> Self {
+    pub fn new(updates: &'a [Update], candidates: Candidates<'a>) -> Self {
         let count = updates.len();
         Self {
             updates,
+            candidates,
             left: (0..count).collect(),
             is_in_batch_order: false,
             verdicts: vec![None; count],
@@ -53,8 +56,15 @@ impl<'a> Ledger<'a> {
 
     fn put_in_batch_order(&mut self) {
         if !std::mem::replace(&mut self.is_in_batch_order, true) {
-            order_for_batches(&mut self.left, self.updates);
+            order_for_batches(&mut self.left, self.updates, |update| self.candidates.contains(update));
         }
+    }
+
+    /// Half of a batch of `count`, but with all the candidates for the default branch, unless it has nothing else.
+    pub fn halve(&mut self, count: usize) -> usize {
+        self.put_in_batch_order();
+        let together = self.waiting().take_while(|update| self.candidates.contains(update)).count();
+        count.div_ceil(2).max(if together < count { together } else { 0 })
     }
 
     /// The updates that have no verdict yet.
@@ -121,9 +131,9 @@ impl<'a> Ledger<'a> {
     }
 }
 
-/// Branches go first, so that rules for branches see their commits as new. Deletions go last, so that what they
-/// held is still there for the others, unless a new ref needs their names.
-fn order_for_batches(left: &mut [usize], updates: &[Update]) {
+/// Branches go first, so that rules for branches see their commits as new, and before all those that `may_be_default`.
+/// Deletions go last, so that what they held is still there for the others, unless a new ref needs their names.
+fn order_for_batches(left: &mut [usize], updates: &[Update], may_be_default: impl Fn(&Update) -> bool) {
     fn folders(name: &[u8]) -> impl Iterator<Item = &[u8]> {
         name.find_iter("/").map(|at| &name[..at])
     }
@@ -143,9 +153,10 @@ fn order_for_batches(left: &mut [usize], updates: &[Update]) {
             {
                 0
             }
-            false if name.starts_with(b"refs/heads/") => 1,
-            false => 2,
-            true => 3,
+            false if may_be_default(&updates[*index]) => 1,
+            false if name.starts_with(b"refs/heads/") => 2,
+            false => 3,
+            true => 4,
         }
     });
 }
@@ -163,7 +174,7 @@ mod tests {
                 Update { name: format!("refs/{}", &word[1..]).into(), old, new }
             });
         let mut left = Vec::from_iter(0..updates.len());
-        order_for_batches(&mut left, &updates);
+        order_for_batches(&mut left, &updates, |_| false);
         assert_eq!(left, [3, 5, 2, 4, 1, 0]);
     }
 }

@@ -5,6 +5,7 @@
 //! the user's commands, where the server's rules judge them as they would in a whole push.
 
 mod ahead;
+mod default_branch;
 mod division;
 mod holder;
 mod journal;
