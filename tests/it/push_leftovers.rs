@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::parts_case::{PartsCase, has_user_refs};
-use crate::support::{Act, Kind, wait_for};
+use crate::support::{Act, End, Kind, wait_for};
 
 /// Leaves two parts of a push of `main` on the server.
 fn leave_parts(case: &PartsCase) {
@@ -149,4 +149,25 @@ fn the_last_request_never_goes_once_git_has_ended() {
         });
         assert!(!case.server.seen_of(Kind::Push).iter().any(has_user_refs), "{signal:?}");
     }
+}
+
+#[test]
+fn a_push_that_is_killed_once_the_server_has_settled_has_run_every_hook() {
+    let case = PartsCase::new();
+    let (tell, hear) = std::sync::mpsc::channel();
+    case.server.script(move |request| {
+        if request.kind() != Kind::Push {
+            return Act::Pass;
+        }
+        tell.send(()).unwrap();
+        // As on a loaded machine, the backend is slow to start.
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        Act::Break(End::Stall).after_work()
+    });
+    let running = case.push("server main", "auto").start();
+    hear.recv_timeout(std::time::Duration::from_secs(60)).unwrap();
+    case.server.settle();
+    running.signal_all(Signal::KILL);
+    running.finish();
+    assert_eq!(case.on_server("cat calls"), "refs/heads/main");
 }

@@ -14,7 +14,7 @@ use super::Seen;
 pub struct Backend {
     pub git: PathBuf,
     pub root: String,
-    /// How many of its processes are running.
+    /// How many of its processes are running, or may be about to.
     pub at_work: Arc<AtomicUsize>,
 }
 
@@ -37,7 +37,21 @@ impl Answer {
     }
 }
 
+/// Counts as work until it is dropped.
+pub struct Busy(Arc<AtomicUsize>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
 impl Backend {
+    pub fn busy(&self) -> Busy {
+        self.at_work.fetch_add(1, SeqCst);
+        Busy(self.at_work.clone())
+    }
+
     pub async fn answer(&self, request: &Seen) -> Answer {
         let (path, query) = request.target.split_once('?').unwrap_or((&request.target, ""));
         let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
@@ -89,13 +103,12 @@ impl Backend {
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let (mut stdin, body) = (child.stdin.take().unwrap(), request.body.clone());
         let mut output = BufReader::new(child.stdout.take().unwrap());
-        let at_work = self.at_work.clone();
-        at_work.fetch_add(1, SeqCst);
+        let busy = self.busy();
         tokio::spawn(async move {
             let _ = stdin.write_all(&body).await;
             drop(stdin);
             let _ = child.wait().await;
-            at_work.fetch_sub(1, SeqCst);
+            drop(busy);
         });
 
         let (mut status, mut headers) = (200, Vec::new());

@@ -430,6 +430,7 @@ async fn respond(
         at: Instant::now(),
     };
     let mut act = state.early_script.lock().unwrap()(&seen);
+    let mut busy = None;
     if matches!(act, Act::Pass) {
         seen.body = (&mut body).collect().await.map_err(io::Error::other)?.to_bytes();
         if seen.header("content-encoding") == Some("gzip") {
@@ -437,8 +438,11 @@ async fn respond(
             flate2::read::GzDecoder::new(&seen.body[..]).read_to_end(&mut plain)?;
             seen.body = plain.into();
         }
+        // A test may hear of the request from its script, and settle before the backend has started.
+        busy = Some(state.backend.busy());
         act = state.script.lock().unwrap()(&seen);
     }
+    let busy = busy.filter(|_| matches!(act, Act::AfterWork(_) | Act::Partly(..)));
     state.seen.lock().unwrap().push(seen.clone());
     if let Act::AfterWork(then) = act {
         state.backend.answer(&seen).await.take_body().await;
@@ -455,6 +459,8 @@ async fn respond(
         tokio::time::sleep(delay).await;
         act = *then;
     }
+
+    drop(busy);
 
     let (mut cut, mut filler, mut crawl) = (None, None, 0..0);
     let mut answer = match act {

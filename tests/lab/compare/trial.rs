@@ -90,7 +90,10 @@ impl Trial {
             !stock.output().contains("could not read Username"),
             "the stock helper cannot log in, so this case would prove nothing; use a git whose libcurl has NTLM"
         );
-        let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, stock.traffic.bytes);
+        // A push's only fetch is its negotiation. A cut placed by the pack's size would lie past that reply's end, so
+        // the push would go on, and be killed wherever it had come to.
+        let reply_size = if case.work == Work::Push { 0 } else { stock.traffic.bytes };
+        let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, reply_size);
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
         // Ours may also stop at a colleague's push, or where the first of stock's two runs did.
         let on_the_way = bench.sandbox.read("srv/repo.git/colleague") + &bench.sandbox.read("between-runs");
@@ -194,6 +197,7 @@ impl Bench<'_> {
                     self.server.settle();
                 }
                 is_killed = running.kill_after(Duration::ZERO);
+                assert!(is_killed || self.case.work != Work::Push, "the push was not held for its kill");
             }
             std::thread::sleep(Duration::from_millis(3));
         }
