@@ -199,6 +199,29 @@ fn a_rule_for_all_refs_finds_the_users_identity_and_message_on_every_commit() {
 }
 
 #[test]
+fn a_temporary_branch_names_no_issue_unless_a_rule_insists() {
+    let case = PartsCase::new();
+    case.in_work("git commit -q --allow-empty -m 'Fixes #12'");
+    // Each rule is for the tips of all refs, and the last refuses every part.
+    for (rule, on_parts) in
+        [("Fixes #[0-9]", "Fixes #00"), ("Fixes #12", "Fixes #12"), ("refs/heads/main", "")]
+    {
+        case.start_over();
+        case.hook(
+            "update",
+            &format!(
+                "case $3 in 00000000*) exit;; esac; subject=$(git log -1 --format=%s $3)
+                 echo $1 $subject | grep -q '{rule}' || exit 1; [ $1 = refs/heads/main ] || echo $subject >>subjects"
+            ),
+        );
+        let outcome = case.push("server main", "40k").config("http.pushPartRef", "refs/heads/tmp").succeeds();
+        assert_eq!(outcome.stderr.contains("message unchanged"), on_parts != "Fixes #00");
+        assert_eq!(case.on_server("touch subjects; sort -u subjects"), on_parts);
+        case.assert_landed("main");
+    }
+}
+
+#[test]
 fn a_server_that_denies_rewrites_and_deletions_keeps_one_temporary_branch_and_we_say_so() {
     let case = PartsCase::new();
     case.on_server("git config receive.denyNonFastForwards true; git config receive.denyDeletes true");

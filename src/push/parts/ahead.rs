@@ -47,13 +47,15 @@ pub struct Sender<'a> {
     changes_under_us: u32,
     /// The files whose versions we have stored anew.
     rebased: HashSet<usize>,
+    /// Set while parts have the user's message as it is, because a disarmed one was refused: `parts_landed` then.
+    armed_since: Option<u64>,
 }
 
 /// How the sending of one list has ended, short of a fault.
 pub enum Ended {
     /// All of it is on the server.
     Landed,
-    /// What the server has, or how objects are stored, has changed, so the order must be made again.
+    /// What the server has, or how objects are stored or held, has changed, so the order must be made again.
     Changed,
     Refused(Refusal),
 }
@@ -100,12 +102,36 @@ impl<'a> Sender<'a> {
             length_landed: 0,
             changes_under_us: 0,
             rebased,
+            armed_since: None,
         }
     }
 
     /// `list` is all files and trees, all commits, or all tags. An empty one makes one empty part.
     /// It prints progress, and may shrink the parts. Those that have landed stay, however it ends.
     pub async fn send_ahead(&mut self, list: &[Placed], authorship: &Authorship) -> HttpResult<Ended> {
+        let disarmed = self.disarmed(authorship);
+        let ended = self.send_list(list, disarmed.as_ref().unwrap_or(authorship)).await?;
+        if let Ended::Refused(Refusal { why, .. }) = &ended
+            && disarmed.is_some()
+        {
+            console::warning(format_args!(
+                "the server refused a part ({why}); trying it with your commit's message unchanged, \
+                 so issues that it names may get a reference from each part"
+            ));
+            self.armed_since = Some(self.parts_landed);
+            return Ok(Ended::Changed);
+        }
+        // The message was not the cause, then.
+        self.armed_since.take_if(|since| matches!(ended, Ended::Refused(_)) && *since == self.parts_landed);
+        Ok(ended)
+    }
+
+    /// Hosts act on the messages of a branch's commits. `None` if `authorship` is to go as it is.
+    fn disarmed(&self, authorship: &Authorship) -> Option<Authorship> {
+        authorship.disarmed().filter(|_| self.temporary.are_branches() && self.armed_since.is_none())
+    }
+
+    async fn send_list(&mut self, list: &[Placed], authorship: &Authorship) -> HttpResult<Ended> {
         self.remote.client.note_prolonged();
         let is_for_tags = list.first().is_some_and(|first| self.objects.entry(first.index).kind == Kind::Tag);
         let (mut start, mut length_left) = (0, self.length_of(list));
@@ -163,6 +189,7 @@ impl<'a> Sender<'a> {
     /// The answer goes to `limits`. The part's commit takes its author from `commits`.
     pub async fn test_size(&mut self, length: u64, commits: &[Placed]) -> HttpResult<()> {
         let authorship = Authorship::of(&mut self.objects, commits, 0)?;
+        let authorship = self.disarmed(&authorship).unwrap_or(authorship);
         let built = self.build(&[], 0, &authorship, length)?;
         let outcome = self.send_part(built, self.limits.attempts(length, true)).await?;
         let is_excess = outcome.excess(self.remote.client.settings.retry.is_on()).is_some();

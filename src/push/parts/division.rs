@@ -93,10 +93,8 @@ impl<'a> Division<'a> {
         let (mut start, length, server) = (Vec::new(), request.len(), push_request.server);
         request.reader().take(commands.length).read_to_end(&mut start).context(READ_BACK)?;
         let objects = Objects::read(request, commands.length, server)?;
-        let settings = &remote.client.settings.push_parts;
         // A branch cannot point to a tag.
-        let may_lighten_tags =
-            objects.takes_thin && !format!("{}/", settings.namespace).starts_with("refs/heads/");
+        let may_lighten_tags = objects.takes_thin && !temporary.are_branches();
         let candidates = Candidates::of(&commands.updates, &objects.repository)?;
         Ok(Self {
             sender: Sender::new(remote, server, temporary, commands, objects),
@@ -528,7 +526,7 @@ impl<'a> Division<'a> {
             return Ok(false);
         }
         // A server that refuses even an empty part objects to the temporary ref, and not to any of the user's.
-        if self.sender.parts_landed == 0 {
+        while self.sender.parts_landed == 0 {
             let objects = &mut self.sender.objects;
             let commits = Needed::of(objects, &self.sender.commands.tips(), false)?.commits;
             let authorship = Authorship::of(objects, &commits, 0)?;

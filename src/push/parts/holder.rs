@@ -9,6 +9,7 @@ use std::process::Stdio;
 use bstr::ByteSlice;
 
 use super::objects::{Made, Objects};
+use super::references::disarm;
 use super::walk::Placed;
 use crate::base::error::Result;
 use crate::git::command::Child;
@@ -67,6 +68,13 @@ impl Authorship {
             ["author ", "committer ", "encoding "].iter().any(|name| line.starts_with_str(name))
         };
         Ok(Self([&bstr::join("\n", head.lines().filter(is_kept))[..], b"\n\n", message].concat()))
+    }
+
+    /// The same with no live reference to an issue. `None` if it has none anyway.
+    pub fn disarmed(&self) -> Option<Self> {
+        let (head, message) = self.0.split_once_str("\n\n")?;
+        let disarmed = disarm(message);
+        (disarmed != message).then(|| Self([head, b"\n\n", &disarmed].concat()))
     }
 
     /// In bytes.

@@ -16,6 +16,7 @@ mod limits;
 mod objects;
 mod oversized;
 mod plan;
+mod references;
 mod request;
 mod staying;
 mod temporary;

@@ -118,6 +118,11 @@ impl TemporaryRefs {
         Ok((prefix, is_alone))
     }
 
+    /// Whether `http.pushPartRef` puts them among the branches.
+    pub fn are_branches(&self) -> bool {
+        format!("{}/", self.namespace).starts_with("refs/heads/")
+    }
+
     /// Whether this run has sent any part.
     pub fn has_been_used(&self) -> bool {
         self.refs.iter().any(|own| own.is_in_use)
