@@ -84,6 +84,9 @@ impl<W: Write> Rounds<'_, W> {
             return Err(error);
         }
         self.updates.extend_from_slice(&commands.updates);
+        let judged = commands.updates.iter().zip(&conclusion.verdicts);
+        let pushed = judged.filter(|(_, verdict)| **verdict == Verdict::Pushed);
+        self.temporary.note_landed(pushed.map(|(update, _)| update.new));
         self.is_unfinished |= conclusion.is_unfinished();
 
         let reports = conclusion.reports();

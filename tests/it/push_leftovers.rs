@@ -171,3 +171,28 @@ fn a_push_that_is_killed_once_the_server_has_settled_has_run_every_hook() {
     running.finish();
     assert_eq!(case.on_server("cat calls"), "refs/heads/main");
 }
+
+#[test]
+fn a_ref_that_cannot_be_deleted_is_said_once_to_hold_the_refused_files() {
+    let case = PartsCase::new();
+    let refuse_deletions = "case $3 in 00000000*) echo no deletions; exit 1;; esac";
+    case.hook("update", &format!("{refuse_deletions}; [ $1 != refs/heads/main ]"));
+    case.push("server main", "40k").fails().says("refused to delete").says("stay reachable");
+    let file = case.in_work("git ls-tree -r --object-only main | head -1");
+    assert!(case.on_server("git rev-list --objects --all").contains(&file));
+
+    let small_push = |name: &str| {
+        case.server.behave();
+        case.in_work(&format!("git branch {name} $(git commit-tree -m {name} $(git mktree </dev/null))"));
+        case.push(&format!("server {name}"), "40k").succeeds().never_says("delet");
+        case.sizes().len()
+    };
+    assert_eq!([small_push("one"), small_push("two")], [1, 1]);
+    // Once the journal has expired, one push tries again, in silence.
+    case.sandbox.shell("rm home/.cache/git-remote-https/pushes/*");
+    assert_eq!([small_push("three"), small_push("four")], [2, 1]);
+
+    case.hook("update", ":");
+    case.push("server main", "40k").succeeds().never_says("delet");
+    assert!(case.temporary_refs().is_empty());
+}

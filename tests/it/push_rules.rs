@@ -230,7 +230,8 @@ fn a_server_that_denies_rewrites_and_deletions_keeps_one_temporary_branch_and_we
             .push(&format!("server {refspec}"), "30k")
             .config("http.pushPartRef", "refs/heads/tmp")
             .succeeds())
-        .says("the server refused to delete the temporary ref refs/heads/tmp/");
+        .says("the server refused to delete the temporary ref refs/heads/tmp/")
+        .never_says("stay reachable");
         case.assert_none_over(30);
         assert_eq!(case.temporary_refs().len(), 1);
     }

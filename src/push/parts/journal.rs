@@ -1,9 +1,10 @@
 //! What a temporary ref holds and what it is for, so that a later run can build on it, or spare it.
 //!
-//! The file is `pushes/NAME` in our cache, where `NAME` is the last part of the ref's name. It is only appended
-//! to. Its first line is `git-remote-https push 1`, and each further one is one of:
+//! The file is `pushes/NAME` in our cache, where `NAME` is the last part of the ref's name. A push only appends
+//! to it. Its first line is `git-remote-https push 1`, and each further one is one of:
 //!
-//! - `push`, which forgets the goals so far;
+//! - `push`, which forgets the goals so far, and any `undeletable`;
+//! - `undeletable`, once the server has refused to delete the ref;
 //! - `goal ID REF`, an update that the parts are for;
 //! - `part COMMIT PARENT LISTING ID...`, written before the part is sent, with `-` for an id that it lacks.
 //!   `PARENT` is the part before, if the journal has that.
@@ -33,6 +34,8 @@ static RETENTION: Retention =
 pub struct Journal {
     /// The value and the name of each ref.
     pub goals: Vec<(ObjectId, Vec<u8>)>,
+    /// Whether the server has refused to delete the ref since it was last used.
+    pub is_undeletable: bool,
     parts: Vec<Part>,
     /// `None` once the file has failed us.
     path: Option<PathBuf>,
@@ -73,7 +76,8 @@ impl Journal {
         let id = |word: &[u8]| ObjectId::from_hex(word).ok();
         for line in lines.lines_with_terminator().filter_map(|line| line.strip_suffix(b"\n")) {
             match line.split_str(" ").collect::<Vec<_>>()[..] {
-                [b"push"] => journal.goals.clear(),
+                [b"push"] => (journal.goals, journal.is_undeletable) = (Vec::new(), false),
+                [b"undeletable"] => journal.is_undeletable = true,
                 [b"goal", value, name] => journal.goals.extend(id(value).map(|value| (value, name.to_vec()))),
                 [b"part", commit, parent, listing, ref objects @ ..] => {
                     let objects = objects.iter().map(|word| id(word)).collect::<Option<_>>();
@@ -122,6 +126,12 @@ impl Journal {
         let words: String = ids.chain(part.objects.iter().map(Some)).map(word).collect();
         self.append(format!("part{words}\n").as_bytes());
         self.parts.push(part);
+    }
+
+    /// Replaces all that the file holds with the note that the ref cannot be deleted.
+    pub fn note_undeletable(mut self) {
+        self.is_begun = false;
+        self.append(b"undeletable\n");
     }
 
     fn append(&mut self, lines: &[u8]) {

@@ -1,5 +1,7 @@
 //! A push of our own, to temporary refs only.
 
+use std::io::{self, Write};
+
 use crate::base::error::Result;
 use crate::base::spool::Spool;
 use crate::fault::Attempts;
@@ -31,11 +33,25 @@ impl OwnPush {
     }
 
     /// The server's messages are printed, since no send-pack awaits them.
-    pub async fn send(self, remote: &mut Remote, mut attempts: Attempts) -> Outcome {
+    pub async fn send(self, remote: &mut Remote, attempts: Attempts) -> Outcome {
+        self.deliver(remote, attempts, None).await
+    }
+
+    /// The same, but the server's messages are dropped.
+    pub async fn send_quietly(self, remote: &mut Remote, attempts: Attempts) -> Outcome {
+        self.deliver(remote, attempts, Some(&mut io::sink())).await
+    }
+
+    async fn deliver(
+        self,
+        remote: &mut Remote,
+        mut attempts: Attempts,
+        messages: Option<&mut (dyn Write + 'static)>,
+    ) -> Outcome {
         let Self { commands, version, body } = self;
         let (upload, attempts) = (Upload::sized(body), &mut attempts);
         Delivery { remote, version, commands: &commands, upload, attempts, doubt: None, may_shrink: false }
-            .run(None)
+            .run(messages)
             .await
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use bstr::ByteSlice;
+use bstr::{BString, ByteSlice};
 use foldhash::HashSet;
 
 use super::journal::{Journal, Part};
@@ -24,7 +24,7 @@ use crate::os::system;
 use crate::push::commands::{Commands, Update};
 use crate::push::refspecs::destination;
 use crate::push::send_pack::PushRequest;
-use crate::push::verdict::Verdict;
+use crate::push::verdict::{Verdict, names_a_rule};
 use crate::settings::push_parts::PartSize;
 use crate::smart::{Advertisement, Remote};
 
@@ -41,6 +41,8 @@ pub struct TemporaryRefs {
     /// Those that are ours to use and to remove.
     refs: Vec<TemporaryRef>,
     owner: Option<Owner>,
+    /// The values that this run has given the user's refs.
+    landed: Vec<ObjectId>,
 }
 
 struct Owner {
@@ -69,6 +71,11 @@ impl TemporaryRef {
         Self { journal: Journal::open(&name), name, value, is_uncertain: false, is_in_use: false }
     }
 
+    /// Whether an earlier run has ended with it, and so has said what there is to say.
+    fn is_old_news(&self) -> bool {
+        !self.is_in_use && !self.journal.is_stored()
+    }
+
     /// The user's objects that it leads to, as far as its journal tells.
     pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
         self.journal.parts_under(self.value).into_iter().flat_map(|part| part.objects.iter().copied())
@@ -92,6 +99,7 @@ impl TemporaryRefs {
             hidden: HashSet::default(),
             refs: Vec::new(),
             owner: None,
+            landed: Vec::new(),
         };
         if listed.is_empty() {
             return Ok(this);
@@ -121,6 +129,11 @@ impl TemporaryRefs {
     /// Whether `http.pushPartRef` puts them among the branches.
     pub fn are_branches(&self) -> bool {
         format!("{}/", self.namespace).starts_with("refs/heads/")
+    }
+
+    /// Takes the new values of the user's refs that were pushed.
+    pub fn note_landed(&mut self, values: impl IntoIterator<Item = ObjectId>) {
+        self.landed.extend(values.into_iter().filter(|id| !id.is_null()));
     }
 
     /// Whether this run has sent any part.
@@ -275,14 +288,16 @@ impl TemporaryRefs {
     }
 
     /// Removes this run's refs, and those of earlier pushes that have landed or that `updates` have replaced.
-    /// That takes a push of its own. A failure is only a warning.
+    /// That takes a push of its own. A failure is only a warning, which later pushes do not repeat.
     pub async fn remove_those_done_with(
         &mut self,
         remote: &mut Remote,
         server: &Advertisement,
         updates: &[Update],
     ) {
-        self.refs.retain(|own| own.is_in_use || is_done_with(own, server, updates));
+        self.refs.retain(|own| {
+            own.is_in_use || (!own.journal.is_undeletable && is_done_with(own, server, updates))
+        });
         self.remove_all(remote, server).await
     }
 
@@ -297,8 +312,12 @@ impl TemporaryRefs {
         let (present, absent): (Vec<_>, Vec<_>) = self.refs.drain(..).partition(|own| own.value.is_some());
         let updates: Vec<Update> = present.iter().map(|own| own.update_to(server.hash.null())).collect();
         let outcome = match OwnPush::new(server, &updates, &[]) {
-            Ok(push) if !updates.is_empty() => Some(push.send(remote, Attempts::new()).await),
-            _ => None,
+            _ if updates.is_empty() => None,
+            Ok(push) if present.iter().all(TemporaryRef::is_old_news) => {
+                Some(push.send_quietly(remote, Attempts::new()).await)
+            }
+            Ok(push) => Some(push.send(remote, Attempts::new()).await),
+            Err(_) => None,
         };
         shutdown::set_exit_hint(None);
         let mut still_listed = None;
@@ -307,26 +326,36 @@ impl TemporaryRefs {
         }) {
             still_listed = self.list(remote).await.ok();
         }
+        let goals = present.iter().flat_map(|own| &own.journal.goals);
+        let goals: Vec<ObjectId> = goals.map(|(value, _)| *value).collect();
+        let mut has_warned = false;
         for (index, mut own) in present.into_iter().enumerate() {
-            let (name, command) = (&own.name, deletion(remote, &own.name));
-            match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.result)) {
-                Some((Verdict::Pushed, _)) => {}
-                // Somebody else has deleted it.
-                _ if still_listed.as_ref().is_some_and(|listed| !listed.contains_key(name.as_bytes())) => {}
-                Some((Verdict::Rejected(why), Ok(_))) => {
-                    console::warning(format_args!(
-                        "the server refused to delete the temporary ref {name} ({why}); it stays, and later pushes in parts use it again"
-                    ));
-                    console::hint(format_args!("someone who is allowed to delete it can run: {command}"));
-                }
-                _ => {
-                    console::warning("could not delete the temporary ref that held the parts of a push");
-                    console::hint(format_args!(
-                        "the next push tries again; to delete it yourself: {command}"
-                    ));
-                }
+            let refusal =
+                match outcome.as_ref().map(|outcome| (&outcome.refs[index].verdict, &outcome.result)) {
+                    Some((Verdict::Rejected(why), Ok(_))) => Some(why),
+                    _ => None,
+                };
+            // Somebody else may have deleted it.
+            let is_gone =
+                outcome.as_ref().is_some_and(|outcome| outcome.refs[index].verdict == Verdict::Pushed)
+                    || still_listed.as_ref().is_some_and(|listed| !listed.contains_key(own.name.as_bytes()));
+            if !is_gone && !own.is_old_news() {
+                warn_of_leftover(remote, &own.name, refusal);
+                has_warned = true;
             }
-            own.journal.remove();
+            match !is_gone && refusal.is_some_and(|why| names_a_rule(why)) {
+                true => own.journal.note_undeletable(),
+                false => own.journal.remove(),
+            }
+        }
+        let haves = || Ok([server.tips(|name| !self.listed.contains(name))?, self.landed.clone()].concat());
+        if has_warned && !are_reached(&goals, haves) {
+            console::warning(
+                "the push did not land in full, but the files that went ahead stay reachable through the temporary ref",
+            );
+            console::hint(
+                "anyone who can fetch can read them until it is deleted; replace any secret that they hold",
+            );
         }
         for mut own in absent {
             if own.is_uncertain {
@@ -340,16 +369,38 @@ impl TemporaryRefs {
     }
 }
 
+/// For a ref that is still there. `refusal` is the server's words, if it has answered.
+fn warn_of_leftover(remote: &Remote, name: &str, refusal: Option<&BString>) {
+    let command = deletion(remote, name);
+    if let Some(why) = refusal {
+        console::warning(format_args!(
+            "the server refused to delete the temporary ref {name} ({why}); it stays, and later pushes in parts use it again"
+        ));
+        console::hint(format_args!("someone who is allowed to delete it can run: {command}"));
+    } else {
+        console::warning("could not delete the temporary ref that held the parts of a push");
+        console::hint(format_args!("the next push tries again; to delete it yourself: {command}"));
+    }
+}
+
 /// Whether each ref that `own` was for is among `updates`, or has what it was to get.
 fn is_done_with(own: &TemporaryRef, server: &Advertisement, updates: &[Update]) -> bool {
     let replaced: HashSet<&[u8]> = updates.iter().map(|update| &update.name[..]).collect();
     let open = own.journal.goals.iter().filter(|(_, name)| !replaced.contains(&name[..]));
-    let open: Vec<String> = open.map(|(value, _)| value.to_string()).collect();
+    let open: Vec<ObjectId> = open.map(|(value, _)| *value).collect();
+    are_reached(&open, || server.tips(|name| name != own.name.as_bytes()))
+}
+
+/// Whether `haves` lead to all of `values`. Any failure gives `false`.
+fn are_reached(values: &[ObjectId], haves: impl Fn() -> Result<Vec<ObjectId>>) -> bool {
     let lacking = || {
-        let haves = server.tips(|name| name != own.name.as_bytes())?;
-        Repository::current()?.list_objects(open.iter().cloned(), &haves, &["--max-count=1"])
+        Repository::current()?.list_objects(
+            values.iter().map(ObjectId::to_string),
+            &haves()?,
+            &["--max-count=1"],
+        )
     };
-    open.is_empty() || lacking().is_ok_and(|objects| objects.is_empty())
+    values.is_empty() || lacking().is_ok_and(|objects| objects.is_empty())
 }
 
 /// A push that `may_repeat_name` takes that of any earlier run with the same refs, and with it that run's journal.
