@@ -131,7 +131,8 @@ impl<'a> Delivery<'a> {
     async fn prepare(&self) -> HttpResult<Request> {
         let Remote { client, url, .. } = &*self.remote;
         // Before a large upload, an empty push gets any challenge out of the way.
-        if self.upload.length().is_none() && !client.logins.at(url).is_proven() {
+        let is_large = self.upload.length().is_none() || self.upload.is_tentative();
+        if is_large && !client.logins.at(url).is_proven() {
             let empty = Upload::sized(Spool::holding(FLUSH.to_vec()));
             let probe = self.remote.post(Service::ReceivePack, self.version, Purpose::Read, empty)?;
             client.send(&probe, &mut Attempts::new()).await?.finish().await;
@@ -186,6 +187,8 @@ impl<'a> Delivery<'a> {
             RefOutcome { name: update.name.clone(), verdict, may_go_again }
         };
         let refs = self.commands.updates.iter().enumerate().map(conclude).collect();
-        Outcome { refs, result, inquiry: remote_refs.map(|found| found.map(drop)), sent }
+        let mut outcome = Outcome { refs, result, inquiry: remote_refs.map(|found| found.map(drop)), sent };
+        outcome.sent = self.upload.length_if_held_back().filter(|_| outcome.is_too_large()).unwrap_or(sent);
+        outcome
     }
 }

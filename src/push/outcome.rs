@@ -21,7 +21,7 @@ pub struct Outcome {
     pub result: HttpResult<Report>,
     /// Whether the refs could be listed after a try that may have been processed. `None` if no try is in doubt.
     pub inquiry: Option<Result<()>>,
-    /// How many bytes of the last try were handed to the connection.
+    /// How many bytes of the last try were handed to the connection, or its length if that alone was refused.
     pub sent: u64,
 }
 

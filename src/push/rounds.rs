@@ -141,7 +141,7 @@ impl<W: Write> Rounds<'_, W> {
                     may_shrink,
                 };
                 let outcome = delivery.run(Some(&mut send_pack.input)).await;
-                let tried = upload.length().unwrap_or(outcome.sent);
+                let tried = upload.length().filter(|_| !upload.is_tentative()).unwrap_or(outcome.sent);
                 let request = match may_shrink && Division::may_help(self.remote, &outcome) {
                     true => upload.take_whole().await.inspect_err(|error| console::warning(error)).ok(),
                     false => None,

@@ -10,9 +10,9 @@ use super::commands::Commands;
 use super::refspecs::making;
 use super::report::{self, Report};
 use super::send_pack_output::SendPackOutput;
-use crate::base::console;
 use crate::base::error::{Context, Result, fail};
 use crate::base::spool::Spool;
+use crate::base::{console, progress};
 use crate::fault::HttpResult;
 use crate::git::command::{Child, git, write_to_git};
 use crate::git::credential::lend_login;
@@ -24,6 +24,9 @@ use crate::transport::{Source, Upload};
 const ARGUMENTS: [&str; 4] = ["send-pack", "--stateless-rpc", "--helper-status", "--stdin"];
 /// How much of a push that may have to go in parts is held in memory, when no disk takes it.
 const MOST_IN_MEMORY: usize = 256 << 20;
+/// Under `auto`, a push up to this size states its length, which a proxy can refuse before the upload. A larger one
+/// streams, so that git's progress is the upload's.
+const MOST_MEASURED: u64 = 64 << 20;
 
 /// What git asked to have pushed.
 #[derive(Clone, Copy)]
@@ -93,13 +96,15 @@ impl SendPack {
     pub async fn read_request(&self, remote: &Remote, size: PartSize) -> Result<Written> {
         let largest_sized = remote.client.settings.largest_sized_body;
         let limit = if let PartSize::AtMost(limit) = size { Some(limit) } else { None };
+        let most_sized =
+            if size == PartSize::Auto { largest_sized.max(MOST_MEASURED) } else { largest_sized };
         let mut start =
             if size == PartSize::Off { Spool::new() } else { Spool::with_reserve(MOST_IN_MEMORY) };
         let mut commands = Commands::default();
         let mut rest: Option<Box<dyn Source>> = None;
         while let Some(chunk) = self.output.next_chunk().await? {
             start.append(&chunk);
-            let is_large = (limit.is_none() && start.len() > largest_sized) || start.check_disk().is_err();
+            let is_large = (limit.is_none() && start.len() > most_sized) || start.check_disk().is_err();
             if commands.feed(&chunk)? && is_large && !commands.updates.is_empty() {
                 rest = Some(Box::new(self.output.clone()));
                 break;
@@ -115,12 +120,18 @@ impl SendPack {
             }
             _ => {}
         }
-        if rest.is_some() || start.len() > largest_sized {
+        if rest.is_some() || start.len() > most_sized {
             remote.announce(Service::ReceivePack, "chunked");
             return Ok(Written::Request(commands, Upload::chunked(start, rest)));
         }
         remote.announce(Service::ReceivePack, &format!("{} bytes", start.len()));
-        Ok(Written::Request(commands, Upload::sized(start)))
+        if start.len() <= largest_sized {
+            return Ok(Written::Request(commands, Upload::sized(start)));
+        }
+        if remote.shows_progress {
+            console::line(format_args!("Pushing {}", progress::size(start.len())));
+        }
+        Ok(Written::Request(commands, Upload::tentative(start)))
     }
 
     /// The start of the request `first`, signed anew. A server's nonce is good only for a short time.

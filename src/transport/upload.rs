@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
+use tokio::time::{Sleep, sleep};
 
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::lock;
@@ -17,6 +18,8 @@ use crate::fault::BodySent;
 use crate::trace::curl::{self, Direction};
 
 const CHUNK_SIZE: u64 = 64 << 10;
+/// Where a refusal takes longer than this to come, TCP lets little go out meanwhile.
+const PAUSE: Duration = Duration::from_millis(200);
 
 /// Where the rest of a body comes from, while it is still being made.
 pub trait Source: Send {
@@ -36,6 +39,7 @@ struct State {
     produced: u64,
     stated_length: Option<u64>,
     needs_length: bool,
+    pauses: bool,
     attempt: Attempt,
 }
 
@@ -52,6 +56,24 @@ impl Upload {
     /// A body that is sent with its length.
     pub fn sized(content: Spool) -> Arc<Self> {
         Self::new(content, None, true)
+    }
+
+    /// The same, for a length that may be refused: it pauses after its first chunk, so that little is sent in vain.
+    /// That stands in for `Expect: 100-continue`, whose answer reqwest does not pass on.
+    pub fn tentative(content: Spool) -> Arc<Self> {
+        let upload = Self::sized(content);
+        lock(&upload.0).pauses = true;
+        upload
+    }
+
+    pub fn is_tentative(&self) -> bool {
+        lock(&self.0).pauses
+    }
+
+    /// The length of a tentative body whose latest attempt got no further than its pause.
+    pub fn length_if_held_back(&self) -> Option<u64> {
+        let state = lock(&self.0);
+        state.stated_length.filter(|_| state.pauses && state.attempt.sent <= CHUNK_SIZE)
     }
 
     /// A body that is sent in chunks: `start`, then whatever `rest` gives.
@@ -74,6 +96,7 @@ impl Upload {
             produced: copy.len(),
             stated_length: states_length.then(|| copy.len()),
             needs_length: false,
+            pauses: false,
             copy: Ok(copy),
             source,
             source_error: None,
@@ -206,7 +229,12 @@ impl Upload {
     /// The body of the latest attempt. Of several, only one may ever be read.
     pub fn body(self: &Arc<Self>) -> UploadBody {
         let state = lock(&self.0);
-        UploadBody { upload: self.clone(), number: state.attempt.number, left: state.stated_length }
+        UploadBody {
+            upload: self.clone(),
+            number: state.attempt.number,
+            left: state.stated_length,
+            pause: None,
+        }
     }
 }
 
@@ -252,6 +280,7 @@ pub struct UploadBody {
     upload: Arc<Upload>,
     number: u64,
     left: Option<u64>,
+    pause: Option<Pin<Box<Sleep>>>,
 }
 
 impl Body for UploadBody {
@@ -263,6 +292,9 @@ impl Body for UploadBody {
         let mut state = lock(&this.upload.0);
         if state.attempt.number != this.number {
             return Poll::Ready(Some(Err(io::Error::other("the upload was abandoned"))));
+        }
+        if state.pauses && state.attempt.sent > 0 && this.left != Some(0) {
+            ready!(this.pause.get_or_insert_with(|| Box::pin(sleep(PAUSE))).as_mut().poll(context));
         }
         let next = state.poll_next(context);
         state.attempt.starved = next.is_pending().then(|| context.waker().clone());

@@ -21,10 +21,12 @@ pub fn prepared(history: History, hash: &str) -> Sandbox {
     sandbox
 }
 
+/// It repacks in the foreground, so that no pack vanishes from under `git fsck`.
 pub fn empty_server(sandbox: &Sandbox, hash: &str) {
     sandbox.shell(&format!(
         "rm -rf srv/repo.git; git init -q --bare --object-format={hash} srv/repo.git; cd srv/repo.git
-         git config http.receivepack true; git config receive.fsckObjects true; git config receive.advertisePushOptions true"
+         git config http.receivepack true; git config receive.fsckObjects true; git config receive.advertisePushOptions true
+         git config maintenance.autoDetach false"
     ));
     sandbox.script("srv/repo.git/hooks/post-receive", "echo $GIT_PUSH_OPTION_0 $(cut -d' ' -f3) >>calls");
 }

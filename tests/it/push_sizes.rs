@@ -1,8 +1,13 @@
 //! How a push is divided: whatever its history, and however a host shows that it was too much.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use bstr::ByteSlice;
+use rustix::process::Signal;
 
 use crate::parts_case::{ALL, PartsCase, bytes_pushed, has_user_refs};
+use crate::support::daemons::nginx;
 use crate::support::middlebox::Middlebox;
 use crate::support::{Act, End, Kind, Seen, packet};
 
@@ -222,4 +227,30 @@ fn a_file_that_is_nearly_all_of_a_refused_push_is_still_tried() {
     case.limit(100, 413);
     case.push("server main", "auto").succeeds().says("in parts");
     case.assert_landed("main");
+}
+
+#[test]
+fn a_proxy_that_refuses_a_length_gets_little_of_that_body() {
+    let case = PartsCase::new();
+    case.in_work(
+        "for n in $(seq 80); do head -c 50000 /dev/urandom >f$n; done; git add .; git commit -qm many",
+    );
+    let proxy = nginx(&case.sandbox, "", "client_max_body_size 1m;");
+    for (version, persist) in [("HTTP/1.1", 0), ("HTTP/2", 0), ("HTTP/1.1", 30)] {
+        case.start_over();
+        let sent = Arc::new(AtomicUsize::new(0));
+        let counted = sent.clone();
+        let link = Middlebox::start("127.0.0.1:0", proxy.port, move |passing| {
+            counted.fetch_add(if passing.is_from_client { passing.bytes.len() } else { 0 }, SeqCst);
+            true
+        });
+        let run = case.push(&format!("https://127.0.0.1:{}/smart/repo.git {ALL}", link.port), "auto");
+        run.config("http.version", version).config("http.persist", persist).succeeds().says("in parts");
+        case.sandbox.signal_keepers(Signal::KILL);
+        case.assert_as_whole();
+        let whole: f64 =
+            case.in_work("git pack-objects -q --all --stdout </dev/null | wc -c").parse().unwrap();
+        let cost = sent.load(SeqCst) as f64 / whole;
+        assert!(cost <= 1.2, "{version} {persist}: {cost}");
+    }
 }

@@ -314,11 +314,12 @@ impl<'a> Sender<'a> {
 
     async fn send_part(
         &mut self,
-        Built { push, value, cargo }: Built,
+        Built { mut push, value, cargo }: Built,
         attempts: Attempts,
     ) -> Result<Outcome> {
         halt_if_abandoned().await;
         let length = push.body.len();
+        push.is_tentative = self.limits.is_untried(length);
         trace2::data("http/push-part-bytes", length);
         let is_for_tags = matches!(cargo, Cargo::TagDeltas(_));
         let own = self.temporary_ref(is_for_tags)?;

@@ -87,7 +87,8 @@ impl LastRequest {
             sender.objects.write_pack(&indexes, &[], &mut body)?;
         }
         let (version, may_shrink) = (sender.server.version, !sender.limits.is_fixed);
-        let upload = Upload::sized(body);
+        let upload =
+            if sender.limits.is_untried(body.len()) { Upload::tentative(body) } else { Upload::sized(body) };
         let delivery = Delivery {
             remote: sender.remote,
             version,

@@ -8,6 +8,8 @@ use crate::settings::push_parts::{PartSize, SMALLEST_PART};
 pub const STRIKES: u32 = 2;
 /// No host is taken to fail on this many refs.
 pub const FEWEST_REFS: usize = 10;
+/// Less than this is sent sooner than a refusal is waited for.
+const WORTH_A_PAUSE: u64 = 256 << 10;
 
 /// Each size is that of a request's whole body, in bytes. The type's maximum stands for no known limit.
 #[derive(Debug)]
@@ -72,6 +74,11 @@ impl Limits {
             true if self.has_grown && length > self.proven => Attempts::with_strikes(1),
             may_shrink => first_attempts(may_shrink, Some(length)),
         }
+    }
+
+    /// Whether a request of `length` is large, and may well be refused for it.
+    pub fn is_untried(&self, length: u64) -> bool {
+        !self.is_fixed && length > self.proven.max(WORTH_A_PAUSE)
     }
 
     /// Under `auto`, enough full parts that pass double the size of the next.

@@ -18,6 +18,8 @@ pub struct OwnPush {
     version: u8,
     /// Any pack is to be appended.
     pub body: Spool,
+    /// Whether its length may be refused.
+    pub is_tentative: bool,
 }
 
 impl OwnPush {
@@ -29,7 +31,7 @@ impl OwnPush {
         let capabilities: String = offered.flat_map(|word| [" ", word]).collect();
         let (mut commands, start) = Commands::encode(shallows, updates, capabilities.as_bytes())?;
         commands.is_harmless_twice = true;
-        Ok(Self { commands, version: server.version, body: Spool::holding(start) })
+        Ok(Self { commands, version: server.version, body: Spool::holding(start), is_tentative: false })
     }
 
     /// The server's messages are printed, since no send-pack awaits them.
@@ -48,8 +50,9 @@ impl OwnPush {
         mut attempts: Attempts,
         messages: Option<&mut (dyn Write + 'static)>,
     ) -> Outcome {
-        let Self { commands, version, body } = self;
-        let (upload, attempts) = (Upload::sized(body), &mut attempts);
+        let Self { commands, version, body, is_tentative } = self;
+        let upload = if is_tentative { Upload::tentative(body) } else { Upload::sized(body) };
+        let attempts = &mut attempts;
         Delivery { remote, version, commands: &commands, upload, attempts, doubt: None, may_shrink: false }
             .run(messages)
             .await
