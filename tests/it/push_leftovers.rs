@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::parts_case::{PartsCase, has_user_refs};
-use crate::support::{Act, End, Kind, wait_for};
+use crate::support::{Act, End, Kind, packet, wait_for};
 
 /// Leaves two parts of a push of `main` on the server.
 fn leave_parts(case: &PartsCase) {
@@ -195,4 +195,21 @@ fn a_ref_that_cannot_be_deleted_is_said_once_to_hold_the_refused_files() {
     case.hook("update", ":");
     case.push("server main", "40k").succeeds().never_says("delet");
     assert!(case.temporary_refs().is_empty());
+}
+
+#[test]
+fn a_part_that_the_servers_own_repack_has_spoilt_goes_again() {
+    let case = PartsCase::new();
+    let mut count = 0;
+    case.server.script(move |request| {
+        count += usize::from(request.kind() == Kind::Push);
+        let Some(name) = request.pushed_refs().pop().filter(|_| count == 2) else {
+            return Act::Pass;
+        };
+        let refusal = packet(&format!("ng {name} unable to migrate objects to permanent storage\n"));
+        Act::typed(200, "x/y", packet(&format!("\x01{}{refusal}0000", packet("unpack ok\n"))) + "0000")
+    });
+    case.push("server main", "40k").succeeds().never_says("refused");
+    case.assert_none_over(40);
+    case.assert_landed("main");
 }

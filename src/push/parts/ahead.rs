@@ -29,6 +29,8 @@ use crate::trace::trace2;
 const OVERHEAD: u64 = 500;
 /// After this many, whoever keeps deleting the temporary ref has won.
 const MOST_CHANGES_UNDER_US: u32 = 3;
+/// Git's words when a repack, which an earlier part may have set off, removes a folder from under a push.
+const LOST_TO_REPACK: &str = "unable to migrate objects to permanent storage";
 
 /// All that both the parts and the last request work on.
 pub struct Sender<'a> {
@@ -371,6 +373,12 @@ impl<'a> Sender<'a> {
     /// For a part that has failed, and that a smaller one would not mend.
     async fn explain(&mut self, mut outcome: Outcome, length: u64) -> HttpResult<Ended> {
         let (is_too_large, is_for_all) = (outcome.is_too_large(), outcome.refusal_of_all().is_some());
+        if matches!(&outcome.refs[0].verdict, Verdict::Rejected(why) if why == LOST_TO_REPACK)
+            && self.changes_under_us < MOST_CHANGES_UNDER_US
+        {
+            self.changes_under_us += 1;
+            return Ok(Ended::Changed);
+        }
         // An earlier part that had seemed lost may have moved the ref under this one, or somebody has deleted it.
         if matches!(&outcome.refs[0].verdict, Verdict::Rejected(why) if outcome.result.is_ok() && !names_a_rule(why))
             && self.changes_under_us < MOST_CHANGES_UNDER_US
