@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
+use std::mem::take;
 use std::rc::Rc;
 
 use foldhash::fast::FixedState;
@@ -117,10 +118,16 @@ impl Inventory {
                 self.standings[index] = standing;
             }
         }
-        let mut missing = std::mem::take(&mut self.found.missing);
-        missing.retain(|need| self.objects.find(need.id).map(|index| self.reach(*need, index)).is_none());
-        missing.shrink_to_fit();
-        self.found.missing = missing;
+        let (missing, unclassified) = (take(&mut self.found.missing), take(&mut self.unclassified));
+        (self.found.missing, self.unclassified) =
+            (self.still_absent(missing), self.still_absent(unclassified));
+    }
+
+    /// The walk goes on to the others.
+    fn still_absent(&mut self, mut needs: Vec<Need>) -> Vec<Need> {
+        needs.retain(|need| self.objects.find(need.id).map(|index| self.reach(*need, index)).is_none());
+        needs.shrink_to_fit();
+        needs
     }
 
     /// Adds a tag if what it points to is in the pack, as `include-tag` does.
@@ -195,7 +202,7 @@ impl Inventory {
 
     /// Tells the commits that are missing from those that the server has left out, with all that is in their trees.
     fn classify(&mut self) -> Result<()> {
-        let needs = std::mem::take(&mut self.unclassified);
+        let needs = take(&mut self.unclassified);
         let Some(local) = self.objects.local.as_mut().filter(|_| !needs.is_empty()) else {
             return Ok(());
         };
@@ -272,6 +279,14 @@ impl Walk for Inventory {
 
     fn count_wanted(&self) -> u64 {
         self.standings.iter().filter(|standing| **standing != Standing::Extra).count() as u64
+    }
+
+    fn count_reached(&self) -> u64 {
+        self.standings.iter().filter(|standing| **standing == Standing::Reached).count() as u64
+    }
+
+    fn want_nothing(&mut self) {
+        self.standings.fill(Standing::Extra);
     }
 
     fn largest_blobs(&self, most: usize) -> (Vec<ObjectId>, u64) {

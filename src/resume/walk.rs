@@ -88,6 +88,12 @@ pub trait Walk {
     /// How many objects git would get now.
     fn count_wanted(&self) -> u64;
 
+    /// How many of those the walk has come to. The others came for git's own request.
+    fn count_reached(&self) -> u64;
+
+    /// From here on, git gets only what its own request brings. The walk must have ended.
+    fn want_nothing(&mut self);
+
     /// Up to `most` of the blobs that have arrived, and the size of the others.
     fn largest_blobs(&self, most: usize) -> (Vec<ObjectId>, u64);
 

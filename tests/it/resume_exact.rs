@@ -1,8 +1,9 @@
 //! A resumed fetch leaves the objects that an uncut one would, and no others.
 
 use crate::cut_case::{BITMAPS, Case, NO_FILTERS, assert_same_lines};
+use crate::resume_later::CARRIES_ON;
 use crate::support::history::fingerprint;
-use crate::support::{Flavor, Kind};
+use crate::support::{Act, End, Flavor, Kind};
 
 /// It has commits of the server's that none of its refs leads to, and objects that the server has never seen.
 const REFERENCE: &str = "git init -q --bare reference; cd reference
@@ -84,4 +85,53 @@ fn a_fetch_from_a_fork_into_a_partial_clone_leaves_the_promised_files_alone() {
             assert!(from_fork.count() <= times + 2);
         }
     }
+}
+
+#[test]
+fn a_branch_that_moves_between_two_runs_loses_nothing_that_was_kept() {
+    for (start, command) in
+        [("", "fetch"), ("--filter=blob:limit=1m", "fetch"), ("--depth=1", "fetch --depth=1")]
+    {
+        let before = format!(
+            "git -C srv/repo.git branch -m main new; git -C srv/repo.git branch main v15^{{}}
+             git clone -qn --single-branch -b main --no-tags {start} URL base; git -C srv/repo.git branch -f main new~"
+        );
+        let mut case = Case::new(Flavor::Plain, "sha1", ":", &before, &format!("-C copy {command}"));
+        case.give_up_at(case.length * 7 / 10);
+        case.sandbox.git("-C srv/repo.git branch -f main new");
+        case.sandbox.script_expecting(&case.script, Some(false)).succeeds();
+        case.expected = fingerprint(&case.sandbox, "copy");
+        case.run().succeeds().says(CARRIES_ON);
+        case.assert_as_uncut();
+    }
+}
+
+#[test]
+fn a_listed_tag_that_the_server_would_not_send() {
+    // As one does that serves a namespace.
+    let listed =
+        |tag: &str, commit: &str| crate::support::packet(&format!("{tag} refs/tags/ghost peeled:{commit}\n"));
+    let set_up = "git update-ref refs/ghost $(git tag -am ghost ghost main~; git rev-parse ghost; git tag -d ghost >/dev/null)";
+    let case = Case::clone_with(set_up, "--single-branch");
+    let line =
+        listed(&case.sandbox.tip("srv/repo.git", "refs/ghost"), &case.sandbox.tip("srv/repo.git", "main~"));
+    let add_tag = Act::rewrite(move |_, body| [&body[..body.len() - 4], line.as_bytes(), b"0000"].concat());
+    // The second cut comes before the tags that were counted.
+    for offset in [case.length / 2, case.pack_start + 9000] {
+        let (add_tag, mut cut) = (add_tag.clone(), Some(Act::Cut(offset, End::Close)));
+        case.server.script(move |request| match request.kind() {
+            Kind::LsRefs => add_tag.clone(),
+            Kind::Fetch => cut.take().unwrap_or(Act::Pass),
+            _ => Act::Pass,
+        });
+        case.run().succeeds().says("objects, resuming");
+        case.assert_as_uncut();
+    }
+}
+
+#[test]
+fn a_tagged_tree_that_the_server_filters_out() {
+    let set_up = "git tag -am tree tree main~^{tree}";
+    let case = Case::new(Flavor::Plain, "sha1", set_up, "", "clone -n --filter=tree:0 URL copy");
+    case.survives_one_cut_and_two();
 }

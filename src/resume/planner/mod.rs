@@ -230,11 +230,18 @@ impl Planner {
                 selection.forbids_thin |= forbids_thin;
                 return Ok(Some(NextRequest::Selection(selection)));
             }
+            let exact_count = self.count_to_match.filter(|_| self.fetch.is_predictable());
+            let lacks_tags =
+                self.fetch.includes_tags && exact_count.is_none_or(|count| walk.count_wanted() < count);
             if !walk.findings().missing.is_empty() {
                 self.fall_back(Error::new("slices of its history left objects out"))?;
-            } else if self.fetch.includes_tags && self.stage != Stage::Tags {
+            } else if lacks_tags && self.stage != Stage::Tags {
                 self.stage = Stage::ListingTags;
                 return Ok(Some(NextRequest::TagList));
+            } else if exact_count.is_some_and(|count| walk.count_reached() > count) {
+                // The server has left out something that it lists, such as a tag, and only it knows what.
+                walk.want_nothing();
+                (self.strategies, self.stage) = ([Strategy::StartOver].into(), Stage::MatchingCount);
             } else {
                 let has_repeated = self.strategies.front() == Some(&Strategy::Repeat);
                 self.strategies =
@@ -306,7 +313,7 @@ impl Planner {
             self.ask_another_way(Error::new("the server left out objects that were asked for"))?;
         }
         // A server that keeps inventing objects must not keep us here for ever.
-        if strategy == Strategy::ById
+        if strategy != Strategy::Slices
             && walk.findings().received > self.promised.saturating_mul(1000) + 1_000_000
         {
             fail!("the server sent far more objects than it had promised");

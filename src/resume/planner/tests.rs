@@ -33,6 +33,12 @@ impl Walk for FakeWalk {
     fn count_wanted(&self) -> u64 {
         self.found.received
     }
+    fn count_reached(&self) -> u64 {
+        self.found.received
+    }
+    fn want_nothing(&mut self) {
+        self.found.received = 0;
+    }
     fn largest_blobs(&self, _: usize) -> (Vec<ObjectId>, u64) {
         (vec![id(200)], 0)
     }

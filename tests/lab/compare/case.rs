@@ -98,6 +98,7 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("poor", READS, 70, "silent-discovery silent-fetch crawl"),
     ("large-packs", READS, 25, "cut cut cut cut end-early cut-early 500 502 504"),
     ("most-wants", READS, 50, "413 408"),
+    ("moved", READS, 15, "yes"),
     ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
 ];
 
@@ -158,6 +159,11 @@ impl Case {
             (
                 self.has("refusal"),
                 &["fault1", "fault2", "fault3", "chunked", "kill", "anonymous", "after-cut"],
+            ),
+            // The earlier run's partial pack must be for a later run to use.
+            (
+                !retries || ["http.resume", "http.resumeDir", "refusal"].iter().any(|name| self.has(name)),
+                &["moved"],
             ),
             // A second run would see the colleague's push, which stock's only run did not.
             (self.has("colleague"), &["kill"]),

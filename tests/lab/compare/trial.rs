@@ -1,15 +1,18 @@
 //! Runs a case under each helper from the same start, and notes all that can be seen afterwards.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use bstr::ByteSlice;
 use rustix::process::Signal;
 
 use super::case::{Case, Work};
 use super::link::{Link, Record, user_refs};
 use super::world::{self, is_temporary};
+use crate::support::backend::Answer;
 use crate::support::push_report::{self, Claim};
-use crate::support::{Flavor, Kind, Outcome, Sandbox, Server, wait_for};
+use crate::support::{Act, Flavor, Kind, Outcome, Sandbox, Server, wait_for};
 
 const HANG_LIMIT: Duration = Duration::from_secs(120);
 /// Bounds each watch of the refs. A slow hook takes a tenth of it.
@@ -155,6 +158,9 @@ impl Bench<'_> {
     /// Also returns what was untrue, and whether a run that was killed had got the user's push to the server.
     fn run_ours(&self, runs: usize, reply_size: usize) -> (Side, Link, Vec<String>, bool) {
         self.start_over();
+        if self.case.has("moved") {
+            self.give_up_before_last_push();
+        }
         let link = Link::faulty(self.case, &self.server, reply_size);
         let (mut outcomes, mut untruths, mut had_reached_hooks) = (Vec::new(), Vec::new(), false);
         let mut before_kill = String::new();
@@ -174,6 +180,26 @@ impl Bench<'_> {
             link.call_off_kill();
         }
         (self.side(outcomes), link, untruths, had_reached_hooks)
+    }
+
+    /// Leaves the partial pack of a run that gave up while the server's main branch was one commit behind.
+    fn give_up_before_last_push(&self) {
+        let last = self.sandbox.tip("srv/repo.git", "main");
+        self.sandbox.git("-C srv/repo.git update-ref refs/heads/main main~");
+        let is_cut = AtomicBool::new(false);
+        let cut_then_fail = move |head: &mut Answer, mut body: Vec<u8>| {
+            if is_cut.load(SeqCst) {
+                head.status = 503;
+            } else if let Some(start) = body.find("\x01PACK") {
+                body.truncate(start + (body.len() - start) * 2 / 3);
+                is_cut.store(true, SeqCst);
+            }
+            body
+        };
+        self.server.always(Kind::Fetch, Act::rewrite(cut_then_fail));
+        self.sandbox.ours(&self.arguments).retries(1).finish();
+        self.start_over();
+        assert_eq!(self.sandbox.tip("srv/repo.git", "main"), last);
     }
 
     /// A run that was killed leaves only what it had said.
