@@ -6,7 +6,10 @@ use flate2::{Decompress, FlushDecompress, Status};
 use super::format::{
     EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE, Unreadable, parse_pack_header,
 };
-use crate::git::object::HashKind;
+use crate::git::object::{HashKind, Kind};
+
+/// Enough of an object to tell its kind by.
+const OPENING: usize = 8;
 
 /// The start of a pack, up to the end of an object.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -20,6 +23,7 @@ pub struct Prefix {
 }
 
 /// Stops at the first delta that names its base by id, since that base may be anywhere, or nowhere.
+/// It also stops at an object that looks like another kind than it claims, since no checksum but the pack's covers that.
 pub struct Scanner {
     hash: HashKind,
     /// What git may have so far.
@@ -30,6 +34,9 @@ pub struct Scanner {
     starts: Vec<u64>,
     stage: Stage,
     header: Vec<u8>,
+    /// Of the object that is arriving, unless it is a delta.
+    claimed_kind: Option<Kind>,
+    opening: Vec<u8>,
     inflater: Decompress,
     discard: Vec<u8>,
 }
@@ -39,7 +46,7 @@ enum Stage {
     PackHeader,
     EntryHeader,
     Data(u64),
-    /// At the checksum, or at a delta on an id.
+    /// At the checksum, or at an entry that git is not to have yet.
     Stopped,
     Damaged,
 }
@@ -53,6 +60,8 @@ impl Scanner {
             starts: Vec::new(),
             stage: Stage::PackHeader,
             header: Vec::new(),
+            claimed_kind: None,
+            opening: Vec::new(),
             inflater: Decompress::new(true),
             discard: vec![0; 64 << 10],
         }
@@ -97,6 +106,8 @@ impl Scanner {
                     _ => Stage::Data(header.size),
                 };
                 self.starts.push(start);
+                self.claimed_kind = if let Form::Whole(kind) = header.form { Some(kind) } else { None };
+                self.opening.clear();
                 (stage, length)
             })
         };
@@ -119,7 +130,14 @@ impl Scanner {
         let (read_before, made_before) = (self.inflater.total_in(), self.inflater.total_out());
         let status = self.inflater.decompress(bytes, &mut self.discard, FlushDecompress::None);
         let (taken, made) = (self.inflater.total_in() - read_before, self.inflater.total_out());
+        let wanted = (OPENING - self.opening.len()).min((made - made_before) as usize);
+        self.opening.extend_from_slice(&self.discard[..wanted]);
         match status {
+            Ok(Status::StreamEnd)
+                if size > 0 && self.claimed_kind.is_some_and(|kind| kind != seeming_kind(&self.opening)) =>
+            {
+                self.stage = Stage::Stopped
+            }
             Ok(Status::StreamEnd) if made == size => {
                 self.whole.objects += 1;
                 self.whole.end = self.position + taken;
@@ -133,5 +151,18 @@ impl Scanner {
 
     fn between_entries(&self) -> Stage {
         if self.whole.objects < self.whole.promised { Stage::EntryHeader } else { Stage::Stopped }
+    }
+}
+
+/// A file may begin as any other object does. The pack then only reaches git later.
+fn seeming_kind(opening: &[u8]) -> Kind {
+    let modes = ["40000 ", "040000 ", "100644 ", "100755 ", "100664 ", "120000 ", "160000 "];
+    match opening {
+        [b't', b'r', b'e', b'e', b' ', a, b, c] if [a, b, c].into_iter().all(u8::is_ascii_hexdigit) => {
+            Kind::Commit
+        }
+        [b'o', b'b', b'j', b'e', b'c', b't', b' ', a] if a.is_ascii_hexdigit() => Kind::Tag,
+        _ if modes.iter().any(|mode| opening.starts_with(mode.as_bytes())) => Kind::Tree,
+        _ => Kind::Blob,
     }
 }

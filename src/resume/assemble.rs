@@ -98,7 +98,9 @@ impl Assembly<'_> {
         let spare =
             Vec::from_iter((0..is_due.len()).rev().filter(is_spare).take(count.saturating_sub(awaited)));
         if count - spare.len() != awaited {
-            fail!("the server no longer has the objects that it had counted at first");
+            fail!(
+                "the pack's start does not fit the rest: it arrived damaged, or the server's objects have changed"
+            );
         }
         spare.into_iter().for_each(|index| is_due[index] = false);
         Ok((is_due, awaited))

@@ -225,6 +225,19 @@ fn one_flipped_bit_loses_only_what_follows_it() {
 }
 
 #[test]
+fn a_flipped_bit_that_changes_an_objects_kind() {
+    let case = Case::clone_with(":", "");
+    let first_entry = case.pack_start + 12;
+    let flip = move |_: &mut _, mut body: Vec<u8>| {
+        body[first_entry] ^= 0x20;
+        body
+    };
+    case.server.fault(Kind::Fetch, 1, Act::rewrite(flip));
+    case.run().succeeds().says("pack damaged within");
+    case.assert_as_uncut();
+}
+
+#[test]
 fn a_mirror_with_more_refs_than_the_host_takes_in_one_request() {
     let set_up = "for n in $(seq 450); do echo create refs/pull/$n/head $(git commit-tree -m $n -p main~$((n % 50)) main^{tree}); done |
                   git update-ref --stdin";
