@@ -2,9 +2,8 @@
 
 use std::ffi::OsString;
 
-use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
-use crate::git::repository::object_folder;
+use crate::git::repository::{Repository, object_folder};
 use crate::resume::PartialPack;
 
 /// The names in the repository's folder of packs, at one time.
@@ -15,8 +14,8 @@ pub struct Delivered {
     pub partial: PartialPack,
     /// From before git began on the pack.
     pub before: PackFolder,
-    /// An object that the repository has once git has taken the pack, and may have had before.
-    pub want: Option<ObjectId>,
+    /// The tips that git wanted.
+    pub wants: Vec<ObjectId>,
 }
 
 impl PackFolder {
@@ -45,9 +44,9 @@ impl Delivered {
     /// Call it only once git has had its time to store the pack. It may start a git.
     pub fn conclude(self) {
         // A pack of a few objects is unpacked, and leaves nothing in that folder.
-        let is_here = |id: ObjectId| LocalObjects::new(id.kind()).kind(id).is_ok_and(|kind| kind.is_some());
-        let is_stored = self.before.has_gained(|name| name.starts_with(b"pack-") && name.ends_with(b".idx"))
-            || !self.is_being_indexed() && self.want.is_none_or(is_here);
+        let has_all = || Repository::current().and_then(|repository| repository.has_all_below(&self.wants));
+        let has_pack = self.before.has_gained(|name| name.starts_with(b"pack-") && name.ends_with(b".idx"));
+        let is_stored = !self.is_being_indexed() && (has_pack || has_all().unwrap_or(false));
         if is_stored { self.partial.note_stored() } else { self.partial.note_not_stored() }
     }
 }

@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::rc::Rc;
 
 use super::collector::{Collected, Collector, Hold};
-use super::delivered::Delivered;
+use super::delivered::{Delivered, PackFolder};
 use super::fetcher::Fetcher;
 use super::job::Job;
 use super::machine::{Action, Chore, Event, FetchMachine, Gain, Given, Occasion, Summary, Untouched};
@@ -21,7 +21,7 @@ use crate::git::local_objects::LocalObjects;
 use crate::git::pktline::PacketReader;
 use crate::resume::{FollowUp, PartialPack, Resumption, hint_at_large_object, resume_hint};
 use crate::smart::fetch_request::FetchRequest;
-use crate::smart::preamble::lists_all_tags;
+use crate::smart::preamble::{Preamble, lists_all_tags};
 use crate::smart::{Service, rpc_failure};
 use crate::trace::trace2;
 
@@ -77,7 +77,7 @@ impl Fetcher<'_> {
             };
             let stop = Box::pin(driver.run(&mut machine)).await.map_err(rpc_failure)?;
             driver.end_resumption();
-            let Job { partial, set_aside, packs_before, fetch, .. } = driver.job;
+            let Driver { job: Job { partial, set_aside, packs_before, fetch, .. }, answer, .. } = driver;
             let Stop::Answered(text) = stop else {
                 // It may be an earlier run's, which the next job is to find unclaimed.
                 drop((partial, set_aside));
@@ -87,8 +87,10 @@ impl Fetcher<'_> {
             // A larger one may be another fetch's.
             let replaced = set_aside.filter(|earlier| earlier.end() <= partial.end());
             for partial in replaced.into_iter().chain([partial]).filter(PartialPack::outlives_run) {
-                let want = fetch.as_ref().and_then(|fetch| fetch.wants.first().copied());
-                self.delivered.push(Delivered { partial, before: packs_before.clone(), want });
+                let Some(fetch) = &fetch else { break };
+                let by_name = Preamble::parse(text.as_ref().unwrap_or(&answer.text).reader(), fetch.hash);
+                let wants = [fetch.wants.clone(), by_name.unwrap_or_default().wanted_refs].concat();
+                self.delivered.push(Delivered { partial, before: packs_before.clone(), wants });
             }
             if let Some(text) = text
                 && PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())
@@ -150,6 +152,10 @@ impl<W: Write> Driver<'_, W> {
                 )))));
             }
             Action::DeliverResumed(given) => {
+                if given.is_nothing() {
+                    // The bases of thin deltas may have come from a promisor since.
+                    self.job.packs_before = PackFolder::now();
+                }
                 let resumption = resuming(&mut self.resumption)?;
                 let delivered =
                     self.answer.deliver_with(&given, self.git, |git| resumption.finish(given.prefix(), git));

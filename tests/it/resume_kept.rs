@@ -84,6 +84,19 @@ fn a_part_stays_until_git_has_stored_the_pack() {
 }
 
 #[test]
+fn a_part_of_a_few_large_files_stays_if_git_cannot_unpack_the_last() {
+    let before = "git clone -q URL work; git clone -n URL base; cd work; for n in a b; do openssl enc -aes-128-ctr -K 0$n -iv 0 </dev/zero 2>&- | head -c 400K >$n; done
+                  git add .; git commit -qm large; git push -q";
+    let case = Case::new(Flavor::Plain, "sha1", ":", before, "-C copy fetch");
+    let loose = case.sandbox.git("-C work rev-parse HEAD:b | cut -c-2");
+    case.server.behave();
+    let script = case.script.replace("git -C", &format!("touch copy/.git/objects/{loose}; git -C"));
+    case.sandbox.ours_in_shell(&script).retries(3).fails().says("unpack-objects failed");
+    case.server.behave();
+    case.carries_on_for(0.1);
+}
+
+#[test]
 fn a_small_fetch_between_two_tries_of_a_large_one_spares_its_part() {
     let case = clone_with("git branch old v25^{}", "");
     case.give_up_at(case.length * 8 / 10);
