@@ -157,7 +157,10 @@ fn medians(costs: &[Cost]) -> Cost {
 /// Samples the helper below `git` until it ends. The usual `rusage` would add the gits that it starts.
 pub fn watch_helper(git: u32) -> Cost {
     let helper = loop {
-        assert!(read(git, "stat").is_some(), "git ended before its helper was seen");
+        assert!(
+            read(git, "stat").is_some_and(|stat| !stat.contains(") Z ")),
+            "git ended before its helper was seen"
+        );
         if let Some(helper) = find_helper(git) {
             break helper;
         }
@@ -175,12 +178,13 @@ pub fn watch_helper(git: u32) -> Cost {
     cost
 }
 
+/// Only below `process`, which under `git https run` is at first the helper's program itself.
 fn find_helper(process: u32) -> Option<u32> {
-    if read(process, "comm")?.starts_with("git-remote-http") {
-        return Some(process);
-    }
     let children = read(process, &format!("task/{process}/children"))?;
-    children.split_whitespace().find_map(|child| find_helper(child.parse().ok()?))
+    let is_helper =
+        |child: &u32| read(*child, "comm").is_some_and(|name| name.starts_with("git-remote-http"));
+    let mut children = children.split_whitespace().filter_map(|child| child.parse().ok());
+    children.find_map(|child| Some(child).filter(is_helper).or_else(|| find_helper(child)))
 }
 
 pub fn read(process: u32, file: &str) -> Option<String> {
