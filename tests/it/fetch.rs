@@ -167,7 +167,11 @@ fn a_broken_reply_is_an_error_and_never_a_hang() {
             (reply(""), "the server's reply was empty"),
             (reply("00"), "2 bytes of length header were received"),
             (reply("0010ab"), "10 bytes of body are still expected"),
-            (reply("0008NAK\n"), "the reply ended before its last packet"),
+            // Git would end at once at a line that it does not expect.
+            (
+                reply(if version == 0 { "0008NAK\n" } else { "000dpackfile\n" }),
+                "the reply ended before its last packet",
+            ),
             (reply("zzzz"), "bad line length character: zzzz"),
             (reply("0002"), "unexpected response end packet"),
             (reply("000fERR no way\n"), "remote error: no way"),
