@@ -144,6 +144,14 @@ impl IdPlanner {
             haves.extend(walk.largest_blobs(room.saturating_sub(haves.len())).0);
         }
         haves.truncate(room);
+        // A missing commit may lead back to those that have arrived, and no have can name one that has a gap below.
+        if first == Some(Kind::Commit)
+            && self.abilities.filters
+            && self.abilities.deepens
+            && selection.deepen.is_none()
+        {
+            selection.stops = walk.reached_commits(room - haves.len());
+        }
         selection.haves = haves;
         Ok(Some(selection))
     }

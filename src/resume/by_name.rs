@@ -20,10 +20,12 @@ use crate::git::object::{Kind, ObjectId};
 use crate::smart::fetch_request::{FetchRequest, Filter};
 use crate::smart::{PackTotals, Scope, Selection, ServerAbilities};
 
-/// Shares of the whole pack, in percent, that may come again: for trees by type, which spares the server most,
-const FOR_TREES_BY_TYPE: u64 = 8;
+/// Shares of the whole pack, in percent, that may come again: to spare the server a dear request,
+const FOR_SERVER: u64 = 8;
 /// and for names that may turn out not to be needed.
 const FOR_NAMES: u64 = 3;
+/// A server inflates each tree that is wanted by id, which for this many takes about a second.
+const DEAR_BY_ID: usize = 10_000;
 /// A file is large if one version is this share of what has arrived, in percent.
 const LARGE_FILE: u64 = 8;
 /// The same while trees are missing, when other files may come as deltas on what we lack.
@@ -161,7 +163,9 @@ impl NamePlanner {
         };
         // The few blobs after a late cut are named in a far smaller request by their folders.
         let is_late = walk.findings().missing.len() * 16 < haves.len();
-        if is_late || repeats + self.tips.len() as u64 * USUAL_TIP > self.share(walk, FOR_TREES_BY_TYPE) {
+        let is_dear = kind == Kind::Blob || walk.findings().missing.len() >= DEAR_BY_ID;
+        let most = self.share(walk, if is_dear { FOR_SERVER } else { FOR_NAMES });
+        if is_late || repeats + self.tips.len() as u64 * USUAL_TIP > most {
             return None;
         }
         (self.last, self.unanswered) = (Way::ByType, self.unanswered + 1);

@@ -97,6 +97,12 @@ impl Inventory {
         for &id in fetch.wants.iter().chain(&preamble.wanted_refs) {
             self.require(Need::root(id, None));
         }
+        // The way to these may have gaps, which would otherwise be found one request at a time.
+        for index in Vec::from_iter(self.of_kind(Kind::Commit)) {
+            if self.standings[index] == Standing::Promised {
+                self.reach(Need::root(self.objects.id(index), None), index);
+            }
+        }
         if let Some(&first) = preamble.unshallows.first() {
             let local = self.objects.local.as_mut().ok_or_else(|| not_as_linked(first))?;
             for &id in local.parents_of(&preamble.unshallows)?.iter().chain(&preamble.unshallows) {
@@ -233,8 +239,8 @@ impl Inventory {
         Ok(())
     }
 
-    fn blobs(&self) -> impl DoubleEndedIterator<Item = usize> {
-        (0..self.standings.len()).filter(|index| self.objects.entries[*index].kind == Kind::Blob)
+    fn of_kind(&self, kind: Kind) -> impl DoubleEndedIterator<Item = usize> {
+        (0..self.standings.len()).filter(move |index| self.objects.entries[*index].kind == kind)
     }
 }
 
@@ -291,18 +297,25 @@ impl Walk for Inventory {
 
     fn largest_blobs(&self, most: usize) -> (Vec<ObjectId>, u64) {
         let length = |index: &usize| self.objects.entries[*index].length;
-        let mut blobs = Vec::from_iter(self.blobs());
+        let mut blobs = Vec::from_iter(self.of_kind(Kind::Blob));
         if most < blobs.len() {
             blobs.select_nth_unstable_by_key(most, |index| Reverse(length(index)));
         }
-        let (named, others) = blobs.split_at_mut(most.min(self.blobs().count()));
+        let count = most.min(blobs.len());
+        let (named, others) = blobs.split_at_mut(count);
         // In the server's order, in which it reads them fastest.
         named.sort_unstable();
         (named.iter().map(|index| self.objects.id(*index)).collect(), others.iter().map(length).sum())
     }
 
+    fn reached_commits(&self, most: usize) -> Vec<ObjectId> {
+        let reached =
+            self.of_kind(Kind::Commit).rev().filter(|index| self.standings[*index] == Standing::Reached);
+        reached.take(most).map(|index| self.objects.id(index)).collect()
+    }
+
     fn latest_blobs(&self, most: usize) -> Vec<ObjectId> {
-        self.blobs().rev().take(most).map(|index| self.objects.id(index)).collect()
+        self.of_kind(Kind::Blob).rev().take(most).map(|index| self.objects.id(index)).collect()
     }
 
     fn leaf_trees(&self, most: usize) -> Vec<ObjectId> {

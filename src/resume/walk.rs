@@ -100,6 +100,9 @@ pub trait Walk {
     /// Up to `most` of them, from the last to arrive backwards.
     fn latest_blobs(&self, most: usize) -> Vec<ObjectId>;
 
+    /// In the same way, of the commits whose parents the walk has looked for.
+    fn reached_commits(&self, most: usize) -> Vec<ObjectId>;
+
     /// Up to `most` trees that have arrived and hold only blobs, some of which may be missing.
     fn leaf_trees(&self, most: usize) -> Vec<ObjectId>;
 

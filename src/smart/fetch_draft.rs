@@ -25,6 +25,8 @@ pub struct Selection {
     pub haves: Vec<ObjectId>,
     /// The commits whose parents we lack, where that is not the edge of git's own request.
     pub edge: Option<Vec<ObjectId>>,
+    /// Further commits whose parents are not to come. Unlike a have, such a commit says nothing of its history.
+    pub stops: Vec<ObjectId>,
     /// Whether every delta's base must be in the same pack.
     pub forbids_thin: bool,
     pub scope: Scope,
@@ -73,6 +75,7 @@ impl FetchRequest {
             // Without these, the server would go past the edge of a shallow history.
             None => lines("shallow", self.shallows.iter().chain(&preamble.shallows)),
         };
+        draft.limits.extend(lines("shallow", &selection.stops));
         draft.limits.extend(lines("deepen", selection.deepen));
         match selection.scope {
             Scope::Nothing => {}

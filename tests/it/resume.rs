@@ -27,22 +27,41 @@ fn a_clone_from_a_pack_with_bitmaps() {
     Case::clone_with(&format!("{BITMAPS}; {NO_FILTERS}"), "").survives_all(4);
 }
 
+/// The first reply has the objects of the pack that `script` prints, and then stops.
+fn reply_with_start_of(case: &Case, script: &str) {
+    case.sandbox.shell(&format!("cd srv/repo.git; {script} >../../part.pack"));
+    let mut part = std::fs::read(case.sandbox.path("part.pack")).unwrap();
+    let count: u32 = case.sandbox.git("-C srv/repo.git rev-list --objects --all | wc -l").parse().unwrap();
+    part[8..12].copy_from_slice(&count.to_be_bytes());
+    part.truncate(part.len() - 20);
+    let reply = [format!("000dpackfile\n{:04x}\x01", part.len() + 5).into_bytes(), part].concat();
+    case.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone()));
+}
+
 #[test]
 fn one_missing_commit_does_not_bring_the_history_below_it_again() {
     let case = Case::clone_with(":", "");
     // A pack of every commit on main but one near its tip, which then stops.
-    case.sandbox.shell(
-        "cd srv/repo.git; git rev-list main | grep -v $(git rev-parse main~3) | git pack-objects -q --stdout >../../part.pack",
+    reply_with_start_of(
+        &case,
+        "git rev-list main | grep -v $(git rev-parse main~3) | git pack-objects -q --stdout",
     );
-    let mut part = std::fs::read(case.sandbox.path("part.pack")).unwrap();
-    part[8..12].copy_from_slice(&1300_u32.to_be_bytes());
-    part.truncate(part.len() - 20);
-    let reply = [format!("000dpackfile\n{:04x}\x01", part.len() + 5).into_bytes(), part].concat();
-    case.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone()));
     case.run().succeeds().says("objects, resuming").never_says("start over");
     case.assert_as_uncut();
     let below = format!("have {}", case.sandbox.tip("srv/repo.git", "main~4"));
     assert!(case.server.seen_of(Kind::Fetch).iter().any(|request| request.has(&below)));
+}
+
+#[test]
+fn commits_that_are_missing_here_and_there_come_in_one_request_and_without_the_others() {
+    let case = Case::clone_with(":", "");
+    let part = "git rev-list --all | awk 'NR % 10 != 2' | git pack-objects -q --stdout";
+    reply_with_start_of(&case, part);
+    case.run().succeeds().says("objects, resuming");
+    case.assert_as_uncut();
+    let requests = case.server.seen_of(Kind::Fetch);
+    assert_eq!(requests.iter().filter(|request| request.has("shallow ")).count(), 1);
+    assert!(case.cost() < 1.03, "{}", case.cost());
 }
 
 #[test]

@@ -42,6 +42,9 @@ impl Walk for FakeWalk {
     fn largest_blobs(&self, _: usize) -> (Vec<ObjectId>, u64) {
         (vec![id(200)], 0)
     }
+    fn reached_commits(&self, _: usize) -> Vec<ObjectId> {
+        Vec::new()
+    }
     fn latest_blobs(&self, _: usize) -> Vec<ObjectId> {
         vec![id(200)]
     }

@@ -41,9 +41,10 @@ impl Bench {
     }
 
     pub fn packed_server(&mut self) {
-        for filters in [false, true] {
+        // Without filters, the commits that have arrived come again behind one that is missing.
+        for (filters, target) in [(false, 1.40), (true, 1.10)] {
             let case = format!("packed, {}", self.allow_filters(filters));
-            let (costs, uncut, objects) = (self.one_cut(&case, 1.10), self.uncut, self.objects);
+            let (costs, uncut, objects) = (self.one_cut(&case, target), self.uncut, self.objects);
             let if_many = |target: f64| (objects >= MANY_OBJECTS).then_some(target);
             let figures = [
                 ("CPU", costs.map(|cost| cost.cpu / uncut.cpu), Some(2.0)),
