@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 
+use crate::git::local_objects::LocalObjects;
 use crate::git::object::ObjectId;
 use crate::git::repository::{Repository, object_folder};
 use crate::resume::PartialPack;
@@ -16,6 +17,8 @@ pub struct Delivered {
     pub before: PackFolder,
     /// The tips that git wanted.
     pub wants: Vec<ObjectId>,
+    /// Whether the history ends at shallow commits, which git may store without accepting that edge.
+    pub has_edge: bool,
 }
 
 impl PackFolder {
@@ -44,7 +47,10 @@ impl Delivered {
     /// Call it only once git has had its time to store the pack. It may start a git.
     pub fn conclude(self) {
         // A pack of a few objects is unpacked, and leaves nothing in that folder.
-        let has_all = || Repository::current().and_then(|repository| repository.has_all_below(&self.wants));
+        let has_all = || match self.wants.first().filter(|_| self.has_edge) {
+            Some(&want) => Ok(LocalObjects::new(want.kind()).kind(want)?.is_some()),
+            None => Repository::current()?.has_all_below(&self.wants),
+        };
         let has_pack = self.before.has_gained(|name| name.starts_with(b"pack-") && name.ends_with(b".idx"));
         let is_stored = !self.is_being_indexed() && (has_pack || has_all().unwrap_or(false));
         if is_stored { self.partial.note_stored() } else { self.partial.note_not_stored() }

@@ -88,9 +88,15 @@ impl Fetcher<'_> {
             let replaced = set_aside.filter(|earlier| earlier.end() <= partial.end());
             for partial in replaced.into_iter().chain([partial]).filter(PartialPack::outlives_run) {
                 let Some(fetch) = &fetch else { break };
-                let by_name = Preamble::parse(text.as_ref().unwrap_or(&answer.text).reader(), fetch.hash);
-                let wants = [fetch.wants.clone(), by_name.unwrap_or_default().wanted_refs].concat();
-                self.delivered.push(Delivered { partial, before: packs_before.clone(), wants });
+                let said = text.as_ref().unwrap_or(&answer.text).reader();
+                let Preamble { wanted_refs, shallows, .. } =
+                    Preamble::parse(said, fetch.hash).unwrap_or_default();
+                self.delivered.push(Delivered {
+                    partial,
+                    before: packs_before.clone(),
+                    wants: [fetch.wants.clone(), wanted_refs].concat(),
+                    has_edge: !shallows.is_empty() || !self.server().shallows()?.is_empty(),
+                });
             }
             if let Some(text) = text
                 && PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())

@@ -62,7 +62,8 @@ impl FetchRequest {
                 let line = packet.line().unwrap_or_default();
                 let line = line.strip_prefix(&[band::DATA]).unwrap_or(line);
                 if line.starts_with(b"shallow ") {
-                    shallows.extend(if seen.insert(line.to_vec()) { framed } else { b"" });
+                    // A server may name one twice, and git then stores it twice.
+                    shallows.extend(if seen.insert(line.to_vec()) || number == 0 { framed } else { b"" });
                 } else if number == 0 && !line.starts_with(b"ACK") && line != b"NAK" {
                     preamble.extend(framed);
                     section_start = if line == b"shallow-info" { preamble.len() } else { section_start };
