@@ -217,8 +217,10 @@ fn does_well_when_run_again(trial: &Trial) -> bool {
         // A second run sees what the colleague has pushed.
         trial.case.has("colleague")
             || cannot_be_divided(trial, rerun)
-            || between(&trial.stock.facts, &rerun.facts)
-                .iter()
-                .all(|difference| !lasting.contains(&difference.aspect))
+            || [&trial.stock].into_iter().chain(&trial.stock_again).any(|stock| {
+                between(&stock.facts, &rerun.facts)
+                    .iter()
+                    .all(|difference| !lasting.contains(&difference.aspect))
+            })
     })
 }

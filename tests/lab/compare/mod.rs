@@ -60,6 +60,14 @@ pub fn check(case: &Case) -> Verdict {
         let (stock, ours) = (last_words(&trial.stock), last_words(&trial.ours));
         write!(verdict.details, "  stock said:\n{stock}  ours met {:?}, and said:\n{ours}", trial.link.hits)
             .unwrap();
+        for difference in
+            trial.after_rerun.iter().flat_map(|rerun| judge::between(&trial.stock.facts, &rerun.facts))
+        {
+            let (aspect, lacks, adds) =
+                (difference.aspect, difference.only_stock.len(), difference.only_ours.len());
+            writeln!(verdict.details, "  after one more run, {aspect} lacks {lacks} lines and adds {adds}")
+                .unwrap();
+        }
     }
     verdict
 }

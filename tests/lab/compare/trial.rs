@@ -62,6 +62,9 @@ pub struct Trial {
     pub commit_bytes: usize,
     /// If a fault has ended ours, what comes of each failed run once more, with no further fault.
     pub after_rerun: Option<Side>,
+    /// If so, and for a fetch to a depth, what stock leaves after the same fault and one more run. Git counts the
+    /// depth from a tag that it finds missing in the second run.
+    pub stock_again: Option<Side>,
 }
 
 struct Bench<'a> {
@@ -117,6 +120,8 @@ impl Trial {
             stock.outcomes.remove(0);
             stock.facts.extend(statuses(case, &stock.outcomes));
         }
+        let is_redone = after_rerun.is_some() && case.work == Work::Fetch && case.has("depth");
+        let stock_again = is_redone.then(|| bench.run_stock_with_faults(reply_size));
         bench.sandbox.signal_keepers(Signal::KILL);
         Self {
             case: case.clone(),
@@ -128,6 +133,7 @@ impl Trial {
             leaks,
             commit_bytes,
             after_rerun,
+            stock_again,
         }
     }
 }
@@ -153,6 +159,15 @@ impl Bench<'_> {
             self.sandbox.stock(&self.arguments).finish()
         };
         self.side((0..runs).map(run).collect())
+    }
+
+    /// And then once without. A fault may make it hang.
+    fn run_stock_with_faults(&self, reply_size: usize) -> Side {
+        self.start_over();
+        Link::faulty(self.case, &self.server, reply_size).call_off_kill();
+        self.sandbox.stock(&self.arguments).start().kill_after(HANG_LIMIT / 10);
+        Link::sound(self.case, &self.server);
+        self.side(vec![self.sandbox.stock(&self.arguments).finish()])
     }
 
     /// Also returns what was untrue, and whether a run that was killed had got the user's push to the server.
