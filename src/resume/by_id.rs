@@ -101,7 +101,7 @@ impl IdPlanner {
             self.optional.extend((is_exact || is_filtered).then_some(need.id));
             bare.extend((need.kind != Some(Kind::Blob) || !is_covered(number)).then_some(need));
         }
-        bare.sort_by_key(|need| place_in_request(need));
+        bare.sort_by_key(place_in_request);
         // An object has the name under which the server first meets it, and a bare blob has none.
         let place =
             if from_root { 0 } else { bare.iter().take_while(|need| need.kind != Some(Kind::Blob)).count() };
