@@ -31,6 +31,8 @@ fn a_fetch_ends_as_stocks_does_after_each_trouble_of_a_host_or_a_connection() {
         "anonymous=challenged after-cut=302 protocol=0",
         "after-cut=expiry http=2",
         "poor=silent-discovery http.maxRetryTime=1",
+        "most-wants=413 refs=250 moved=yes",
+        "large-packs=504 store=shallow fault1=flip40@4",
     ] {
         let words = format!("1 clone http.maxRetries=5 {choices}");
         assert!(generator::replay(&Case::parse(&Vec::from_iter(words.split(' '))).unwrap()), "{choices}");
@@ -62,6 +64,14 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "a large part that once got through does not make the search for the limit creep",
             "11000762 push commits=40 fault2=cut5@2 http=1 http.maxRetries=5 http.pushPartSize=auto limit=input \
              messages=long refspecs=mixed server=empty",
+        ),
+        (
+            "for a server that takes no thin pack, the versions of a file go in one part",
+            "51000041 push commits=90 http.pushPartSize=60k large-file=edited offers=no-thin server=empty",
+        ),
+        (
+            "an atomic push of more refs than the host takes names that cause",
+            "51000043 push atomic=yes http.maxRetries=5 http.pushPartSize=auto most-refs=500 refs=250 refspecs=tags",
         ),
         (
             "a report that leaves a ref out still ends the push",

@@ -61,6 +61,9 @@ impl Needed {
             let own: HashSet<usize> = list_files(&|_| false)?.iter().map(|file| file.index).collect();
             files = list_files(&|base| own.contains(&base))?;
         }
+        if heeds_bases && !objects.takes_thin {
+            files = by_family(objects, &files)?;
+        }
         Ok(Self { files, commits, tags })
     }
 
@@ -84,6 +87,17 @@ impl Needed {
         order.sort_by_key(|index| resting.contains(index));
         Placed::in_order(objects, order.into_iter())
     }
+}
+
+/// The same `files`, with the versions of each file side by side. A server that takes no thin pack needs an object
+/// whole unless its base is in the same part.
+fn by_family(objects: &mut Objects, files: &[Placed]) -> Result<Vec<Placed>> {
+    let mut order = Vec::from_iter(files.iter().map(|file| file.index));
+    order.sort_by_cached_key(|&index| match objects.entry(index).kind {
+        Kind::Blob => std::iter::successors(Some(index), |index| objects.pack.base_of(*index)).last(),
+        _ => Some(usize::MAX),
+    });
+    Ok(Walk::list(objects, &order, &[Kind::Tree, Kind::Blob], &|_| false)?.0)
 }
 
 impl Placed {

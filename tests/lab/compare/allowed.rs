@@ -27,9 +27,7 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "A push whose reply was lost is unknown, if it must not go again or the server refused some of it",
         covers: |trial, difference| {
             let cannot_know = is_never_repeated(trial) || has_claim(&trial.stock, Claim::Rejected);
-            // A server that dies before its report leaves stock with no status at all.
-            let has_died = trial.stock.output().contains("unexpected disconnect while reading sideband");
-            (trial.link.has_lost_reply || has_died)
+            (trial.link.has_lost_reply || trial.has_server_died())
                 && cannot_know
                 && has_claim(&trial.ours, Claim::Unknown)
                 && is_only_unfinished(trial, difference)

@@ -53,11 +53,14 @@ pub fn between(stock: &Facts, ours: &Facts) -> Vec<Difference> {
     stock.iter().filter_map(compare).collect()
 }
 
-/// How many requests went wrong: by a fault, in an earlier run, because the server refused a part, or before a hand-over.
+/// How many requests went wrong: by a fault, in an earlier run, because the server died or refused a part, or before a hand-over.
 fn setbacks(trial: &Trial) -> usize {
     let in_run = |run: &Outcome| run.trace.matches("push-part-refused").count() + run.hand_overs();
     let earlier_run = usize::from(trial.case.has("moved"));
-    earlier_run + trial.link.hits.len() + trial.ours.outcomes.iter().map(in_run).sum::<usize>()
+    earlier_run
+        + usize::from(trial.has_server_died())
+        + trial.link.hits.len()
+        + trial.ours.outcomes.iter().map(in_run).sum::<usize>()
 }
 
 /// Each setback may cost the whole transfer once more, but a search for a limit only five times in one command.

@@ -75,6 +75,11 @@ struct Bench<'a> {
 }
 
 impl Trial {
+    /// A server that dies before its report leaves stock with no status at all.
+    pub fn has_server_died(&self) -> bool {
+        self.stock.output().contains("unexpected disconnect while reading sideband")
+    }
+
     pub fn run(case: &Case) -> Self {
         let sandbox = Sandbox::new();
         let flavor = match case.get("http") {

@@ -19,6 +19,8 @@ use crate::settings::push_parts::SMALLEST_PART;
 
 /// Each costs an upload, and the search for one ref in thousands takes about twelve.
 const MOST_REFUSALS_WHILE_SIFTING: u32 = 40;
+const NO_BATCHES: &str =
+    "a push that is atomic or signed, or has options, cannot go in batches; push fewer refs at a time";
 
 impl Division<'_> {
     /// Says whether to go on.
@@ -76,6 +78,10 @@ impl Division<'_> {
                 limits.shrink_last(length, refs, excess) || (may_sift && limits.rule_out(length))
             }
         };
+        if !goes_again && refs.is_none() && count > FEWEST_REFS && excess == Some(Excess::PerhapsBytesOrRefs)
+        {
+            console::hint(format_args!("if the host fails on so many refs: {NO_BATCHES}"));
+        }
         let is_answered = outcome.result.is_ok() && excess.is_none();
         if is_answered {
             limits.note_passed(length);
@@ -155,7 +161,7 @@ impl Division<'_> {
             ));
             return error.hint(match self.may_batch() {
                 true => "have the limit raised",
-                false => "a push that is atomic or signed, or has options, cannot go in batches; push fewer refs at a time",
+                false => NO_BATCHES,
             });
         };
         let error = Error::new(format!(
