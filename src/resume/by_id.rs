@@ -31,6 +31,7 @@ pub struct IdPlanner {
     wants: Allowance,
     depth: Allowance,
     last_want_count: usize,
+    last_was_shallow: bool,
     /// What the last request has left to the server's choice, so that a whole reply without it rules it out.
     optional: HashSet<ObjectId>,
 }
@@ -50,6 +51,7 @@ impl IdPlanner {
             wants: Allowance::new(UNLIMITED),
             depth: Allowance::new(UNLIMITED),
             last_want_count: 0,
+            last_was_shallow: false,
             optional: HashSet::default(),
         }
     }
@@ -64,6 +66,7 @@ impl IdPlanner {
         let is_narrow = self.wants.now < UNLIMITED;
         let may_take_all = self.wants.now >= missing.len();
         self.optional.clear();
+        self.last_was_shallow = false;
         self.last_want_count = missing.len();
         if let Some(selection) = self.by_name.for_all(walk, first, most_ids, may_take_all)? {
             return Ok(Some(selection));
@@ -94,7 +97,10 @@ impl IdPlanner {
         };
         let is_covered = |number: usize| cover.is_covered.get(number) == Some(&true);
         // A tree that we claim may hide an object that is wanted from a tree not yet seen.
-        let is_exact = self.fetch.builds_on_local() && (first == Some(Kind::Blob) || !cover.claims_missing);
+        let hides_nothing = first == Some(Kind::Blob) || !cover.claims_missing;
+        // Under a filter, some servers leave out even a wanted tree.
+        let may_be_filtered = selection.scope == Scope::HistoryOnly && first == Some(Kind::Tree);
+        let is_exact = self.fetch.builds_on_local() && hides_nothing && !may_be_filtered;
         let mut bare = Vec::new();
         for (number, need) in needs.iter().enumerate() {
             let is_filtered = is_covered(number) && self.fetch.filter == Filter::BlobSize;
@@ -112,6 +118,8 @@ impl IdPlanner {
         selection.deepen = match first {
             _ if !self.abilities.deepens || !goes_by_kind => None,
             None => Some(1),
+            // One that another tag points to. For those that we follow, a have names the target.
+            Some(Kind::Tag) if walk.findings().complete.is_empty() => Some(1),
             // Given a depth, a server leaves out the commits at the edge and goes on past them.
             Some(Kind::Commit) if !walk.findings().is_shallow && self.depth.now < UNLIMITED => {
                 Some(self.depth.now as u32)
@@ -153,6 +161,7 @@ impl IdPlanner {
             selection.stops = walk.reached_commits(room - haves.len());
         }
         selection.haves = haves;
+        self.last_was_shallow = selection.deepen.is_some() || !selection.stops.is_empty();
         Ok(Some(selection))
     }
 
@@ -214,7 +223,9 @@ impl IdPlanner {
 
     /// After a refusal: stops using what the last request had beyond bare ids, and says whether it had any.
     pub fn give_up_a_means(&mut self) -> bool {
-        self.by_name.give_up_last() || std::mem::take(&mut self.abilities.filters)
+        self.by_name.give_up_last()
+            || std::mem::take(&mut self.abilities.filters)
+            || self.last_was_shallow && std::mem::take(&mut self.abilities.deepens)
     }
 
     /// After a delta whose base we lack.

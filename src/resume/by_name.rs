@@ -154,7 +154,11 @@ impl NamePlanner {
         self.filters_by_type &= self.unanswered < MOST_UNANSWERED;
         // The wants of a lazy fetch are the trees and blobs themselves.
         let is_below_commits = walk.findings().bytes_of(Kind::Commit) > 0;
-        if !self.filters_by_type || !is_below_commits || self.tips.len() > most_ids / 2 {
+        if !self.filters_by_type
+            || !is_below_commits
+            || self.fetch.filter.leaves_out(kind)
+            || self.tips.len() > most_ids / 2
+        {
             return None;
         }
         let (haves, repeats) = match kind {

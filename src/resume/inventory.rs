@@ -52,6 +52,8 @@ pub struct Inventory {
     unexplored: Vec<(Need, usize)>,
     /// Absent, and perhaps in the history of `claimed`.
     unclassified: Vec<Need>,
+    /// What tags point to, of a kind that git's filter leaves out.
+    filtered_targets: HashSet<ObjectId>,
     leaf_trees: Vec<Place>,
     files: HashMap<u32, Versions>,
     shows_progress: bool,
@@ -78,6 +80,7 @@ impl Inventory {
             absent: IdTable::new(fetch.hash),
             unexplored: Vec::new(),
             unclassified: Vec::new(),
+            filtered_targets: HashSet::default(),
             leaf_trees: Vec::new(),
             files: HashMap::default(),
             fetch,
@@ -190,7 +193,13 @@ impl Inventory {
             let need = match (kind, link.kind, self.fetch.filter) {
                 (Kind::Commit, Kind::Tree, _) => continue,
                 (Kind::Commit, ..) if self.shallow_edge.contains(&need.id) => continue,
-                (Kind::Tree, _, Filter::NoTrees) | (Kind::Tree, Kind::Blob, Filter::NoBlobs) => continue,
+                (Kind::Tree, linked, filter) if filter.leaves_out(linked) => continue,
+                (Kind::Tag, linked, filter)
+                    if filter.leaves_out(linked) && !self.fetch.wants.contains(&link.id) =>
+                {
+                    self.filtered_targets.insert(link.id);
+                    Need::root(link.id, Some(linked))
+                }
                 (Kind::Tree, ..) => Need {
                     id: link.id,
                     kind: Some(link.kind),
@@ -289,6 +298,12 @@ impl Walk for Inventory {
 
     fn count_reached(&self) -> u64 {
         self.standings.iter().filter(|standing| **standing == Standing::Reached).count() as u64
+    }
+
+    fn unwant_filtered_targets(&mut self) {
+        for index in self.filtered_targets.iter().filter_map(|id| self.objects.find(*id)) {
+            self.standings[index] = Standing::Extra;
+        }
     }
 
     fn want_nothing(&mut self) {

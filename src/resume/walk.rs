@@ -91,6 +91,9 @@ pub trait Walk {
     /// How many of those the walk has come to. The others came for git's own request.
     fn count_reached(&self) -> u64;
 
+    /// Git is not to get what its filter would leave out but for a tag. Servers differ in that.
+    fn unwant_filtered_targets(&mut self);
+
     /// From here on, git gets only what its own request brings. The walk must have ended.
     fn want_nothing(&mut self);
 

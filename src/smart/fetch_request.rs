@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 
 use crate::base::error::Result;
 use crate::git::command::{Child, git};
-use crate::git::object::{HashKind, ObjectId, hash_name, parse_id};
+use crate::git::object::{HashKind, Kind, ObjectId, hash_name, parse_id};
 use crate::git::pktline::PacketReader;
 
 /// What a partial clone leaves out, as far as we can tell that from the objects.
@@ -189,6 +189,11 @@ impl FetchRequest {
 }
 
 impl Filter {
+    /// Whether it is known to leave out all objects of a kind, but for those that are wanted or tagged.
+    pub fn leaves_out(self, kind: Kind) -> bool {
+        matches!((self, kind), (Self::NoBlobs | Self::NoTrees, Kind::Blob) | (Self::NoTrees, Kind::Tree))
+    }
+
     fn parse(spec: &[u8]) -> Self {
         match spec {
             b"blob:none" | b"blob:limit=0" => Self::NoBlobs,

@@ -184,7 +184,11 @@ fn refs_that_a_host_fails_on_together_go_in_batches_unless_they_are_atomic() {
         case.start_over();
         if !is_partly {
             case.server.script(fail.clone());
-            case.push("--atomic --mirror server", "auto").retries(1).fails().never_says("they go in batches").says("cannot go in batches");
+            case.push("--atomic --mirror server", "auto")
+                .retries(1)
+                .fails()
+                .never_says("they go in batches")
+                .says("cannot go in batches");
             assert!(case.refs().iter().all(|name| name.contains("/push-parts/")));
         }
         case.server.script(fail);

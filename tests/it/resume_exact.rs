@@ -135,3 +135,35 @@ fn a_tagged_tree_that_the_server_filters_out() {
     let case = Case::new(Flavor::Plain, "sha1", set_up, "", "clone -n --filter=tree:0 URL copy");
     case.survives_one_cut_and_two();
 }
+
+#[test]
+fn a_server_that_answers_wanted_trees_under_a_filter_with_an_empty_pack() {
+    let before = "git init -q base; git -C base remote add origin URL; git -C base fetch --no-tags origin v45:refs/tags/v45";
+    let case = Case::new(Flavor::Plain, "sha1", ":", before, "-C copy fetch");
+    let empty =
+        case.sandbox.shell("git -C base pack-objects -q --stdout </dev/null >empty.pack; echo empty.pack");
+    let pack = std::fs::read(case.sandbox.path(&empty)).unwrap();
+    let empty = Act::typed(200, "x/y", [&b"000dpackfile\n0025\x01"[..], &pack, b"0000"].concat());
+    let (tree, mut timeouts) = (format!("want {}", case.sandbox.tip("srv/repo.git", "main^{tree}")), 0..2);
+    case.server.script(move |request| match request.kind() {
+        Kind::Fetch if timeouts.next().is_some() => Act::status(504, &[]),
+        Kind::Fetch if request.has("filter tree:0") && request.has(&tree) => empty.clone(),
+        _ => Act::Pass,
+    });
+    case.run().succeeds().says("in slices");
+    case.assert_as_uncut();
+}
+
+#[test]
+fn a_tag_of_a_file_or_of_a_tag_brings_no_more_than_itself() {
+    let set_up = "git tag -am file file $(echo key | git hash-object -w --stdin); git tag -am inner inner main~
+                  git -c advice.nestedTag=false tag -am outer outer inner; git tag -d inner";
+    for filter in ["--filter=blob:none", "--filter=tree:0"] {
+        let case = Case::clone_with(set_up, filter);
+        case.cut(case.pack_start + (case.length - case.pack_start) / 4, usize::MAX);
+        case.run().succeeds().says("objects, resuming").never_says("start over");
+        assert!(case.cost() < 2.0, "{} with {filter}", case.cost());
+        assert!(!case.server.seen().iter().any(|request| request.has("object:type=blob")));
+        case.assert_as_uncut();
+    }
+}

@@ -100,6 +100,8 @@ impl Resume {
             self.largest_answered = self.largest_answered.max(request_size);
         }
         match reply.fault {
+            // Such as a full disk, which another request would meet again.
+            Some(fault) if reply.has_pack && fault.cause() == Cause::Permanent => suspend(fault),
             fault if gain == Gain::Progress => {
                 self.failures = 0;
                 self.follow_up().after(fault.map_or(Chore::RenewBudget, Chore::CarryOn))

@@ -239,8 +239,11 @@ impl Planner {
                 self.stage = Stage::ListingTags;
                 return Ok(Some(NextRequest::TagList));
             } else if exact_count.is_some_and(|count| walk.count_reached() > count) {
-                // The server has left out something that it lists, such as a tag, and only it knows what.
-                walk.want_nothing();
+                walk.unwant_filtered_targets();
+                if exact_count != Some(walk.count_reached()) {
+                    // The server has left out something that it lists, such as a tag, and only it knows what.
+                    walk.want_nothing();
+                }
                 (self.strategies, self.stage) = ([Strategy::StartOver].into(), Stage::MatchingCount);
             } else {
                 let has_repeated = self.strategies.front() == Some(&Strategy::Repeat);

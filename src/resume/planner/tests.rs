@@ -36,6 +36,7 @@ impl Walk for FakeWalk {
     fn count_reached(&self) -> u64 {
         self.found.received
     }
+    fn unwant_filtered_targets(&mut self) {}
     fn want_nothing(&mut self) {
         self.found.received = 0;
     }
