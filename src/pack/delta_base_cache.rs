@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::content::{Content, LARGEST_IN_MEMORY};
 
-const GENERATION_BYTES: u64 = 6 << 20;
+const GENERATION_BYTES: u64 = 4 << 20;
 /// What an entry costs besides its content.
 const OVERHEAD: u64 = 128;
 

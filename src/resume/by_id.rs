@@ -101,13 +101,13 @@ impl IdPlanner {
         // Under a filter, some servers leave out even a wanted tree.
         let may_be_filtered = selection.scope == Scope::HistoryOnly && first == Some(Kind::Tree);
         let is_exact = self.fetch.builds_on_local() && hides_nothing && !may_be_filtered;
-        let mut bare = Vec::new();
+        let mut bare: Vec<&Need> = Vec::new();
         for (number, need) in needs.iter().enumerate() {
             let is_filtered = is_covered(number) && self.fetch.filter == Filter::BlobSize;
             self.optional.extend((is_exact || is_filtered).then_some(need.id));
             bare.extend((need.kind != Some(Kind::Blob) || !is_covered(number)).then_some(need));
         }
-        bare.sort_by_key(place_in_request);
+        bare.sort_by_key(|need| place_in_request(need));
         // An object has the name under which the server first meets it, and a bare blob has none.
         let place =
             if from_root { 0 } else { bare.iter().take_while(|need| need.kind != Some(Kind::Blob)).count() };

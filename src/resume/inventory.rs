@@ -130,6 +130,15 @@ impl Inventory {
         let (missing, unclassified) = (take(&mut self.found.missing), take(&mut self.unclassified));
         (self.found.missing, self.unclassified) =
             (self.still_absent(missing), self.still_absent(unclassified));
+        self.trim_absent();
+    }
+
+    /// Frees the room of what has arrived since. Where the server rules nothing out, all else is among the missing.
+    fn trim_absent(&mut self) {
+        if self.fetch.is_predictable() {
+            self.absent = IdTable::new(self.fetch.hash);
+            self.found.missing.iter().for_each(|need| _ = self.absent.insert(need.id));
+        }
     }
 
     /// The walk goes on to the others.
@@ -284,6 +293,7 @@ impl Walk for Inventory {
                 self.require(Need { commit: Place::of(commit), ..Need::root(tree, Some(Kind::Tree)) });
             }
         }
+        self.unexplored.shrink_to_fit();
         meter.finish();
         Ok(())
     }

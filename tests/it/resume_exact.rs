@@ -156,7 +156,8 @@ fn a_server_that_answers_wanted_trees_under_a_filter_with_an_empty_pack() {
 
 #[test]
 fn a_tag_of_a_file_or_of_a_tag_brings_no_more_than_itself() {
-    let set_up = "git tag -am file file $(echo key | git hash-object -w --stdin); git tag -am inner inner main~
+    let set_up =
+        "git tag -am file file $(echo key | git hash-object -w --stdin); git tag -am inner inner main~
                   git -c advice.nestedTag=false tag -am outer outer inner; git tag -d inner";
     for filter in ["--filter=blob:none", "--filter=tree:0"] {
         let case = Case::clone_with(set_up, filter);

@@ -178,11 +178,12 @@ pub fn watch_helper(git: u32) -> Cost {
     cost
 }
 
-/// Only below `process`, which under `git https run` is at first the helper's program itself.
+/// One that a git has started. Under `git https run`, the helper's program runs before that too.
 fn find_helper(process: u32) -> Option<u32> {
     let children = read(process, &format!("task/{process}/children"))?;
+    let is_git = read(process, "comm")? == "git\n";
     let is_helper =
-        |child: &u32| read(*child, "comm").is_some_and(|name| name.starts_with("git-remote-http"));
+        |child: &u32| is_git && read(*child, "comm").is_some_and(|name| name.starts_with("git-remote-http"));
     let mut children = children.split_whitespace().filter_map(|child| child.parse().ok());
     children.find_map(|child| Some(child).filter(is_helper).or_else(|| find_helper(child)))
 }
