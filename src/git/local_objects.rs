@@ -26,6 +26,13 @@ struct Opened {
     repository: Repository,
 }
 
+/// Whether the current repository has a pack from a promisor, and so may lack objects that it points to.
+pub fn is_partial_clone() -> bool {
+    let mut files =
+        object_folder().into_iter().flat_map(|objects| std::fs::read_dir(objects.join("pack"))).flatten();
+    files.any(|file| file.is_ok_and(|file| file.path().extension() == Some("promisor".as_ref())))
+}
+
 impl LocalObjects {
     pub fn new(hash: HashKind) -> Self {
         Self { hash, opened: None }
@@ -84,9 +91,7 @@ impl LocalObjects {
     /// In a partial clone, has git fetch those of `ids` that it lacks, as `index-pack` does for a thin pack's bases.
     /// One that cannot be had stays missing.
     pub fn fetch_promised(&mut self, ids: impl Iterator<Item = ObjectId>) -> Result<()> {
-        let mut packs =
-            object_folder().into_iter().flat_map(|objects| std::fs::read_dir(objects.join("pack"))).flatten();
-        if !packs.any(|file| file.is_ok_and(|file| file.path().extension() == Some("promisor".as_ref()))) {
+        if !is_partial_clone() {
             return Ok(());
         }
         // Of the commands that fetch lazily, this one asks for all in one request.

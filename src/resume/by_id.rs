@@ -98,13 +98,13 @@ impl IdPlanner {
         let is_covered = |number: usize| cover.is_covered.get(number) == Some(&true);
         // A tree that we claim may hide an object that is wanted from a tree not yet seen.
         let hides_nothing = first == Some(Kind::Blob) || !cover.claims_missing;
-        // Under a filter, some servers leave out even a wanted tree.
-        let may_be_filtered = selection.scope == Scope::HistoryOnly && first == Some(Kind::Tree);
-        let is_exact = self.fetch.builds_on_local() && hides_nothing && !may_be_filtered;
+        let is_exact = self.fetch.builds_on_local() && hides_nothing;
         let mut bare: Vec<&Need> = Vec::new();
         for (number, need) in needs.iter().enumerate() {
             let is_filtered = is_covered(number) && self.fetch.filter == Filter::BlobSize;
-            self.optional.extend((is_exact || is_filtered).then_some(need.id));
+            // Under a filter of ours, some servers leave out even a wanted tree.
+            let is_shown = selection.scope != Scope::HistoryOnly || need.kind == Some(Kind::Commit);
+            self.optional.extend((is_exact && is_shown || is_filtered).then_some(need.id));
             bare.extend((need.kind != Some(Kind::Blob) || !is_covered(number)).then_some(need));
         }
         bare.sort_by_key(|need| place_in_request(need));
@@ -192,12 +192,12 @@ impl IdPlanner {
     }
 
     /// After a whole reply. Returns how many objects that has shown to be no part of the pack.
-    pub fn note_whole(&mut self, totals: Option<PackTotals>, walk: &mut impl Walk) -> u64 {
+    pub fn note_whole(&mut self, totals: Option<PackTotals>, walk: &mut impl Walk) -> Result<u64> {
         self.by_name.note_reply(true, totals);
         for allowance in [&mut self.wants, &mut self.depth].into_iter().filter(|one| one.now < UNLIMITED) {
             allowance.grow(true);
         }
-        walk.findings().missing.extract_if(.., |need| self.optional.contains(&need.id)).count() as u64
+        walk.rule_out(&self.optional)
     }
 
     /// After a reply that was cut after `objects` whole objects, of which `new` were not repeats.

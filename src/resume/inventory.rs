@@ -17,7 +17,7 @@ use super::{cover, history};
 use crate::base::error::Result;
 use crate::base::progress::Meter;
 use crate::git::id_table::IdTable;
-use crate::git::local_objects::LocalObjects;
+use crate::git::local_objects::{LocalObjects, is_partial_clone};
 use crate::git::object::{Kind, ObjectId, commit_time, links, not_as_linked};
 use crate::pack::partial_index::PartialIndex;
 use crate::smart::fetch_request::{FetchRequest, Filter};
@@ -300,6 +300,20 @@ impl Walk for Inventory {
 
     fn has_arrived(&self, id: ObjectId) -> bool {
         self.objects.find(id).is_some()
+    }
+
+    fn rule_out(&mut self, ids: &HashSet<ObjectId>) -> Result<u64> {
+        let may_lack = self.fetch.filter != Filter::None || is_partial_clone();
+        let mut spared = HashSet::default();
+        for need in self.found.missing.iter().filter(|need| ids.contains(&need.id)) {
+            if may_lack
+                || self.objects.local.as_mut().map_or(Ok(None), |local| local.kind(need.id))?.is_some()
+            {
+                spared.insert(need.id);
+            }
+        }
+        self.found.missing.retain(|need| !spared.contains(&need.id));
+        Ok(spared.len() as u64)
     }
 
     fn count_wanted(&self) -> u64 {

@@ -85,6 +85,9 @@ pub trait Walk {
     /// False for an object that only the repository has.
     fn has_arrived(&self, id: ObjectId) -> bool;
 
+    /// Takes `ids` off the missing, but for those that git cannot do without. Returns how many it took.
+    fn rule_out(&mut self, ids: &HashSet<ObjectId>) -> Result<u64>;
+
     /// How many objects git would get now.
     fn count_wanted(&self) -> u64;
 

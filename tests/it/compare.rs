@@ -74,6 +74,10 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "51000043 push atomic=yes http.maxRetries=5 http.pushPartSize=auto most-refs=500 refs=250 refspecs=tags",
         ),
         (
+            "a wanted tree that our own filter has hidden is asked for again",
+            "61000435 fetch http.maxRetries=5 large-packs=500 odd-tags=yes refspecs=tags",
+        ),
+        (
             "a report that leaves a ref out still ends the push",
             "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
              shallow-updates=yes start=shallow",

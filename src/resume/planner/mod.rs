@@ -296,7 +296,7 @@ impl Planner {
                 return Ok(true);
             }
             _ if self.stage == Stage::MatchingCount => has_moved_on = self.count_to_match.is_none(),
-            (Strategy::ById, _) if is_whole => new += self.by_id.note_whole(pack.totals, walk),
+            (Strategy::ById, _) if is_whole => new += self.by_id.note_whole(pack.totals, walk)?,
             (Strategy::ById, _) => self.by_id.note_cut(objects, new),
             (Strategy::Slices, Some(slicer)) if is_whole => {
                 slicer.advance(&pack.preamble, length, walk)?;

@@ -30,6 +30,9 @@ impl Walk for FakeWalk {
     fn has_arrived(&self, _: ObjectId) -> bool {
         true
     }
+    fn rule_out(&mut self, ids: &HashSet<ObjectId>) -> Result<u64> {
+        Ok(self.found.missing.extract_if(.., |need| ids.contains(&need.id)).count() as u64)
+    }
     fn count_wanted(&self) -> u64 {
         self.found.received
     }

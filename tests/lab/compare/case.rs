@@ -165,6 +165,8 @@ impl Case {
                 !retries || ["http.resume", "http.resumeDir", "refusal"].iter().any(|name| self.has(name)),
                 &["moved"],
             ),
+            // Git refuses a second run before it starts any helper.
+            (self.get("depth") == "--unshallow", &["twice"]),
             // A second run would see the colleague's push, which stock's only run did not.
             (self.has("colleague"), &["kill"]),
             // Git itself then starts one lazy fetch inside another, without end.
