@@ -24,6 +24,17 @@ pub const ALLOWED: &[Excuse] = &[
         },
     },
     Excuse {
+        reason: "Which of a reference's objects git copies into a promisor pack depends on the server's deltas",
+        covers: |trial, difference| {
+            let mut ids = difference.only_stock.iter().chain(&difference.only_ours);
+            let has_resumed =
+                trial.ours.outcomes.iter().any(|outcome| outcome.trace.contains("http/resume-"));
+            has_resumed
+                && difference.aspect == "promised objects"
+                && ids.all(|id| trial.borrowed.contains(id))
+        },
+    },
+    Excuse {
         reason: "A push whose reply was lost is unknown, if it must not go again or the server refused some of it",
         covers: |trial, difference| {
             let cannot_know = is_never_repeated(trial) || has_claim(&trial.stock, Claim::Rejected);

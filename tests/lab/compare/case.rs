@@ -167,6 +167,11 @@ impl Case {
             ),
             // Git refuses a second run before it starts any helper.
             (self.get("depth") == "--unshallow", &["twice"]),
+            // No commit is left, at which the server dies without a word.
+            (
+                self.get("depth") == "--shallow-exclude=topic" && self.get("layout") == "--branch=topic",
+                &["layout"],
+            ),
             // A second run would see the colleague's push, which stock's only run did not.
             (self.has("colleague"), &["kill"]),
             // Git itself then starts one lazy fetch inside another, without end.

@@ -58,6 +58,8 @@ pub struct Trial {
     pub untruths: Vec<String>,
     /// Objects on the server that the user had not asked to push.
     pub leaks: Vec<String>,
+    /// The objects of a clone's reference, one to a line.
+    pub borrowed: String,
     /// The size of the new commits before compression.
     pub commit_bytes: usize,
     /// If a fault has ended ours, what comes of each failed run once more, with no further fault.
@@ -127,6 +129,8 @@ impl Trial {
         }
         let is_redone = after_rerun.is_some() && case.work == Work::Fetch && case.has("depth");
         let stock_again = is_redone.then(|| bench.run_stock_with_faults(reply_size));
+        let list = "-C old.git cat-file --batch-all-objects --batch-check='%(objectname)'";
+        let borrowed = if case.has("reference") { bench.sandbox.git(list) } else { String::new() };
         bench.sandbox.signal_keepers(Signal::KILL);
         Self {
             case: case.clone(),
@@ -136,6 +140,7 @@ impl Trial {
             link: record,
             untruths,
             leaks,
+            borrowed,
             commit_bytes,
             after_rerun,
             stock_again,
