@@ -84,9 +84,13 @@ fn no_delta_may_lean_on_a_blob_that_only_its_tree_vouches_for() {
     let trees = case
         .sandbox
         .shell("git -C copy cat-file --batch-all-objects --batch-check | awk '/ tree /{print $1}'");
-    let mut naming_trees = case.server.seen_of(Kind::Fetch);
-    naming_trees.retain(|request| trees.lines().any(|id| request.has(&format!("have {id}"))));
-    assert!(!naming_trees.is_empty() && !naming_trees.iter().any(|request| request.has("thin-pack")));
+    let names_tree_alone = |request: &crate::support::Seen| {
+        let is_named = |id: &&str| request.has(&format!("have {id}"));
+        let blobs_of = |tree: &str| case.sandbox.git(&format!("-C copy ls-tree -r {tree} | cut -c13-52"));
+        trees.lines().filter(is_named).any(|tree| !blobs_of(tree).lines().all(|blob| is_named(&blob)))
+    };
+    let vouching = Vec::from_iter(case.server.seen_of(Kind::Fetch).into_iter().filter(names_tree_alone));
+    assert!(!vouching.is_empty() && !vouching.iter().any(|request| request.has("thin-pack")));
 }
 
 #[test]

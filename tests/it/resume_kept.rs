@@ -79,7 +79,7 @@ fn a_part_stays_until_git_has_stored_the_pack() {
         case.server.behave();
         case.sandbox.ours_in_shell(&script).retries(3).fails().says("index-pack");
         case.server.behave();
-        case.carries_on_for(0.1);
+        case.carries_on_for(0.15);
     }
 }
 
