@@ -26,6 +26,8 @@ pub struct NetworkSettings {
     pub keep_alive_count: u32,
     /// How many bytes of one HTTP/2 reply may be on its way, or waiting to be read.
     pub stream_window: u32,
+    /// The silence after which an HTTP/2 connection with a request under way sends a PING. No answer is required.
+    pub ping_after: Option<Duration>,
     /// A host of `*` stands for any.
     overrides: Vec<(Endpoint, Vec<IpAddr>)>,
 }
@@ -69,6 +71,7 @@ impl NetworkSettings {
             keep_alive_interval: seconds("http.keepAliveInterval", "GIT_TCP_KEEPINTVL")?,
             keep_alive_count: keep_alive("http.keepAliveCount", "GIT_TCP_KEEPCNT", 9, 127)?,
             stream_window: HTTP2_WINDOW,
+            ping_after: None,
             overrides: Vec::new(),
         };
         for value in lookup.list("http.curloptResolve")? {

@@ -13,7 +13,9 @@ mod pacing;
 mod party;
 pub mod pem;
 mod pin;
+mod records;
 mod trust;
 pub mod verifier;
 
 pub use party::{Hello, Tls, explain, server_name};
+pub use records::RecordCount;

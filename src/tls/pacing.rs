@@ -17,6 +17,8 @@ use rustls::crypto::cipher::{
 use rustls::{ConnectionTrafficSecrets, Error, SupportedCipherSuite, Tls12CipherSuite, Tls13CipherSuite};
 use tokio::task::coop::{RestoreOnPending, has_budget_remaining, poll_proceed};
 
+use super::records::RecordCount;
+
 /// Makes a burst about 128 KiB, which is twice what git reads at once.
 const BYTES_PER_STEP: usize = 1 << 10;
 
@@ -82,20 +84,23 @@ impl MessageEncrypter for Paced<Box<dyn MessageEncrypter>> {
     }
 }
 
-impl MessageDecrypter for Paced<Box<dyn MessageDecrypter>> {
+struct PacedDecrypter(Box<dyn MessageDecrypter>, RecordCount);
+
+impl MessageDecrypter for PacedDecrypter {
     fn decrypt<'a>(
         &mut self,
         record: InboundOpaqueMessage<'a>,
         number: u64,
     ) -> Result<InboundPlainMessage<'a>, Error> {
         spend(1 + record.payload.len() / BYTES_PER_STEP);
+        self.1.add_one();
         self.0.decrypt(record, number)
     }
 }
 
 impl Tls12AeadAlgorithm for Paced<&'static dyn Tls12AeadAlgorithm> {
     fn decrypter(&self, key: AeadKey, iv: &[u8]) -> Box<dyn MessageDecrypter> {
-        Box::new(Paced(self.0.decrypter(key, iv)))
+        Box::new(PacedDecrypter(self.0.decrypter(key, iv), RecordCount::of_handshake()))
     }
 
     fn encrypter(&self, key: AeadKey, iv: &[u8], extra: &[u8]) -> Box<dyn MessageEncrypter> {
@@ -118,7 +123,7 @@ impl Tls12AeadAlgorithm for Paced<&'static dyn Tls12AeadAlgorithm> {
 
 impl Tls13AeadAlgorithm for Paced<&'static dyn Tls13AeadAlgorithm> {
     fn decrypter(&self, key: AeadKey, iv: Iv) -> Box<dyn MessageDecrypter> {
-        Box::new(Paced(self.0.decrypter(key, iv)))
+        Box::new(PacedDecrypter(self.0.decrypter(key, iv), RecordCount::of_handshake()))
     }
 
     fn encrypter(&self, key: AeadKey, iv: Iv) -> Box<dyn MessageEncrypter> {

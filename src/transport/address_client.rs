@@ -20,10 +20,12 @@ use crate::dial::ProxySession;
 use crate::fault::{Dial, Fault};
 use crate::os::http_client;
 use crate::settings::network::{HTTP2_WINDOW, NetworkSettings};
-use crate::tls::{Hello, Tls};
+use crate::tls::{Hello, RecordCount, Tls};
 use crate::trace::curl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
+/// hyper ends a connection whose PING is not answered in time, but a link may be down for long and come back.
+const PING_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Where a client's connections go, whatever host a request's URL names.
 pub enum Destination {
@@ -32,10 +34,12 @@ pub enum Destination {
     Bridge(Arc<Bridge>),
 }
 
-/// Keeps its idle connections until it is dropped.
+/// Keeps one idle connection until it is dropped.
 pub struct AddressClient {
     client: reqwest::Client,
     stats: Arc<Mutex<Stats>>,
+    /// Of all its connections.
+    pub records: RecordCount,
 }
 
 /// Of the connections that one client has made.
@@ -68,6 +72,7 @@ impl AddressClient {
             .retry(reqwest::retry::never())
             .no_proxy()
             .pool_idle_timeout(None)
+            .pool_max_idle_per_host(1)
             .http1_title_case_headers()
             .http1_max_headers(HEADER_COUNT.most as usize)
             .http1_allow_obsolete_multiline_headers_in_responses(true)
@@ -76,6 +81,8 @@ impl AddressClient {
             .http2_initial_stream_window_size(settings.stream_window)
             .http2_initial_connection_window_size(HTTP2_WINDOW)
             .http2_max_header_list_size(HEADER_BYTES.most as u32)
+            .http2_keep_alive_interval(settings.ping_after)
+            .http2_keep_alive_timeout(PING_TIMEOUT)
             .tcp_keepalive(settings.keep_alive_idle)
             .tcp_keepalive_interval(settings.keep_alive_interval)
             .tcp_keepalive_retries(settings.keep_alive_count);
@@ -92,7 +99,8 @@ impl AddressClient {
         };
 
         let stats: Arc<Mutex<Stats>> = Arc::default();
-        let (for_tls, for_connector) = (stats.clone(), stats.clone());
+        let records = RecordCount::default();
+        let (for_tls, for_connector) = (stats.clone(), (stats.clone(), records.clone()));
         let config = match tls {
             Some((tls, hello)) => {
                 tls.watched_config(hello, offers_http2, move || lock(&for_tls).is_past_tcp = true)
@@ -104,11 +112,12 @@ impl AddressClient {
             .connector_layer(tower::layer::layer_fn(move |inner| Connector {
                 inner,
                 bridge: bridge.clone(),
-                stats: for_connector.clone(),
+                stats: for_connector.0.clone(),
+                records: for_connector.1.clone(),
             }))
             .build()
             .context("cannot set up the HTTP client")?;
-        Ok(Self { client, stats })
+        Ok(Self { client, stats, records })
     }
 
     pub fn stats(&self) -> Stats {
@@ -149,6 +158,7 @@ struct Connector<S> {
     inner: S,
     bridge: Option<Arc<Bridge>>,
     stats: Arc<Mutex<Stats>>,
+    records: RecordCount,
 }
 
 impl<S, R> tower::Service<R> for Connector<S>
@@ -165,7 +175,7 @@ where
     }
 
     fn call(&mut self, destination: R) -> Self::Future {
-        let Self { inner, bridge, stats } = self.clone();
+        let Self { inner, bridge, stats, records } = self.clone();
         lock(&stats).is_past_tcp = false;
         let connect = async move {
             if let Some(bridge) = bridge {
@@ -185,7 +195,7 @@ where
         };
         let mut connect = Box::pin(tokio::time::timeout(CONNECT_TIMEOUT, connect));
         let stats = self.stats.clone();
-        Box::pin(poll_fn(move |context| match connect.poll_unpin(context) {
+        Box::pin(poll_fn(move |context| match records.during(|| connect.poll_unpin(context)) {
             Poll::Pending => {
                 lock(&stats).is_pending = true;
                 Poll::Pending

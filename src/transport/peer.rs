@@ -43,6 +43,8 @@ type ClientKey = (Option<SocketAddr>, Hello);
 pub struct Peer {
     setup: PeerSetup,
     clients: RefCell<HashMap<ClientKey, Rc<AddressClient>>>,
+    /// The client that had the latest request.
+    in_use: Cell<Option<ClientKey>>,
     resolved_at: Cell<Option<Instant>>,
     /// How many are under way.
     pub exchanges: Cell<usize>,
@@ -60,13 +62,18 @@ pub struct Started {
 
 impl Peer {
     pub fn new(setup: PeerSetup) -> Self {
-        let (clients, resolved_at, exchanges) = Default::default();
-        Self { speaks_http2: Cell::new(setup.offers_http2), setup, clients, resolved_at, exchanges }
+        let (clients, in_use, resolved_at, exchanges) = Default::default();
+        Self { speaks_http2: Cell::new(setup.offers_http2), setup, clients, in_use, resolved_at, exchanges }
     }
 
     /// Whether a request can start at once.
     pub fn has_room(&self) -> bool {
         self.speaks_http2.get() || self.exchanges.get() == 0
+    }
+
+    /// Closes its connections to any address but that of the latest request.
+    pub fn close_spares(&self) {
+        self.clients.borrow_mut().retain(|key, _| Some(*key) == self.in_use.get());
     }
 
     /// `request` makes a copy for each address that is tried. Only one of them is ever sent.
@@ -76,7 +83,10 @@ impl Peer {
             let client = self.client(address, hello)?;
             let made_before = client.stats().made;
             match client.start(request()).await {
-                Ok(reply) => Ok(Started { reply, client, made_before }),
+                Ok(reply) => {
+                    self.in_use.set(Some((address, hello)));
+                    Ok(Started { reply, client, made_before })
+                }
                 Err(error) => Err(self.explain(&error, Phase::Connecting)),
             }
         };

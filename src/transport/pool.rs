@@ -92,6 +92,13 @@ impl Pool {
         Ok(Begun::new(started, under_way, upload.cloned()))
     }
 
+    /// Leaves at most one idle connection, which the next request will get.
+    pub fn close_spares(&self) {
+        let mut peers = self.peers.borrow_mut();
+        peers.truncate(1);
+        peers.iter().for_each(|peer| peer.close_spares());
+    }
+
     /// Parallel HTTP/1 requests get a peer each. One reqwest client for all would open a connection for every
     /// request that finds none idle, even while others are on their way.
     fn choose(&self) -> Rc<Peer> {

@@ -72,6 +72,13 @@ impl Begun {
         self.started.client.stats().made == self.started.made_before
     }
 
+    /// Gives a function that says whether anything has come over TLS since, such as the answer to a PING.
+    pub fn watch_for_life(&self) -> impl Fn() -> bool + use<> {
+        let records = self.started.client.records.clone();
+        let before = records.get();
+        move || records.get() > before
+    }
+
     /// Sends the body, and returns once the reply's head has come. That may be before the body has all gone.
     pub async fn reply(mut self) -> HttpResult<(Head, ReplyBody)> {
         let mut reply = match (&mut self.started.reply).await {
