@@ -40,11 +40,12 @@ impl Channel {
         if let Some(length) = upload.and_then(|upload| upload.length()) {
             headers.insert(header::CONTENT_LENGTH, length.into());
         }
+        let is_safe = request.purpose != Purpose::Write;
         let (head, body) = if let Some(shared) = &self.shared
-            && let Some(mut exchange) = Box::pin(shared.start(&method, url, &headers, upload)).await
+            && let Some(mut exchange) = Box::pin(shared.start(&method, url, &headers, upload, is_safe)).await
         {
             self.trace_request(request, url, headers, exchange.is_http2);
-            let head = watchdog.guard(AWAITING, exchange.head(request.purpose != Purpose::Write)).await??;
+            let head = watchdog.guard(AWAITING, exchange.head()).await??;
             (head, RawBody::Shared(exchange))
         } else {
             let connecting = Box::pin(self.pool.begin(&method, url, &headers, upload));

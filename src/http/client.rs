@@ -38,7 +38,6 @@ pub struct Client {
     pub(super) rivalry: Rivalry,
     /// The origin that the user named.
     pub(super) home: Origin,
-    pub(super) last_origin: RefCell<Origin>,
     /// All requests wait for this, so that parallel ones share a cool-down.
     not_before: Cell<Option<Instant>>,
     pub(super) has_warned_of_downgrade: Cell<bool>,
@@ -69,7 +68,6 @@ impl Client {
             rivalry: Rivalry::new(settings.retry.new_connection_after()),
             portal: PortalWatch::default(),
             settings,
-            last_origin: RefCell::new(home.clone()),
             home,
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
@@ -186,8 +184,7 @@ impl Client {
         let until = Instant::now() + wait;
         self.note_prolonged();
         if let Some(keeper) = self.connections.keeper().filter(|_| is_rate_limit) {
-            let origin = self.last_origin.borrow().clone();
-            keeper.hold_back(origin, wait).await;
+            keeper.hold_back(wait).await;
         }
         self.not_before.set(self.not_before.get().max(Some(until)));
         self.cool_down().await;

@@ -4,6 +4,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use super::channel::Channel;
 use crate::auth::Authenticator;
@@ -22,6 +23,8 @@ use crate::transport::{Pool, Route};
 /// These change how this process finds, reaches or logs a connection, as `torsocks` does by the first.
 const OWN_CONNECTION_VARIABLES: [&str; 5] =
     ["LD_PRELOAD", "HOSTALIASES", "LOCALDOMAIN", "RES_OPTIONS", "SSLKEYLOGFILE"];
+
+const OLD_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Makes each route's pool, the TLS setup and each proxy's session when first needed.
 pub struct Connections {
@@ -134,6 +137,7 @@ impl Connections {
             origin: route.origin.clone(),
             offers_http2: route.offers_http2,
             network: settings.network.clone(),
+            longest_silence: settings.retry.new_connection_after().min(OLD_CONNECTION_TIMEOUT),
             family: self.family.get(),
             tls: tls.map(|_| settings.tls.clone()),
             proxy,

@@ -78,7 +78,6 @@ impl Client {
         }
         let is_own_origin = origin == self.home;
         let guards_early_reply = request.purpose == Purpose::Write && attempts.free_tries() > 0;
-        self.last_origin.replace(origin.clone());
         let channel = self.connections.to(origin.clone(), guards_early_reply)?;
 
         let method = request.method();

@@ -7,4 +7,4 @@
 mod unix;
 
 #[cfg(unix)]
-pub use unix::{files, http_client, ipc, locks, pipes, process, signals, system, text};
+pub use unix::{confinement, files, http_client, ipc, locks, pipes, process, signals, system, text};

@@ -1,7 +1,7 @@
 //! Where keepers listen, and how one is started and ended.
 //!
-//! Each build of the program and each network namespace has a socket of its own, so that a command
-//! never meets a keeper that speaks another form or sees another network.
+//! Each build of the program and each kind of confinement has a socket of its own, so that a command
+//! never meets a keeper that speaks another form, or sees other files or another network.
 
 use std::fs;
 use std::io;
@@ -13,10 +13,11 @@ use tokio::time::sleep;
 
 use super::spec::{digest, stamp};
 use crate::base::folders;
+use crate::os::confinement::{self, Confinement};
+use crate::os::files;
 use crate::os::ipc::{self, LocalStream};
 use crate::os::locks::FolderLock;
 use crate::os::process::{self, ProcessId};
-use crate::os::{files, system};
 
 /// Makes the helper's program the keeper. It is not for people to type.
 pub const KEEPER_FLAG: &str = "--keep-connections";
@@ -46,7 +47,7 @@ pub fn socket() -> io::Result<PathBuf> {
             folder.display()
         )));
     }
-    let name = digest(&(stamp(&process::running_program()), system::confinement()))
+    let name = digest(&(stamp(&process::running_program()), Confinement::of_this_process()))
         .map_err(|error| io::Error::other(error.to_string()))?;
     Ok(folder.join(format!("{}.socket", &name[..16])))
 }
@@ -63,8 +64,7 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
     let _turn = loop {
         let turn = FolderLock::try_take(socket.parent().unwrap_or(socket))?;
         match ipc::connect(socket).await {
-            Err(error)
-                if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) => {}
+            Err(error) if means_nobody_listens(&error) => {}
             outcome => return outcome,
         }
         if let Some(turn) = turn {
@@ -73,6 +73,13 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
         sleep(RETRY_EVERY).await;
     };
 
+    confinement::check_no_fatal_limit()?;
+    // A keeper that is killed with its CI job leaves its socket, and no later one may have that name.
+    for other in all_sockets() {
+        if ipc::connect(&other).await.is_err_and(|error| means_nobody_listens(&error)) {
+            let _ = fs::remove_file(other);
+        }
+    }
     let mut command = process::background_command("git-remote-https");
     command.arg(KEEPER_FLAG).arg(socket);
     let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
@@ -83,6 +90,26 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
             Err(_) => {}
             connected => return connected,
         }
+    }
+}
+
+fn means_nobody_listens(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
+}
+
+/// Where [`retire`] puts the socket of `keeper`.
+pub fn retired_socket(socket: &Path, keeper: ProcessId) -> PathBuf {
+    socket.with_extension(format!("{keeper}.retired"))
+}
+
+/// Has the next command start a new keeper, if `keeper` is still the one at `socket`. That one may only be starved,
+/// so it is left to finish its work, and [`all_sockets`] still finds it.
+pub async fn retire(socket: &Path, keeper: ProcessId) {
+    let Ok(Some(_turn)) = FolderLock::try_take(socket.parent().unwrap_or(socket)) else {
+        return;
+    };
+    if ipc::connect(socket).await.is_ok_and(|stream| ipc::process_at(&stream) == Some(keeper)) {
+        let _ = fs::rename(socket, retired_socket(socket, keeper));
     }
 }
 

@@ -13,12 +13,13 @@ use zeroize::Zeroizing;
 
 use super::spec::Spec;
 use crate::base::secret::is_secret_header;
-use crate::base::url::Origin;
 use crate::fault::Fault;
 use crate::os::ipc::{self, LocalStream, ReadHalf, WriteHalf};
 
 /// A keeper that lives says something several times within this.
 pub const KEEPER_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub const CONFINED_OTHERWISE: &str = "the one that runs is confined in another way than this command";
 
 const MESSAGE: u8 = b'M';
 const DATA: u8 = b'D';
@@ -28,28 +29,54 @@ const HEAD_SIZE: usize = 5;
 const LARGEST_FRAME: usize = 16 << 20;
 const BUFFER_SIZE: usize = 128 << 10;
 
-/// The first frame on a connection. `Recall` is answered with a `Note`, `Describe` with a `State`, and both
-/// `Remember` and `HoldBack` with only [`Frame::End`].
+/// The first frame on a connection.
 #[derive(Serialize, Deserialize)]
 pub enum ToKeeper {
+    /// Answered with `Enrolled`, `Full` or `Unfit`. The command keeps this connection open for as long as it wants
+    /// the connections that it is lent. After that they are kept for `persist`.
+    Enrol {
+        persist: Duration,
+    },
     RelayedRequest(Box<RelayedRequest>),
-    Recall { key: String },
-    Remember { key: String, note: Note },
-    HoldBack { origin: Origin, time: Duration },
+    /// Answered with a `Note`.
+    Recall {
+        key: String,
+    },
+    /// Answered with only [`Frame::End`].
+    Remember {
+        key: String,
+        note: Note,
+    },
+    /// Answered with only [`Frame::End`].
+    HoldBack {
+        caller: Caller,
+        time: Duration,
+    },
+    /// Answered with a `State`.
     Describe,
 }
 
-/// Answered with `Wait`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any point,
-/// and an `End` before `Connected` means that connecting took too long.
+/// The keeper's name for one command.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct BorrowerId(pub u64);
+
+/// A digest of a host, and of all by which it tells one client from another: the login, and the proxy.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Caller(pub String);
+
+/// Answered with `Wait`, `Full` or `Unfit`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any
+/// point, and an `End` before `Connected` means that connecting took too long.
 #[derive(Serialize, Deserialize)]
 pub struct RelayedRequest {
+    pub borrower: BorrowerId,
     /// From [`Spec::seal`].
     pub key: String,
     pub spec: Spec,
-    /// How long to hold the connection after this exchange.
-    pub persist: Duration,
-    /// Whether the connections that are open may no longer be believed.
-    pub distrusts: bool,
+    /// How often the command has found cause not to believe the connections that were open.
+    pub distrust: u32,
+    /// Whether it may be sent twice, and so may find out whether a kept connection lives.
+    pub is_safe: bool,
+    pub caller: Caller,
     /// False once the command has had its `Wait`.
     pub heeds_cool_down: bool,
     pub method: String,
@@ -76,7 +103,12 @@ pub struct Note {
 /// What the keeper answers, besides a reply's body.
 #[derive(Serialize, Deserialize)]
 pub enum FromKeeper {
-    /// Nothing was sent, since the host has asked another command to wait.
+    Enrolled(BorrowerId),
+    /// The keeper has no descriptors to spare.
+    Full,
+    /// Why the keeper cannot stand in for this command.
+    Unfit(String),
+    /// Nothing was sent, since the host has asked this caller to wait. An `End` follows if that is over early.
     Wait(Duration),
     /// The request has its connection, and its body may follow.
     Connected {

@@ -28,6 +28,8 @@ mod odd_refusals;
 mod odd_servers;
 mod parts_case;
 mod persist;
+mod persist_apart;
+mod persist_confined;
 mod persist_lending;
 mod poor_connections;
 mod portals;

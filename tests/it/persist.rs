@@ -151,7 +151,7 @@ fn one_that_is_dead_hung_or_cannot_start_fails_no_command() {
     sandbox.signal_keepers(Signal::STOP);
     lists_refs(list().finish()).traces("http/persist-left:it does not answer");
     lists_refs(list().finish()).traces("http/persist-connection:new");
-    assert_eq!(sandbox.keepers().len(), 1);
+    assert_eq!(git_https(&sandbox, "clean").matches("Ended background process").count(), 2);
 
     sandbox.shell("mkdir -p run/git-remote-https; chmod 755 run/git-remote-https");
     lists_refs(list().env("XDG_RUNTIME_DIR", sandbox.path("run")).finish()).says("only you can enter");

@@ -16,6 +16,6 @@ pub mod wire;
 
 #[allow(unused_imports)]
 pub use {
-    sandbox::{Outcome, Run, Sandbox, wait_for},
+    sandbox::{Outcome, Run, Running, Sandbox, wait_for},
     server::{Act, End, Flavor, Kind, Seen, Server, packet},
 };

@@ -145,6 +145,19 @@ impl Sandbox {
         command
     }
 
+    /// What to put before a command to run it as root. Like `scripts/packages`, this needs `sudo` if we are not.
+    pub fn as_root(&self) -> &'static str {
+        match rustix::process::geteuid().is_root() {
+            true => "",
+            false => r#"sudo -nE env PATH="$PATH" HOME="$HOME" TMPDIR="$TMPDIR""#,
+        }
+    }
+
+    /// The same for a real second user, who is neither we nor root.
+    pub fn as_second_user(&self) -> String {
+        format!("{} setpriv --reuid=65534 --regid=65534 --clear-groups", self.as_root())
+    }
+
     /// Runs set-up that needs no helper, and returns its output.
     #[track_caller]
     pub fn shell(&self, script: &str) -> String {

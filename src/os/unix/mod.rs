@@ -1,5 +1,6 @@
 //! Linux and its relatives.
 
+pub mod confinement;
 pub mod files;
 pub mod http_client;
 pub mod ipc;

@@ -17,6 +17,11 @@ impl ProcessId {
         Self(Pid::from_child(child))
     }
 
+    /// That of this process.
+    pub fn own() -> Self {
+        Self(rustix::process::getpid())
+    }
+
     /// Lets it remove its locks and stop its own children first. This does not wait for its end.
     pub fn ask_to_end(self) {
         let _ = kill_process(self.0, Signal::TERM);

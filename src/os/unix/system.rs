@@ -7,6 +7,9 @@ use std::path::{Path, PathBuf};
 /// The names under which a GSS-API library may load: MIT's, then Heimdal's.
 pub const GSSAPI_LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
 
+/// The files that say which address a name has, or whom to ask.
+pub const RESOLVER_FILES: [&str; 3] = ["/etc/hosts", "/etc/resolv.conf", "/etc/nsswitch.conf"];
+
 const CA_BUNDLES: [&str; 5] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -38,11 +41,6 @@ pub fn user_tag() -> String {
 pub fn user_and_machine() -> Vec<u8> {
     let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
     [&machine, host_name().as_bytes_with_nul(), &rustix::process::geteuid().as_raw().to_be_bytes()].concat()
-}
-
-/// Equal for two processes only if they see the same network and the same files.
-pub fn confinement() -> Vec<Option<PathBuf>> {
-    ["net", "mnt"].map(|kind| std::fs::read_link(format!("/proc/self/ns/{kind}")).ok()).into()
 }
 
 /// Whether a lookup failed for want of an answer, as opposed to the answer that there is no such name.

@@ -1,6 +1,5 @@
 //! One exchange over a connection that the keeper holds.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -11,20 +10,23 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, header};
 use hyper::body::Body;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::keeper_client::KeeperClient;
+use super::caller;
+use super::keeper_client::{FULL, KeeperClient};
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::Url;
 use crate::fault::{Connection, Fault, HttpResult};
 use crate::persist::spec::Spec;
-use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
+use crate::persist::wire::{
+    Caller, Frame, FromKeeper, Headers, KEEPER_TIMEOUT, Reader, RelayedRequest, ToKeeper, Writer,
+};
 use crate::trace::{curl, trace2};
 use crate::transport::{Head, Upload, UploadBody};
 
-/// A connection from before a suspend or a change of network is silent rather than closed.
-const OLD_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+/// A push that is given up leaves its outcome in doubt, so it outwaits a keeper that is only starved.
+const KEEPER_TIMEOUT_IN_WRITE: Duration = Duration::from_secs(60);
 
 /// The keeper's connections to one origin, under this command's settings.
 pub struct SharedRoute {
@@ -32,9 +34,6 @@ pub struct SharedRoute {
     spec: Spec,
     /// From [`Spec::seal`].
     pub key: String,
-    is_new_to_run: Cell<bool>,
-    /// How much of this run's distrust the keeper has heard of for this route.
-    distrust_told: Cell<u32>,
 }
 
 /// A request that has its connection. Dropping it cancels the exchange.
@@ -42,25 +41,19 @@ pub struct SharedExchange {
     keeper: Rc<KeeperClient>,
     reader: Reader,
     sender: JoinHandle<Writer>,
+    caller: Caller,
+    is_safe: bool,
     pub is_http2: bool,
-    /// How long a connection that this run has yet to see working may be silent.
-    longest_silence: Duration,
     has_ended: bool,
 }
 
 impl SharedRoute {
     /// Looks at the files that `spec` names, but does not reach the keeper yet.
     pub fn new(keeper: Rc<KeeperClient>, mut spec: Spec) -> Result<Self> {
-        Ok(Self {
-            keeper,
-            key: spec.seal()?,
-            spec,
-            is_new_to_run: Cell::new(true),
-            distrust_told: Cell::new(0),
-        })
+        Ok(Self { keeper, key: spec.seal()?, spec })
     }
 
-    /// `None` if nothing was sent, and the command is to connect by itself.
+    /// `None` if nothing was sent, and the command is to connect by itself. A request `is_safe` if it changes nothing.
     /// It may start the keeper, or wait out a cool-down with a warning. The body then goes out in the background.
     pub async fn start(
         &self,
@@ -68,18 +61,22 @@ impl SharedRoute {
         url: &Url,
         headers: &HeaderMap,
         upload: Option<&Arc<Upload>>,
+        is_safe: bool,
     ) -> Option<SharedExchange> {
         let keeper = &self.keeper;
         if logs_connection_in(headers) {
             keeper.leave("this login holds for a whole connection");
         }
+        let (borrower, caller) = (keeper.enrol().await?, caller::of(&self.spec, headers).ok()?);
         let mut heeds_cool_down = true;
         loop {
             let ask = ToKeeper::RelayedRequest(Box::new(RelayedRequest {
+                borrower,
                 key: self.key.clone(),
                 spec: self.spec.clone(),
-                persist: keeper.persist,
-                distrusts: self.distrust_told.replace(keeper.distrust.get()) != keeper.distrust.get(),
+                distrust: keeper.distrust.get(),
+                is_safe,
+                caller: caller.clone(),
                 heeds_cool_down,
                 method: method.to_string(),
                 url: url.as_parsed().to_string(),
@@ -88,10 +85,10 @@ impl SharedRoute {
                 body_length: upload.and_then(|upload| upload.length()),
             }));
             let (mut reader, writer) = keeper.open(&ask).await?;
-            match keeper.hear(&mut reader).await? {
+            match keeper.hear(&mut reader, KEEPER_TIMEOUT).await? {
                 Frame::Message(FromKeeper::Wait(time)) => {
                     heeds_cool_down = false;
-                    self.cool_down(time).await;
+                    self.cool_down(time, &mut reader).await;
                 }
                 Frame::Message(FromKeeper::Connected { is_http2, was_reused }) => {
                     let what = if was_reused { "Re-using a connection of" } else { "Connected through" };
@@ -100,44 +97,50 @@ impl SharedRoute {
                         self.spec.origin.endpoint
                     ));
                     trace2::data("http/persist-connection", if was_reused { "reused" } else { "new" });
-                    let is_doubtful = self.is_new_to_run.replace(false) && was_reused;
-                    let before_low_speed =
-                        self.spec.network.low_speed.map_or(Duration::MAX, |rule| rule.time * 3 / 4);
-                    let longest_silence = if is_doubtful {
-                        OLD_CONNECTION_TIMEOUT.min(before_low_speed)
-                    } else {
-                        Duration::MAX
-                    };
-                    let sender = tokio::spawn(send(upload.map(Upload::body), writer));
+                    let (keeper, sender) =
+                        (keeper.clone(), tokio::spawn(send(upload.map(Upload::body), writer)));
+                    let has_ended = false;
                     return Some(SharedExchange {
-                        keeper: keeper.clone(),
+                        keeper,
                         reader,
                         sender,
+                        caller,
+                        is_safe,
                         is_http2,
-                        longest_silence,
-                        has_ended: false,
+                        has_ended,
                     });
                 }
-                // Our own try will say why, in this command's terms.
-                _ => {
-                    keeper.leave("it could not connect");
+                refusal => {
+                    match refusal {
+                        Frame::Message(FromKeeper::Full) => keeper.leave(FULL),
+                        Frame::Message(FromKeeper::Unfit(why)) => keeper.leave_with_warning(why),
+                        // Our own try will say why, in this command's terms.
+                        _ => keeper.leave("it could not connect"),
+                    }
                     return None;
                 }
             }
         }
     }
 
-    async fn cool_down(&self, time: Duration) {
-        if time <= self.keeper.longest_wait {
-            trace2::data("http/persist-cool-down-ms", time.as_millis());
-            if time >= Duration::from_secs(1) {
-                let seconds = time.as_secs_f64().round();
-                console::warning(format_args!(
-                    "the server has told another git to wait; waiting {seconds} seconds"
-                ));
-            }
-            sleep(time).await;
+    async fn cool_down(&self, time: Duration, reader: &mut Reader) {
+        if time > self.keeper.longest_wait {
+            return;
         }
+        trace2::data("http/persist-cool-down-ms", time.as_millis());
+        if time >= Duration::from_secs(1) {
+            let seconds = time.as_secs_f64().round();
+            console::warning(format_args!(
+                "the server has told another git to wait; waiting {seconds} seconds"
+            ));
+        }
+        let is_lifted = async {
+            // The keeper's end says nothing of the server.
+            if reader.next::<FromKeeper>().await.is_err() {
+                std::future::pending().await
+            }
+        };
+        let _ = timeout(time, is_lifted).await;
     }
 }
 
@@ -173,17 +176,11 @@ async fn send(body: Option<UploadBody>, mut writer: Writer) -> Writer {
 }
 
 impl SharedExchange {
-    /// Waits for the reply's head. If the request `is_repeatable`, an old connection that stays silent is
-    /// given up as stale within ten seconds.
-    pub async fn head(&mut self, is_repeatable: bool) -> HttpResult<Head> {
-        let longest_silence = if is_repeatable { self.longest_silence } else { Duration::MAX };
-        let heard = timeout(longest_silence, self.keeper.hear(&mut self.reader)).await;
-        let Ok(heard) = heard else {
-            self.keeper.distrust_connections();
-            return Err(Fault::new(Connection::Stale, "the connection that was kept is silent"));
-        };
-        match heard {
+    /// A kept connection that stays silent is given up as stale.
+    pub async fn head(&mut self) -> HttpResult<Head> {
+        match self.hear().await {
             Some(Frame::Message(FromKeeper::Head { status, status_line, headers, ends_by_close })) => {
+                self.keeper.last_caller.replace(Some(self.caller.clone()));
                 Ok(Head {
                     status,
                     status_line,
@@ -193,8 +190,8 @@ impl SharedExchange {
             }
             other => {
                 let mut fault = self.failure(other);
-                // Another command's request may have broken the connection under this one.
-                fault.may_have_arrived = !is_repeatable;
+                // What has gone to the keeper may have gone further, or not, so no timing here proves anything.
+                fault.may_have_arrived = !self.is_safe;
                 Err(fault)
             }
         }
@@ -205,7 +202,7 @@ impl SharedExchange {
         if self.has_ended {
             return Ok(None);
         }
-        match self.keeper.hear(&mut self.reader).await {
+        match self.hear().await {
             Some(Frame::Data(chunk)) => Ok(Some(chunk)),
             Some(Frame::End) => {
                 self.has_ended = true;
@@ -213,6 +210,11 @@ impl SharedExchange {
             }
             other => Err(self.failure(other)),
         }
+    }
+
+    async fn hear(&mut self) -> Option<Frame<FromKeeper>> {
+        let limit = if self.is_safe { KEEPER_TIMEOUT } else { KEEPER_TIMEOUT_IN_WRITE };
+        self.keeper.hear(&mut self.reader, limit).await
     }
 
     fn failure(&self, heard: Option<Frame<FromKeeper>>) -> Fault {

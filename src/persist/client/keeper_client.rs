@@ -1,40 +1,49 @@
-//! Reaches the keeper, asks it single questions, and notices when it is lost.
+//! Enrols with the keeper, asks it single questions, and notices when it is lost.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
 use crate::base::console;
 use crate::base::error::describe;
-use crate::base::url::Origin;
-use crate::os::ipc;
 use crate::os::process::ProcessId;
+use crate::os::{confinement, ipc};
 use crate::persist::place;
-use crate::persist::wire::{self, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer};
+use crate::persist::wire::{
+    self, BorrowerId, Caller, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer,
+};
 use crate::trace::{curl, trace2};
+
+const SILENT: &str = "it does not answer";
+pub(super) const FULL: &str = "it is serving as many commands as it can";
 
 /// Starts a keeper when first asked something. Once it has left that, every question goes unanswered.
 pub struct KeeperClient {
-    /// How long the keeper is to hold a connection after its last use.
-    pub persist: Duration,
+    /// How long the keeper is to hold a connection after this command.
+    persist: Duration,
     /// A cool-down that is longer than this is not waited for.
-    pub longest_wait: Duration,
+    pub(super) longest_wait: Duration,
     /// How often this run has found cause not to believe the connections that are open.
-    pub distrust: Cell<u32>,
-    /// The keeper that was last reached.
-    process: Cell<Option<ProcessId>>,
+    pub(super) distrust: Cell<u32>,
+    /// Of the latest reply.
+    pub(super) last_caller: RefCell<Option<Caller>>,
+    enrolment: OnceCell<Option<BorrowerId>>,
+    /// Where the keeper was reached, and which it is.
+    reached: RefCell<Option<(PathBuf, ProcessId)>>,
+    /// The keeper takes its connections back when this closes.
+    lease: RefCell<Option<(Reader, Writer)>>,
     is_left: Cell<bool>,
-    socket: OnceCell<PathBuf>,
 }
 
 impl KeeperClient {
     pub fn new(persist: Duration, longest_wait: Duration) -> Self {
-        let (distrust, process, is_left, socket) = Default::default();
-        Self { persist, longest_wait, distrust, process, is_left, socket }
+        let (distrust, last_caller, enrolment, reached, lease, is_left) = Default::default();
+        Self { persist, longest_wait, distrust, last_caller, enrolment, reached, lease, is_left }
     }
 
     /// Has the keeper make new connections for each route's next request.
@@ -47,68 +56,103 @@ impl KeeperClient {
         !self.is_left.get()
     }
 
-    /// Does without the keeper for the rest of the run. Only the traces say why.
+    /// Does without the keeper for the rest of the run, but for the exchanges under way. Only the traces say why.
     pub fn leave(&self, why: impl Display) {
         if !self.is_left.replace(true) {
+            self.lease.take();
             curl::info(format_args!("Not using the background process: {why}"));
             trace2::data("http/persist-left", why);
         }
     }
 
-    /// Ends a keeper that has stopped answering, so that the next command starts another.
-    fn leave_hung(&self) {
-        self.leave("it does not answer");
-        let _ = self.process.take().map(ProcessId::kill);
+    /// For a cause that the next run will have too.
+    pub(super) fn leave_with_warning(&self, why: String) {
+        if self.is_in_use() {
+            console::warning(format_args!("ignoring http.persist: cannot use a background process: {why}"));
+        }
+        self.leave(why);
     }
 
-    /// Puts a question, and returns the connection on which its answer comes.
-    /// Starts a keeper if there is none, and kills one that hangs. After `None`, this run does without.
-    /// It warns if no keeper could be used at all.
-    pub async fn open(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
+    /// Spares later commands the same wait. The keeper is never killed, since it may be carrying a push.
+    async fn leave_silent(&self) {
+        self.leave(SILENT);
+        if let Some((socket, process)) = self.reached.take() {
+            place::retire(&socket, process).await;
+        }
+    }
+
+    /// The keeper's name for this command. After `None`, this run does without.
+    /// The first call starts a keeper if there is none, and warns if none can be used at all.
+    pub(super) async fn enrol(&self) -> Option<BorrowerId> {
+        let enrol = async || {
+            let mut lease = match timeout(KEEPER_TIMEOUT, self.reach()).await {
+                Ok(lease) => lease.inspect_err(|error| self.leave_with_warning(describe(error))).ok()?,
+                Err(_) => {
+                    self.leave(SILENT);
+                    return None;
+                }
+            };
+            match self.hear(&mut lease.0, KEEPER_TIMEOUT).await? {
+                Frame::Message(FromKeeper::Enrolled(id)) => {
+                    self.lease.replace(Some(lease));
+                    return Some(id);
+                }
+                Frame::Message(FromKeeper::Unfit(why)) => self.leave_with_warning(why),
+                _ => self.leave(FULL),
+            }
+            None
+        };
         if !self.is_in_use() {
             return None;
         }
-        let has_started = self.socket.get().is_some();
-        match timeout(KEEPER_TIMEOUT, self.try_open(ask)).await {
-            Ok(Ok(channel)) => return Some(channel),
-            Ok(Err(error)) => {
-                if !has_started {
-                    let why = describe(&error);
-                    console::warning(format_args!(
-                        "ignoring http.persist: cannot use a background process: {why}"
-                    ));
-                }
-                self.leave(describe(&error));
+        *self.enrolment.get_or_init(enrol).await
+    }
+
+    async fn reach(&self) -> io::Result<(Reader, Writer)> {
+        let socket = place::socket()?;
+        let stream = place::connect_or_start(&socket).await?;
+        let process = ipc::process_at(&stream);
+        let (reader, mut writer) = wire::split(stream)?;
+        let process = process.filter(|process| confinement::can_look_into(*process));
+        self.reached
+            .replace(Some((socket, process.ok_or_else(|| io::Error::other(wire::CONFINED_OTHERWISE))?)));
+        writer.message(&ToKeeper::Enrol { persist: self.persist }).await?;
+        Ok((reader, writer))
+    }
+
+    /// Puts a question, and returns the connection on which its answer comes. After `None`, this run does without.
+    pub(super) async fn open(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
+        self.enrol().await?;
+        let (socket, process) = self.reached.borrow().clone()?;
+        let open = async {
+            let stream = ipc::connect(&socket).await?;
+            if ipc::process_at(&stream) != Some(process) {
+                return Err(io::Error::other("another has taken its place"));
             }
-            Err(_) => self.leave_hung(),
+            let (reader, mut writer) = wire::split(stream)?;
+            writer.message(ask).await.map(|()| (reader, writer))
+        };
+        match timeout(KEEPER_TIMEOUT, open).await {
+            Ok(Ok(channel)) => return Some(channel),
+            Ok(Err(error)) => self.leave(describe(&error)),
+            Err(_) => self.leave(SILENT),
         }
         None
     }
 
-    async fn try_open(&self, ask: &ToKeeper) -> io::Result<(Reader, Writer)> {
-        let socket = self.socket.get().cloned().map_or_else(place::socket, Ok)?;
-        self.process.set(None);
-        let stream = place::connect_or_start(&socket).await?;
-        self.process.set(ipc::process_at(&stream));
-        let (reader, mut writer) = wire::split(stream)?;
-        self.socket.get_or_init(|| socket);
-        writer.message(ask).await?;
-        Ok((reader, writer))
-    }
-
-    /// The next thing that the keeper says, other than a heartbeat. `None` if it is lost; one that hangs is killed.
-    pub async fn hear(&self, reader: &mut Reader) -> Option<Frame<FromKeeper>> {
+    /// The next thing that the keeper says, other than a heartbeat. `None` if it has ended, or is silent for `limit`.
+    pub(super) async fn hear(&self, reader: &mut Reader, limit: Duration) -> Option<Frame<FromKeeper>> {
         loop {
-            // The first limit may have run out while this thread was waiting for git.
-            let heard = match timeout(KEEPER_TIMEOUT / 2, reader.next()).await {
-                Err(_) => timeout(KEEPER_TIMEOUT / 2, reader.next()).await,
+            // The first half may have run out while this thread was stopped, or waiting for git.
+            let heard = match timeout(limit / 2, reader.next()).await {
+                Err(_) => timeout(limit / 2, reader.next()).await,
                 heard => heard,
             };
             match heard {
                 Ok(Ok(Frame::Heartbeat)) => continue,
                 Ok(Ok(frame)) => return Some(frame),
                 Ok(Err(_)) => self.leave("it has ended"),
-                Err(_) => self.leave_hung(),
+                Err(_) => self.leave_silent().await,
             }
             return None;
         }
@@ -116,7 +160,7 @@ impl KeeperClient {
 
     async fn ask(&self, ask: &ToKeeper) -> Option<Frame<FromKeeper>> {
         let (mut reader, _writer) = self.open(ask).await?;
-        self.hear(&mut reader).await
+        self.hear(&mut reader, KEEPER_TIMEOUT).await
     }
 
     /// An empty note if there is none, or no keeper.
@@ -132,8 +176,10 @@ impl KeeperClient {
         self.ask(&ToKeeper::Remember { key, note }).await;
     }
 
-    /// Has other commands leave `origin` alone for `time`.
-    pub async fn hold_back(&self, origin: Origin, time: Duration) {
-        self.ask(&ToKeeper::HoldBack { origin, time }).await;
+    /// Has other commands wait for `time`, if they go to the host of the latest reply with the same login.
+    pub async fn hold_back(&self, time: Duration) {
+        if let Some(caller) = self.last_caller.take() {
+            self.ask(&ToKeeper::HoldBack { caller, time }).await;
+        }
     }
 }

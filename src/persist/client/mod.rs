@@ -1,5 +1,6 @@
 //! A command's end of `http.persist`. After any trouble with the keeper, the command does without.
 
+mod caller;
 mod exchange;
 mod keeper_client;
 

@@ -1,24 +1,26 @@
 //! Carries one request from a command to its server, and the reply back.
 
-use std::cell::RefCell;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
-use super::memory::Memory;
-use super::pools::{KeptPool, Pools};
+use super::cool_downs::Turn;
+use super::kept_pool::KeptPool;
+use super::loans::{Borrower, Loan};
+use super::state::Keeper;
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::url::Url;
-use crate::fault::{HttpResult, policy, wait};
+use crate::fault::{Connection, Fault, HttpResult, policy, wait};
+use crate::persist::spec::Spec;
 use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
-use crate::transport::{Begun, Head, Source, Upload};
+use crate::transport::{Begun, Head, ReplyBody, Source, Upload};
 
 const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
 /// After this the command connects by itself, with the timeouts that its settings give it.
@@ -36,31 +38,40 @@ impl Source for Relayed {
 /// Runs until the reply has ended or the command hangs up. A fault of the exchange goes to the command, so an
 /// error here is one of the local socket.
 pub async fn carry(
-    pools: &Pools,
-    memory: &RefCell<Memory>,
+    keeper: &Keeper,
     request: RelayedRequest,
     reader: Reader,
     mut writer: Writer,
 ) -> io::Result<()> {
-    let pool = match pools.for_spec(&request.key, &request.spec, request.distrusts) {
-        Ok(pool) => pool,
-        Err(error) => return writer.message(&FromKeeper::Failed(error.into())).await,
+    let borrower =
+        keeper.borrowers.borrow().get(&request.borrower).cloned().ok_or(io::ErrorKind::NotFound)?;
+    let Ok(_place) = keeper.places.try_acquire_many(borrower.exchanges.get().min(1) as u32) else {
+        return writer.message(&FromKeeper::Full).await;
     };
-    let persist = request.persist;
-    pool.keep_for(persist);
-    let turn = request.heeds_cool_down.then(|| memory.borrow_mut().take_turn(&request.spec.origin));
-    if let Some(time) = turn.flatten() {
-        return writer.message(&FromKeeper::Wait(time)).await;
-    }
-
+    let take_turn = || keeper.cool_downs.borrow_mut().take_turn(&request.caller, SystemTime::now());
+    let turn = request.heeds_cool_down.then(take_turn).flatten();
     let (pieces, body) = channel(2);
     let upload = request.has_body.then(|| Upload::relayed(Box::new(Relayed(body)), request.body_length));
+    let work = async {
+        match turn {
+            Some(turn) => hold_back(turn, &mut writer).await,
+            None => answer(keeper, &borrower, request, upload, &mut writer).await,
+        }
+    };
+    borrower.exchanges.update(|count| count + 1);
     let outcome = tokio::select! {
-        outcome = answer(&pool, memory, request, upload, &mut writer) => outcome,
+        outcome = work => outcome,
         outcome = listen(reader, pieces) => outcome,
     };
-    pool.keep_for(persist);
+    borrower.exchanges.update(|count| count - 1);
     outcome
+}
+
+/// The command hangs up when it has waited enough.
+async fn hold_back(turn: Turn, writer: &mut Writer) -> io::Result<()> {
+    writer.message(&FromKeeper::Wait(turn.wait)).await?;
+    turn.comes_early().await;
+    writer.end().await
 }
 
 /// Passes the body on, and ends when the command hangs up.
@@ -76,14 +87,21 @@ async fn listen(mut reader: Reader, pieces: Sender<Option<Bytes>>) -> io::Result
 }
 
 async fn answer(
-    pool: &KeptPool,
-    memory: &RefCell<Memory>,
+    keeper: &Keeper,
+    borrower: &Borrower,
     request: RelayedRequest,
     upload: Option<Arc<Upload>>,
     writer: &mut Writer,
 ) -> io::Result<()> {
-    let origin = request.spec.origin.clone();
-    let begun = match with_heartbeat(writer, timeout(CONNECT_TIMEOUT, begin(pool, request, upload))).await? {
+    let loan = borrower.loan_for(&request, &mut keeper.idle.borrow_mut());
+    let loan = match loan {
+        Ok(loan) => loan,
+        Err(error) => return writer.message(&FromKeeper::Unfit(error.to_string())).await,
+    };
+    loan.is_clean.set(false);
+    let (caller, trial, sent_at) = (request.caller.clone(), Trial::under(&request.spec), SystemTime::now());
+    let connecting = timeout(CONNECT_TIMEOUT, begin(&loan.pool, request, upload.as_ref()));
+    let begun = match with_heartbeat(writer, connecting).await? {
         Ok(Ok(begun)) => begun,
         Ok(Err(fault)) => return writer.message(&FromKeeper::Failed(fault)).await,
         Err(_) => return writer.end().await,
@@ -91,7 +109,7 @@ async fn answer(
     writer
         .message(&FromKeeper::Connected { is_http2: begun.is_http2(), was_reused: begun.was_reused() })
         .await?;
-    let (head, mut body) = match with_heartbeat(writer, begun.reply()).await? {
+    let (head, mut body) = match with_heartbeat(writer, reply(keeper, &loan, begun, trial)).await? {
         Ok(reply) => reply,
         Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
     };
@@ -99,7 +117,9 @@ async fn answer(
     if policy::limits_rate(head.status)
         && let Some(time) = wait::requested(&head.headers, head.status)
     {
-        memory.borrow_mut().hold_back(origin, time);
+        keeper.cool_downs.borrow_mut().hold_back(caller, time, SystemTime::now());
+    } else if (200..300).contains(&head.status) {
+        keeper.cool_downs.borrow_mut().note_success(&caller, sent_at);
     }
     let Head { status, status_line, headers, ends_by_close } = head;
     writer
@@ -111,8 +131,9 @@ async fn answer(
         match with_heartbeat(writer, body.chunk()).await? {
             Ok(Some(chunk)) => writer.data(&chunk).await?,
             Ok(None) => {
-                // The connection must be free by the time that the command asks again.
-                drop(body);
+                loan.is_clean.set(upload.is_none_or(|upload| upload.time_since_complete().is_some()));
+                // The connection must be free by the time that the command asks again, or ends.
+                drop((body, loan));
                 return writer.end().await;
             }
             Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
@@ -120,13 +141,47 @@ async fn answer(
     }
 }
 
-async fn begin(pool: &KeptPool, request: RelayedRequest, upload: Option<Arc<Upload>>) -> HttpResult<Begun> {
+/// How long a connection that only earlier commands have seen working may keep the first reply waiting.
+struct Trial {
+    without_sign_of_life: Duration,
+    /// Even a live one is given up before `http.lowSpeedTime` would fail the command.
+    in_all: Duration,
+}
+
+impl Trial {
+    fn under(spec: &Spec) -> Self {
+        let in_all = spec.network.low_speed.map_or(Duration::MAX, |rule| rule.time * 3 / 4);
+        Self { without_sign_of_life: spec.longest_silence.min(in_all), in_all }
+    }
+
+    async fn fails(self, has_shown_life: impl Fn() -> bool) {
+        sleep(self.without_sign_of_life).await;
+        if has_shown_life() {
+            sleep(self.in_all - self.without_sign_of_life).await;
+        }
+    }
+}
+
+async fn reply(keeper: &Keeper, loan: &Loan, begun: Begun, trial: Trial) -> HttpResult<(Head, ReplyBody)> {
+    let is_on_trial = !loan.is_proved.get() && begun.was_reused();
+    let has_shown_life = begun.watch_for_life();
+    tokio::select! {
+        biased;
+        reply = begun.reply() => reply.inspect(|_| loan.is_proved.set(true)),
+        () = trial.fails(has_shown_life), if is_on_trial => {
+            keeper.idle.borrow_mut().forget(&loan.pool.origin);
+            Err(Fault::new(Connection::Stale, "the connection that was kept is silent"))
+        }
+    }
+}
+
+async fn begin(pool: &KeptPool, request: RelayedRequest, upload: Option<&Arc<Upload>>) -> HttpResult<Begun> {
     let method = request.method.parse().context("bad method")?;
     let (url, _) = Url::parse(request.url.as_bytes())?;
     let headers = request.headers.into_map().filter(|_| url.origin() == request.spec.origin);
     let headers = headers.ok_or_else(|| Error::new("bad request"))?;
-    let _loan = pool.borrow_login(request.spec.proxy);
-    pool.connections.begin(&method, &url, &headers, upload.as_ref()).await
+    let _dialing = pool.dial_with(request.spec.proxy);
+    pool.connections.begin(&method, &url, &headers, upload).await
 }
 
 /// Awaits `work`. Meanwhile the command gets what is due to it, and signs of life.
