@@ -12,7 +12,7 @@ use crate::base::error::Result;
 use crate::base::lock;
 use crate::base::secret::Login;
 use crate::base::url::{Url, UserInfo};
-use crate::fault::{Fault, HttpResult, Reply};
+use crate::fault::{Fault, HttpResult};
 use crate::git::credential::{Credential, Prompt};
 use crate::settings::proxy::Proxy;
 use crate::settings::{AuthSettings, Proactive, Settings};
@@ -109,6 +109,19 @@ impl Authenticator {
         is_found
     }
 
+    /// Goes back to how things were before [`Self::anticipate`], if the request of `round` carried that login and the
+    /// server has yet to accept it. The repository may have moved or become public, so nothing is erased.
+    pub fn stop_anticipating(&self, round: Round) -> bool {
+        let mut state = lock(&self.0);
+        let is_current = round == state.round;
+        let Some(untried) = state.untried_before_anticipating.take_if(|_| is_current) else {
+            return false;
+        };
+        (state.current, state.untried, state.last_challenges) = (None, untried, None);
+        state.round.0 += 1;
+        true
+    }
+
     /// The challenges that the accepted credential answers, if a later command can answer them unasked.
     pub fn reusable_challenges(&self) -> Option<Challenges> {
         let state = lock(&self.0);
@@ -187,13 +200,6 @@ impl Authenticator {
         state.round.0 += 1;
         state.offered = challenges.schemes();
         state.last_challenges = Some(challenges.clone());
-        // The repository may have moved or become public, so this says nothing against the credential yet.
-        let is_proven = state.current.as_ref().is_some_and(|current| current.is_proven);
-        if let Some(untried) = state.untried_before_anticipating.take().filter(|_| !is_proven) {
-            (state.current, state.untried) = (None, untried);
-            state.offered.clear();
-            return Err(Fault::with_cause(Reply::NotAsRemembered, refusal.into_error()));
-        }
         let challenges = challenges.clone().restricted_to(state.only_scheme);
         if state.continue_current(&challenges)? || state.try_next_source(&challenges, base)? {
             return Ok(());
@@ -252,6 +258,13 @@ impl Authenticator {
         state.refused.extend(volunteer.method.identity().filter(|_| is_refused));
         state.round.0 += 1;
         true
+    }
+
+    /// For a redirect to another repository, which must not get a login that was volunteered for this one.
+    pub fn withdraw_for_move(&self, round: Round) {
+        if self.withdraw(round, false) {
+            lock(&self.0).volunteered.clear();
+        }
     }
 
     /// Whether no credential is in use, and none has been asked for.

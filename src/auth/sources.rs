@@ -111,7 +111,7 @@ impl State {
     }
 
     pub fn prove(&mut self) {
-        self.has_asked_after_403 = false;
+        (self.has_asked_after_403, self.untried_before_anticipating) = (false, None);
         if let Some(current) = self.current.as_mut().filter(|current| !current.is_proven) {
             current.is_proven = true;
             self.has_renewed &= !self.settings.renews;

@@ -7,8 +7,8 @@ use bstr::ByteSlice;
 use super::delivered::Delivered;
 use super::framing::Framing;
 use crate::base::error::{Error, Result};
-use crate::base::shutdown;
 use crate::base::spool::Spool;
+use crate::base::{console, shutdown};
 use crate::git::pktline::PacketReader;
 use crate::git::repository::{clear_abandoned_scratch, object_folder};
 use crate::http::Request;
@@ -67,6 +67,12 @@ impl<'a> Fetcher<'a> {
     pub(super) async fn rediscover(&mut self) -> Result<()> {
         match Box::pin(self.remote.rediscover(Service::UploadPack, 2)).await?.listing {
             Listing::Smart(server) if server.version == 2 && server.hash == self.advertised.hash => {
+                // A request can do without its filter.
+                let is_withdrawn = |old: &&[u8]| *old != b"filter" && server.offers().all(|new| new != *old);
+                if let Some(name) = self.advertised.offers().find(is_withdrawn) {
+                    console::warning(format_args!("the server no longer offers '{}'", name.as_bstr()));
+                    console::hint("if this command fails, run it again; http.persist had kept the old offer");
+                }
                 self.rediscovered = Some(server);
                 Ok(())
             }

@@ -38,7 +38,8 @@ pub struct Options {
     depth: u64,
     deepen_since: Option<Vec<u8>>,
     deepen_not: Vec<Vec<u8>>,
-    filter: Option<Vec<u8>>,
+    /// As git gives it, for a partial clone.
+    pub filter: Option<Vec<u8>>,
     signing: Option<&'static str>,
     push_options: Vec<Vec<u8>>,
     leases: Vec<Vec<u8>>,

@@ -95,7 +95,13 @@ impl<'a> Session<'a> {
         };
         let version = self.remote.client.settings.protocol_version;
         // After a fallback, git asks again before each fetch.
-        let discovery = self.take_discovery(Service::UploadPack, version).await?;
+        let mut discovery = self.take_discovery(Service::UploadPack, version).await?;
+        // The server may have turned filters on since, and git would not even ask for one.
+        if matches!(&discovery.listing, Listing::Smart(server) if server.is_remembered && !server.has_capability("filter"))
+            && self.git.options.filter.is_some()
+        {
+            discovery = self.remote.rediscover(Service::UploadPack, version).await?;
+        }
         match &self.discovery.insert(discovery).listing {
             Listing::Smart(server) if server.version == 2 => {
                 write_to_git(&mut self.git.to_git, b"\n")?;

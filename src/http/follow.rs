@@ -13,7 +13,7 @@ use crate::base::error::Error;
 use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
 use crate::base::url::Url;
 use crate::fault::policy::{self, Absence};
-use crate::fault::{Attempts, BodySent, Connection, Fault, HttpResult};
+use crate::fault::{Attempts, BodySent, Connection, Fault, HttpResult, Reply};
 use crate::settings::RetryOn;
 use crate::trace::{curl, trace2};
 
@@ -92,6 +92,10 @@ impl Client {
             let refusal = after_sending(request, response.into_status_error(retry_on).await).await;
             match status {
                 _ if request.purpose == Purpose::Knock && status != 407 => return Err(refusal),
+                // The stock helper would have come without a login, and only what it would meet then counts.
+                _ if status != 407 && !refusal.is_rate_limit() && server.0.stop_anticipating(server.1) => {
+                    return Err(Fault::with_cause(Reply::NotAsRemembered, refusal.into_error()));
+                }
                 _ if !is_expected
                     && refusal.may_be_about_login()
                     && server.0.withdraw(server.1, status == 401) =>
@@ -152,6 +156,9 @@ impl Client {
                 _ => {
                     REDIRECTS.check(passed.len() as u64 + 1)?;
                     let (target, login) = redirect::target(&self.settings, url, location.as_deref())?;
+                    if request.purpose == Purpose::Initial && request.base_at(&target) != Some(base) {
+                        server.0.withdraw_for_move(server.1);
+                    }
                     self.logins.offer(&target, login);
                     passed.push(server);
                     *url = target;

@@ -60,6 +60,8 @@ pub struct Settings {
     pub max_requests: Option<usize>,
     /// The version of git's protocol to ask for: 0, 1 or 2.
     pub protocol_version: u8,
+    /// Whether git may ask the server for its list of bundles. It is only known with `http.persist`.
+    pub may_use_bundles: bool,
     /// `GIT_SMART_HTTP`. If `false`, every server is taken for a dumb one.
     pub smart_http: bool,
     pub hand_over: HandOver,
@@ -122,11 +124,12 @@ impl Settings {
         let lookup = Lookup::new(config, remote, url);
         let max_requests = lookup.number("http.maxRequests", "GIT_HTTP_MAX_REQUESTS")?;
         let retry = RetrySettings::resolve(&lookup)?;
+        let persist = lookup.seconds("http.persist", "")?.filter(|time| !time.is_zero());
         Ok(Self {
             retry,
             retry_on: RetryOn::resolve(&lookup)?,
             resume_folder: retry::resume_folder(&lookup)?,
-            persist: lookup.seconds("http.persist", "")?.filter(|time| !time.is_zero()),
+            persist,
             push_parts: PartSettings::resolve(&lookup)?,
             auth: AuthSettings::resolve(&lookup, retry.is_on())?,
             network: NetworkSettings::resolve(&lookup)?,
@@ -141,6 +144,8 @@ impl Settings {
             largest_sized_body: largest_sized_body(&lookup)?,
             max_requests: max_requests.filter(|count| *count > 0).map(|count| count.min(1024) as usize),
             protocol_version: protocol_version(&lookup)?,
+            may_use_bundles: persist.is_some()
+                && lookup.boolean("transfer.bundleURI").is_ok_and(|on| on == Some(true)),
             smart_http: match lookup.variable("GIT_SMART_HTTP") {
                 Some(value) => value.boolean()?,
                 None => true,

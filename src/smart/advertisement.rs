@@ -39,6 +39,12 @@ impl Advertisement {
         }
     }
 
+    /// Under v2: the name of each capability, and each feature of the `fetch` command.
+    pub fn offers(&self) -> impl Iterator<Item = &[u8]> {
+        let names = self.capabilities.iter().filter_map(|capability| capability.split_str("=").next());
+        names.chain(self.values_of("fetch").flat_map(|features| features.split_str(" ")))
+    }
+
     /// Tells fetch-pack or send-pack what git asked for, and what the server has.
     /// `asked` holds packets, without a flush. This blocks while the child's pipe is full.
     pub fn brief(&self, child: &mut impl Write, asked: &Spool) -> Result<()> {

@@ -1,8 +1,6 @@
 //! With `http.persist`, what an earlier command learnt of a repository saves the 401, and under
 //! protocol v2 the whole discovery. Refs are never among it.
 
-use bstr::ByteSlice;
-
 use super::advertisement::{Advertisement, AdvertisementParser};
 use super::remote::Remote;
 use super::service::Service;
@@ -13,6 +11,21 @@ use crate::settings::protocols::NamedBy;
 use crate::trace::{curl, trace2};
 
 const LARGEST_NOTE: u64 = 4096;
+/// Git cannot take back a request that rests on a capability, so a discovery is skipped only if all that the server
+/// offered is among these. Servers do not turn them off, or we can do without them. Others may also hold a token.
+const LASTING_OFFERS: [&str; 9] = [
+    "agent",
+    "fetch",
+    "filter",
+    "ls-refs",
+    "object-format",
+    "object-info",
+    "server-option",
+    "shallow",
+    "wait-for-done",
+];
+/// Git uses this only under `transfer.bundleURI`.
+const BUNDLE_URI: &[u8] = b"bundle-uri";
 
 impl Remote {
     /// The name of the note on this discovery, if there is a keeper to hold one.
@@ -41,6 +54,9 @@ impl Remote {
         let mut parser = AdvertisementParser::new(service);
         parser.feed(&note.capabilities?).ok().filter(|is_whole| *is_whole)?;
         let mut server = parser.finish().ok()?;
+        if self.client.settings.may_use_bundles && server.offers().any(|offer| offer == BUNDLE_URI) {
+            return None;
+        }
         server.is_remembered = true;
         curl::info("Skipping the discovery: the capabilities that an earlier command got are fresh");
         trace2::data("http/persist-skipped", "discovery");
@@ -55,10 +71,10 @@ impl Remote {
         let is_enough = challenges.is_some() || login.offered_schemes().is_empty();
         let server =
             server.filter(|server| is_enough && server.version == 2 && server.content.len() <= LARGEST_NOTE);
+        let is_lasting =
+            |offer: &[u8]| offer == BUNDLE_URI || LASTING_OFFERS.iter().any(|name| name.as_bytes() == offer);
+        let server = server.filter(|server| server.offers().all(is_lasting));
         let capabilities = server.and_then(|server| server.content.to_vec().ok());
-        // These are for one user or one run, and may hold a token.
-        let capabilities = capabilities
-            .filter(|text| !["promisor-remote", "session-id"].iter().any(|name| text.contains_str(name)));
         self.replace_note(
             key,
             Note {

@@ -31,6 +31,7 @@ mod persist;
 mod persist_apart;
 mod persist_confined;
 mod persist_lending;
+mod persist_notes;
 mod poor_connections;
 mod portals;
 mod proxies;
