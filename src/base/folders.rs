@@ -3,12 +3,26 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::os::{files, system};
+use super::places;
+use crate::os::{files, system, users};
 
 /// Ours in the temporary folder, where somebody else may have taken the name first.
 /// This only names it: [`claim`] it before use.
 pub fn temporary() -> PathBuf {
-    std::env::temp_dir().join(format!("git-remote-https-{}", system::user_tag()))
+    let ours_in = |folder: &Path| places::temporary_in(folder, system::user_tag());
+    let named = ours_in(&std::env::temp_dir());
+    if may_be_made(&named) { named } else { ours_in(users::SHARED_TEMPORARY_FOLDER.as_ref()) }
+}
+
+/// [`places::cache`], but for root with another user's home. That gets [`temporary`], which this then makes.
+pub fn cache() -> Option<PathBuf> {
+    let cache = places::cache()?;
+    if may_be_made(&cache) { Some(cache) } else { Some(temporary()).filter(|folder| claim(folder).is_ok()) }
+}
+
+/// Whether making `folder` would not leave something of root's in a home whose user cannot then use or remove it.
+pub fn may_be_made(folder: &Path) -> bool {
+    !users::is_root() || files::is_private_folder(folder) || !users::is_in_home_of_another(folder)
 }
 
 /// Makes `folder` if need be, and checks that nobody else can write to it.

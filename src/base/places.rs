@@ -2,6 +2,7 @@
 //! uses nothing but `std`.
 
 use std::env;
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
@@ -18,8 +19,18 @@ pub fn cache() -> Option<PathBuf> {
     ours_under("XDG_CACHE_HOME", ".cache")
 }
 
+/// The same for what must not be lost when caches are cleared.
+pub fn state() -> Option<PathBuf> {
+    ours_under("XDG_STATE_HOME", ".local/state")
+}
+
+/// That of `user` in a temporary folder, where somebody else may have taken the name first.
+pub fn temporary_in(folder: &Path, user: impl Display) -> PathBuf {
+    folder.join(format!("git-remote-https-{user}"))
+}
+
 /// Ours under the XDG folder that `variable` names, or else under its `default` in the home folder.
-pub fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
+fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
     let named = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     Some(named.or_else(|| Some(env::home_dir()?.join(default)))?.join("git-remote-https"))
 }

@@ -51,7 +51,7 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     let git = next_git(own.as_ref());
     let shortcut = git.as_ref().zip(own.as_ref()).and_then(|(git, own)| shortcut_for(git, own));
     let git = git.map(|git| git.path).unwrap_or_default();
-    if let Some(folder) = shortcut.as_deref().and_then(follow) {
+    if let Some(folder) = shortcut.as_deref().and_then(find) {
         let _ = Command::new(&git).env(EXEC_PATH, folder).args(&arguments).exec();
     }
     let error = helper.arg("--as-git").arg(&git).arg(shortcut.unwrap_or_default()).args(&arguments).exec();
@@ -87,7 +87,7 @@ fn next_git(own: Option<&Program>) -> Option<Program> {
 }
 
 /// Its name covers all that the choice of an exec path depends on, so an upgrade of either program gets another.
-fn shortcut_for(git: &Program, own: &Program) -> Option<PathBuf> {
+fn shortcut_for(git: &Program, own: &Program) -> Option<String> {
     let variables: [Option<OsString>; 2] = [EXEC_PATH, PASSED].map(var_os);
     let is_absolute =
         git.path.is_absolute() && variables[0].as_ref().is_none_or(|path| Path::new(path).is_absolute());
@@ -95,16 +95,27 @@ fn shortcut_for(git: &Program, own: &Program) -> Option<PathBuf> {
         [git, own].map(|Program { path, state }| (path, state.ino(), state.ctime(), state.ctime_nsec()));
     let identity = (editions, variables);
     let name = format!("for-{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
-    places::cache().filter(|_| is_absolute).map(|cache| cache.join(name))
+    is_absolute.then_some(name)
 }
 
-/// The exec path that `shortcut` leads to, if that is whole, ours alone, and newer than git's own.
-fn follow(shortcut: &Path) -> Option<PathBuf> {
-    let cache = fs::symlink_metadata(shortcut.parent()?).ok()?;
+/// Looks in the places of exec paths, best first.
+fn find(shortcut: &str) -> Option<PathBuf> {
     // SAFETY: this call has no preconditions.
-    let is_private = cache.is_dir() && cache.uid() == unsafe { libc::geteuid() } && cache.mode() & 0o022 == 0;
+    let user = unsafe { libc::geteuid() };
+    let temporary = || Some(places::temporary_in(&env::temp_dir(), user));
+    let places: [&dyn Fn() -> Option<PathBuf>; 3] = [&places::state, &places::cache, &temporary];
+    places.iter().find_map(|place| follow(&place()?.join(shortcut), user))
+}
+
+/// The exec path that `shortcut` leads to, if it is `user`'s alone, and if neither it nor git's own has gained or lost
+/// a file since.
+fn follow(shortcut: &Path, user: u32) -> Option<PathBuf> {
+    let place = fs::symlink_metadata(shortcut.parent()?).ok()?;
+    let is_private = place.is_dir() && place.uid() == user && place.mode() & 0o022 == 0;
     let folder = shortcut.with_file_name(fs::read_link(shortcut).ok().filter(|_| is_private)?);
-    let (made, source) = (fs::symlink_metadata(shortcut).ok()?, fs::metadata(folder.join(SOURCE_LINK)).ok()?);
-    let is_current = (source.ctime(), source.ctime_nsec()) < (made.mtime(), made.mtime_nsec());
-    (is_current && HELPER_NAMES.iter().all(|name| folder.join(name).exists())).then_some(folder)
+    let made = fs::symlink_metadata(shortcut).map(|state| (state.mtime(), state.mtime_nsec())).ok()?;
+    let changed = |path: &Path| fs::metadata(path).ok().map(|state| (state.ctime(), state.ctime_nsec()));
+    // The shortcut is often made within the same tick of the clock as the folder.
+    let is_current = changed(&folder.join(SOURCE_LINK))? < made && changed(&folder)? <= made;
+    (is_current && folder.join(HELPER_NAMES[0]).exists()).then_some(folder)
 }

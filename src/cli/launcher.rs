@@ -4,16 +4,17 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use super::exec_folder::{self, LAUNCHER_FOLDER, Term};
+use super::exec_folder::{self, Term};
 use super::fallbacks::FALLBACK_FOLDER;
+use super::stand_in::LAUNCHER_FOLDER;
 use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
 use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};
 use crate::git::stock_helper::source_of;
 use crate::os::text;
-use crate::os::{files, process};
+use crate::os::{files, process, users};
 
-/// Where the launcher will look next time for the exec path of `git`. It has no `link` if that is empty.
+/// Under which name the launcher will look next time for the exec path of `git`. It will not if `link` is empty.
 pub struct Shortcut<'a> {
     pub git: &'a Path,
     pub link: &'a Path,
@@ -22,9 +23,9 @@ pub struct Shortcut<'a> {
 impl Shortcut<'_> {
     /// Without one, the launcher is only slower.
     fn leave(&self, folder: &Path) {
-        if let Some(name) = folder.file_name().filter(|_| folder.parent() == self.link.parent()) {
-            let _ = std::fs::remove_file(self.link);
-            let _ = files::link(name, self.link);
+        if let Some((name, link)) = folder.file_name().zip(self.link.file_name()) {
+            let _ = std::fs::remove_file(folder.with_file_name(link));
+            let _ = files::link(name, folder.with_file_name(link));
         }
     }
 }
@@ -39,7 +40,7 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
     if !is_git_itself {
         note_passed(&mut command, &git);
     }
-    match source.and_then(|source| exec_folder::ensure(&source, Term::OneCommand)) {
+    match source.and_then(|source| exec_folder::ensure(&source, Term::Git)) {
         Ok(folder) => {
             // A wrapper may choose another git each time.
             if is_git_itself && git == shortcut.git {
@@ -55,8 +56,10 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
 /// Some tools drop `GIT_EXEC_PATH` and some name git by its full path, so both ways are set up.
 /// `program` replaces this process, so this returns only on failure.
 pub fn run_with_ours(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
-    let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::OneCommand)?;
-    run(program, arguments, &folder, [folder.join(LAUNCHER_FOLDER), folder.clone()])
+    let folder = exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::Command)?;
+    // A user to whom root hands the command may be unable to reach our programs, and then finds git's own helper.
+    let last = source_of(&folder).filter(|_| users::is_root());
+    run(program, arguments, &folder, [folder.join(LAUNCHER_FOLDER), folder.clone()], last)
 }
 
 /// Replaces this process with `program`, with git's own exec path and none of our stand-ins on `PATH`.
@@ -64,7 +67,7 @@ pub fn run_with_stock(program: &OsStr, arguments: &[OsString]) -> Result<ExitCod
     let git = real_git()?;
     let source = exec_path_of(&git)?;
     let holds_git = if source.join("git").exists() { &source } else { git.parent().unwrap_or(&source) };
-    run(program, arguments, &source, [holds_git.to_owned()])
+    run(program, arguments, &source, [holds_git.to_owned()], None)
 }
 
 fn run(
@@ -72,8 +75,10 @@ fn run(
     arguments: &[OsString],
     exec_path: &Path,
     first: impl IntoIterator<Item = PathBuf>,
+    last: Option<PathBuf>,
 ) -> Result<ExitCode> {
-    let folders = first.into_iter().chain(path_folders().into_iter().filter(|folder| !is_ours(folder)));
+    let others = path_folders().into_iter().filter(|folder| !is_ours(folder));
+    let folders = first.into_iter().chain(others).chain(last);
     let path = std::env::join_paths(folders).context("cannot set PATH")?;
     Ok(replace_us_with(Command::new(program).args(arguments).env(EXEC_PATH, exec_path).env("PATH", path)))
 }

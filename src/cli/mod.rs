@@ -7,14 +7,17 @@ mod fallbacks;
 mod keepers;
 mod kept;
 mod launcher;
+mod stand_in;
 mod status;
+mod stock_roots;
 mod switch;
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::base::error::Result;
+use crate::base::error::{Context, Result};
 use crate::base::{VERSION, console};
 use crate::settings::config::Config;
 use launcher::Shortcut;
@@ -51,6 +54,10 @@ pub fn main() -> Option<ExitCode> {
         [role, rest @ ..] if role == "--as-git-https" => dispatch(rest),
         [role, git, link, rest @ ..] if role == "--as-git" => {
             launcher::launch_git(Shortcut { git: git.as_ref(), link: link.as_ref() }, rest)
+        }
+        [role, library] if role == stock_roots::ROOTS_FLAG => {
+            let roots = stock_roots::ask_library(library.as_ref()).unwrap_or_default();
+            std::io::stdout().write_all(&roots).map(|()| ExitCode::SUCCESS).context("cannot write")
         }
         _ => return None,
     };

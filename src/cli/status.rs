@@ -7,9 +7,9 @@ use std::process::{Command, ExitCode};
 
 use bstr::ByteSlice;
 
-use super::exec_folder::{Programs, is_switched_on};
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
+use super::stand_in::{Programs, is_switched_on};
 use super::{keepers, kept};
 use crate::base::error::Result;
 use crate::base::places::{EXEC_PATH, is_launcher, path_folders};

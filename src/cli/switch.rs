@@ -1,16 +1,18 @@
 //! `enable` and `disable`: a link named `git`, ahead of the real one on `PATH`.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::exec_folder::{self, Programs};
-use super::keepers;
+use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{find_all, real_git, shell_folders};
+use super::stand_in::{self, Programs};
+use super::{exec_folder, keepers};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{COMMAND_NAME, is_launcher};
+use crate::base::places::{self, COMMAND_NAME, is_launcher};
 use crate::os::files;
+use crate::settings::config::Config;
 use crate::store::remove_unclaimed;
 
 /// Makes the link in `folder`, or else beside our command, and never replaces a file that is there.
@@ -61,27 +63,48 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
 }
 
 /// Removes the launchers on `PATH` and in `folder`, ends the keepers, and clears the cache with its partial packs.
-/// Shells that `env` has set up get git's own helper back.
+/// Shells that `env` has set up, and scheduled maintenance, get git's own helper back.
 pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let mut launchers: Vec<PathBuf> = shell_folders().into_iter().map(|folder| folder.join("git")).collect();
     launchers.push(launcher_in(folder, &Programs::locate()?.command)?);
+    // Git registers each repository that it schedules, whatever the scheduler. In doubt, nothing is taken from it.
+    let is_scheduled = Config::load().map_or(true, |config| config.last(b"maintenance.repo").is_some());
     let mut report = keepers::end_all()?;
     for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
         std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
         report.push(format!("Removed {}", launcher.display()));
     }
-    for cache in exec_folder::caches().into_iter().filter(|cache| files::is_private_folder(cache)) {
-        let left = remove_unclaimed(&cache).context(format_args!("cannot remove '{}'", cache.display()))?;
-        report.push(format!("{} {}", if left.is_empty() { "Removed" } else { "Cleared" }, cache.display()));
+    for place in exec_folder::all_places().into_iter().filter(|place| files::is_private_folder(place)) {
         report
-            .extend(left.iter().map(|path| format!("Left {}, which a running git is using", path.display())));
-    }
-    if let Some(place) = exec_folder::switch_off_shells()? {
-        let place = place.display();
-        report.push(format!("Left {place} for open shells. Take 'git https env' out of your profile."));
+            .extend(clear(&place, is_scheduled).context(format_args!("cannot clear '{}'", place.display()))?);
     }
     report.push("Disabled: git uses its own helper. A shell that is already open may need: hash -r".into());
     Ok(console::answer(report.join("\n")))
+}
+
+/// Removes `place`, but for the stand-ins that something may still name, which are switched off. Returns what to say.
+fn clear(place: &Path, is_scheduled: bool) -> io::Result<Vec<String>> {
+    let is_for_shell = |folder: &PathBuf| folder.join(FALLBACK_FOLDER).exists();
+    let spared: Vec<PathBuf> =
+        stand_in::all_in(place).filter(|one| is_scheduled || is_for_shell(one)).collect();
+    spared.iter().try_for_each(|folder| stand_in::switch_off(folder))?;
+    let in_use = remove_unclaimed(place, &spared)?;
+    let shown = place.display();
+    let mut report = vec![format!("{} {shown}", if place.exists() { "Cleared" } else { "Removed" })];
+    report.extend(in_use.iter().map(|path| format!("Left {}, which a running git is using", path.display())));
+    if spared.iter().any(is_for_shell) {
+        report.push(format!("Left {shown} for open shells. Take 'git https env' out of your profile."));
+    }
+    if is_scheduled && !spared.is_empty() {
+        report.push(format!(
+            "Left {shown} for scheduled maintenance, until you run 'git maintenance start' again."
+        ));
+    }
+    // Unlike the cache folder, these two are seldom there unless we have made them.
+    if places::state().as_deref() == Some(place) && place.ends_with(".local/state/git-remote-https") {
+        place.ancestors().skip(1).take(2).for_each(|empty| drop(std::fs::remove_dir(empty)));
+    }
+    Ok(report)
 }
 
 /// Pipx, uv and Nix put a link on `PATH`, and an upgrade replaces the folder that it leads to.

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use bstr::ByteSlice;
+
 use super::command::{Child, git};
 use crate::base::places::{EXEC_PATH, SOURCE_LINK};
 use crate::os::files::FileId;
@@ -10,6 +12,23 @@ use crate::os::{process, text};
 
 /// Set for whatever we take to be the stock helper, in case that is a copy of us or starts one.
 const HANDED_OVER: &str = "GIT_HTTPS_HANDED_OVER";
+
+/// In a stand-in: the CA file and the CA folder of git's own libcurl, with a NUL between. Empty for the system's.
+pub const ROOTS_FILE: &str = ".roots";
+
+/// Where a helper looks for authorities unless a setting says otherwise.
+pub struct Roots {
+    pub file: Option<PathBuf>,
+    pub folder: Option<PathBuf>,
+}
+
+/// Those of the stock helper that ours stands in for. `None` if it has the system's, or if that is not known.
+pub fn own_roots() -> Option<Roots> {
+    let noted = std::fs::read(Path::new(&std::env::var_os(EXEC_PATH)?).join(ROOTS_FILE)).ok()?;
+    let (file, folder) = noted.split_once_str("\0")?;
+    let path = |name: &[u8]| (!name.is_empty()).then(|| text::from_git(name).into());
+    Some(Roots { file: path(file), folder: path(folder) })
+}
 
 pub struct StockHelper {
     pub path: PathBuf,

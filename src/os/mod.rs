@@ -7,4 +7,6 @@
 mod unix;
 
 #[cfg(unix)]
-pub use unix::{confinement, files, http_client, ipc, locks, pipes, process, signals, system, text};
+pub use unix::{
+    confinement, files, http_client, ipc, libraries, locks, pipes, process, signals, system, text, users,
+};

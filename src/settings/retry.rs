@@ -8,7 +8,7 @@ use bstr::ByteSlice;
 use super::config::Config;
 use super::lookup::Lookup;
 use crate::base::error::{Error, Result};
-use crate::base::places;
+use crate::base::folders;
 
 #[derive(Clone, Copy)]
 pub struct RetrySettings {
@@ -116,5 +116,5 @@ pub fn resume_folders(config: &Config) -> Result<Vec<PathBuf>> {
 }
 
 fn default_resume_folder() -> Option<PathBuf> {
-    Some(places::cache()?.join("parts"))
+    Some(folders::cache()?.join("parts"))
 }

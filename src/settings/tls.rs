@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::lookup::{Lookup, Value};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
+use crate::git::stock_helper::{Roots, own_roots};
 use crate::os::system;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -16,7 +17,7 @@ pub struct TlsSettings {
     pub key_prefix: &'static str,
     /// `false` skips the checks of chain and name, but not the pin. A proxy is always verified.
     pub verify: bool,
-    /// The system's bundle unless one is set. An empty setting stays an empty path, so that it fails to open.
+    /// The stock helper's bundle unless one is set. An empty setting stays an empty path, so that it fails to open.
     pub ca_file: Option<PathBuf>,
     pub ca_folder: Option<PathBuf>,
     /// A list of `sha256//` hashes, or the path of a key.
@@ -85,14 +86,9 @@ impl TlsSettings {
             lookup.path(&format!("{key_prefix}{name}"), &variable)
         };
         let (certificate, key) = (path("Cert")?, path("Key")?);
-        // Where the system has no bundle, as under Nix, OpenSSL's variables say where one is.
-        let bundle = system::ca_bundle();
-        let ca_folder = match bundle {
-            Some(_) => system::ca_folder(),
-            None => existing_in("SSL_CERT_DIR"),
-        };
+        let Roots { file: bundle, folder: ca_folder } = own_roots().unwrap_or_else(system_roots);
         let ca_file = lookup.get(&format!("{key_prefix}CAInfo"), &format!("{variable_prefix}_CAINFO"));
-        let ca_file = path_even_if_empty(ca_file)?.or(bundle).or_else(|| existing_in("SSL_CERT_FILE"));
+        let ca_file = path_even_if_empty(ca_file)?.or(bundle);
         let is_in_token = |path: &PathBuf| path.to_string_lossy().starts_with("pkcs11:");
         let in_token = certificate.as_ref().is_some_and(is_in_token) || key.as_ref().is_some_and(is_in_token);
         Ok(Self {
@@ -129,6 +125,14 @@ impl TlsSettings {
 
 fn server_prefix() -> &'static str {
     "http.ssl"
+}
+
+/// Where the system has no bundle, as under Nix, OpenSSL's variables say where one is.
+fn system_roots() -> Roots {
+    match system::ca_bundle() {
+        Some(bundle) => Roots { file: Some(bundle), folder: system::ca_folder() },
+        None => Roots { file: existing_in("SSL_CERT_FILE"), folder: existing_in("SSL_CERT_DIR") },
+    }
 }
 
 fn existing_in(variable: &str) -> Option<PathBuf> {

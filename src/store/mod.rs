@@ -173,14 +173,16 @@ impl StoredFile {
     }
 }
 
-/// Removes `folder` and all below it, but for the files that runs are using. Returns those.
-pub fn remove_unclaimed(folder: &Path) -> io::Result<Vec<PathBuf>> {
+/// Removes `folder` and all below it, but for its `spared` entries and the files that runs are using. Returns the latter.
+pub fn remove_unclaimed(folder: &Path, spared: &[PathBuf]) -> io::Result<Vec<PathBuf>> {
     let mut left = Vec::new();
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let (path, kind) = (entry.path(), entry.file_type()?);
-        if kind.is_dir() {
-            left.extend(remove_unclaimed(&path)?);
+        if spared.contains(&path) {
+            continue;
+        } else if kind.is_dir() {
+            left.extend(remove_unclaimed(&path, &[])?);
         } else if kind.is_file() && is_claimed(&path) {
             left.push(path);
         } else {
@@ -189,7 +191,7 @@ pub fn remove_unclaimed(folder: &Path) -> io::Result<Vec<PathBuf>> {
                 .or_else(|error| if path.symlink_metadata().is_ok() { Err(error) } else { Ok(()) })?;
         }
     }
-    if left.is_empty() {
+    if left.is_empty() && spared.is_empty() {
         fs::remove_dir(folder)?;
     }
     Ok(left)
@@ -258,9 +260,9 @@ mod tests {
         }
         store.make_room_sparing(Duration::ZERO);
         assert_eq!((sizes(&store), folder.path().join("notes-1.x").exists()), (vec![2, 30, 50], true));
-        assert_eq!(remove_unclaimed(folder.path()).unwrap(), std::slice::from_ref(&in_use.path));
+        assert_eq!(remove_unclaimed(folder.path(), &[]).unwrap(), std::slice::from_ref(&in_use.path));
         assert_eq!(sizes(&store), [2]);
         drop(in_use);
-        assert!(remove_unclaimed(folder.path()).unwrap().is_empty() && !folder.path().exists());
+        assert!(remove_unclaimed(folder.path(), &[]).unwrap().is_empty() && !folder.path().exists());
     }
 }

@@ -18,6 +18,7 @@ mod doctor;
 mod download;
 mod dumb;
 mod endings;
+mod exec_path;
 mod faults;
 mod fetch;
 mod hand_over;

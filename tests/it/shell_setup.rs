@@ -124,7 +124,7 @@ fn env_warns_of_an_exec_path_in_the_temporary_folder() {
 }
 
 #[test]
-fn the_launcher_starts_git_once_from_its_second_run_on_and_mends_a_damaged_cache() {
+fn the_launcher_starts_git_once_from_its_second_run_on_and_mends_a_damaged_exec_path() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     sandbox.shell(&format!("mkdir bin; ln -s {} bin/git", sandbox.programs.join("git-https").display()));
     let run = |command: &str, by_ours| {
@@ -132,6 +132,6 @@ fn the_launcher_starts_git_once_from_its_second_run_on_and_mends_a_damaged_cache
     };
     let starts = || run("version", None).trace.matches(" start ").count();
     assert_eq!([starts(), starts()], [2, 1]);
-    sandbox.shell("rm home/.cache/git-remote-https/[0-9a-e]*/git-remote-http home/.cache/git-remote-https/f[0-9a-f]*/git-remote-http -f");
+    sandbox.shell("find home -name git-remote-http -print -delete | grep -q .");
     lists_refs(run(&format!("ls-remote {url}"), Some(true)));
 }

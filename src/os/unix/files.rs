@@ -73,6 +73,11 @@ pub fn make_executable(path: &Path) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(0o755))
 }
 
+/// Lets everyone read it, and only this user write to it, whatever the umask.
+pub fn make_public(path: &Path) -> io::Result<()> {
+    fs::set_permissions(path, Permissions::from_mode(if path.is_dir() { 0o755 } else { 0o644 }))
+}
+
 /// Makes `file` read-only, for whoever may read `folder`.
 pub fn make_readable_like(folder: &Path, file: &Path) -> io::Result<()> {
     fs::set_permissions(file, Permissions::from_mode(fs::metadata(folder)?.mode() & 0o444))

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use bstr::ByteSlice;
 
-use crate::base::{folders, places};
+use crate::base::folders;
 use crate::git::object::ObjectId;
 use crate::os::files;
 use crate::push::commands::Update;
@@ -58,7 +58,7 @@ impl Journal {
     /// An empty one, if the ref has none that can be read.
     /// It also removes the journals that have expired.
     pub fn open(ref_name: &str) -> Self {
-        let folder = places::cache().map(|cache| cache.join("pushes"));
+        let folder = folders::cache().map(|cache| cache.join("pushes"));
         let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
         if let Some(folder) = private {
             Store::new(folder.clone(), &RETENTION).make_room();

@@ -1,0 +1,53 @@
+//! Finds out which authorities git's own helper trusts by default, if it brings its own libcurl, as under conda.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::base::places::HELPER_NAMES;
+use crate::os::{libraries, process};
+
+/// Makes the helper's program print [`ask_library`]. It is not for people to type.
+pub const ROOTS_FLAG: &str = "--roots-of-libcurl";
+/// `CURLVERSION_SEVENTH`, of curl 7.70, which added the last two fields below.
+const AGE_WITH_ROOTS: c_int = 6;
+
+/// The start of curl's `curl_version_info_data`.
+#[repr(C)]
+struct VersionInfo {
+    age: c_int,
+    /// From `version` to `quic_version`. Each of the numbers among them is padded to a pointer's size.
+    _others: [usize; 18],
+    cainfo: *const c_char,
+    capath: *const c_char,
+}
+
+/// What to put in [`ROOTS_FILE`](crate::git::stock_helper::ROOTS_FILE) for git's exec path `source`.
+/// The library is loaded in a child, where it can do no harm.
+pub fn describe(source: &Path) -> Vec<u8> {
+    let ask = |library| {
+        let mut child = Command::new(process::running_program());
+        child.arg(ROOTS_FLAG).arg(library).env_clear().stdin(Stdio::null()).output().ok()
+    };
+    let answer = libraries::bundled_with(&source.join(HELPER_NAMES[0]), "libcurl").and_then(ask);
+    answer.filter(|answer| answer.status.success()).map(|answer| answer.stdout).unwrap_or_default()
+}
+
+/// The file and the folder that are built into the libcurl at `path`, with a NUL between. `None` if it names neither.
+#[allow(unsafe_code)]
+pub fn ask_library(path: &Path) -> Option<Vec<u8>> {
+    // SAFETY: git's helper loads this library too. The function has this signature, and gives a static struct, which
+    // has the fields of its `age`. The strings are null or static, and are copied while the library is loaded.
+    unsafe {
+        let library = libloading::Library::new(path).ok()?;
+        let info =
+            library.get::<unsafe extern "C" fn(c_int) -> *const VersionInfo>("curl_version_info").ok()?;
+        let info = info(AGE_WITH_ROOTS);
+        if info.is_null() || (*info).age < AGE_WITH_ROOTS {
+            return None;
+        }
+        let text =
+            |text: *const c_char| if text.is_null() { &[][..] } else { CStr::from_ptr(text).to_bytes() };
+        Some([text((*info).cainfo), text((*info).capath)].join(&0)).filter(|both| both.len() > 1)
+    }
+}
