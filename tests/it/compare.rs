@@ -5,14 +5,23 @@ mod generator;
 
 use generator::{Case, Work};
 
+fn only(work: Work) -> impl Fn(u64) -> Case {
+    move |seed| Case::generate(seed, Some(work))
+}
+
 #[test]
 fn generated_pushes_end_as_stocks_do() {
-    assert!(generator::run(1, 16, Some(Work::Push), 2));
+    assert!(generator::run(1, 16, only(Work::Push), 2));
 }
 
 #[test]
 fn generated_clones_and_fetches_end_as_stocks_do() {
-    assert!(generator::run(1, 6, Some(Work::Clone), 1) & generator::run(1, 6, Some(Work::Fetch), 1));
+    assert!(generator::run(1, 6, only(Work::Clone), 1) & generator::run(1, 6, only(Work::Fetch), 1));
+}
+
+#[test]
+fn generated_cases_amid_other_commands_end_as_stocks_do() {
+    assert!(generator::run(1, 4, |seed| Case::generate(seed, None).in_a_crowd(), 1));
 }
 
 #[test]

@@ -29,10 +29,10 @@ fn main() -> ExitCode {
             compare::replay(&case)
         }
         ["compare", seed, count, ref work @ ..]
-            if let (Ok(seed), Ok(count), Some(work)) = (seed.parse(), count.parse(), only_work(work)) =>
+            if let (Ok(seed), Ok(count), Some(draw)) = (seed.parse(), count.parse(), family(work)) =>
         {
             // Cases often wait for a server, so more of them run at once than there are cores.
-            compare::run(seed, count, work, 3 * std::thread::available_parallelism().map_or(1, usize::from))
+            compare::run(seed, count, draw, 3 * std::thread::available_parallelism().map_or(1, usize::from))
         }
         ["bench", ref parts @ ..] => bench::run(parts),
         ["resume", ref arguments @ ..] => resume::run(arguments),
@@ -44,7 +44,7 @@ fn main() -> ExitCode {
         _ => {
             eprintln!(
                 "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
-                 lab compare SEED COUNT [clone|fetch|push] | compare replay CASE"
+                 lab compare SEED COUNT [clone|fetch|push|beside] | compare replay CASE"
             );
             return ExitCode::from(2);
         }
@@ -52,11 +52,16 @@ fn main() -> ExitCode {
     if holds { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// `Some(None)` stands for all kinds of work.
-fn only_work(words: &[&str]) -> Option<Option<compare::Work>> {
-    match words {
-        [] => Some(None),
-        [word] => compare::Work::parse(word).map(Some),
-        _ => None,
-    }
+/// How to make the cases that `words` ask for.
+fn family(words: &[&str]) -> Option<impl Fn(u64) -> compare::Case + use<>> {
+    let (work, is_crowded) = match words {
+        [] => (None, false),
+        ["beside"] => (None, true),
+        [word] => (Some(compare::Work::parse(word)?), false),
+        _ => return None,
+    };
+    Some(move |seed| {
+        let case = compare::Case::generate(seed, work);
+        if is_crowded { case.in_a_crowd() } else { case }
+    })
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use bstr::ByteSlice;
@@ -19,6 +19,8 @@ use super::{Sandbox, pki};
 
 /// GOAWAY with last stream 0 and INTERNAL_ERROR.
 const GO_AWAY_FRAME: &[u8] = b"\0\0\x08\x07\0\0\0\0\0\0\0\0\0\0\0\0\x02";
+/// How the path of a request for [`Server::aside`] begins.
+pub const ASIDE: &str = "/aside-";
 /// What a reply that crawls sends in a tenth of a second.
 const CRAWL_STEP: usize = 300;
 
@@ -118,6 +120,24 @@ struct State {
     stalled_replies: AtomicU64,
     /// How many more connections get this TLS setup in place of the server's own.
     impostor: Mutex<Option<(usize, tokio_rustls::TlsAcceptor)>>,
+    /// Takes the requests whose paths begin with [`ASIDE`].
+    aside: OnceLock<Arc<State>>,
+}
+
+impl State {
+    fn new(sandbox: &Sandbox) -> Arc<Self> {
+        Arc::new(Self {
+            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv"), at_work: Arc::default() },
+            script: Mutex::new(Box::new(|_| Act::Pass)),
+            early_script: Mutex::new(Box::new(|_| Act::Pass)),
+            seen: Mutex::default(),
+            connections: 0.into(),
+            written: Arc::default(),
+            stalled_replies: 0.into(),
+            impostor: Mutex::default(),
+            aside: OnceLock::new(),
+        })
+    }
 }
 
 impl Seen {
@@ -222,16 +242,7 @@ impl Server {
         });
         let listener = bound.unwrap();
         let port = listener.local_addr().unwrap().port();
-        let state = Arc::new(State {
-            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv"), at_work: Arc::default() },
-            script: Mutex::new(Box::new(|_| Act::Pass)),
-            early_script: Mutex::new(Box::new(|_| Act::Pass)),
-            seen: Mutex::default(),
-            connections: 0.into(),
-            written: Arc::default(),
-            stalled_replies: 0.into(),
-            impostor: Mutex::default(),
-        });
+        let state = State::new(sandbox);
         let (tls, shared) =
             ((flavor != Flavor::Plain).then(|| acceptor(sandbox, flavor, "server")), state.clone());
         runtime.spawn(async move {
@@ -240,6 +251,13 @@ impl Server {
             }
         });
         Self { port, flavor, state, runtime: Some(runtime) }
+    }
+
+    /// A second server behind the same port and connections, for the repositories of `sandbox` whose names begin with
+    /// `aside-`. It has its own script, and its own record of requests and bytes.
+    pub fn aside(&self, sandbox: &Sandbox) -> Self {
+        let state = self.state.aside.get_or_init(|| State::new(sandbox)).clone();
+        Self { port: self.port, flavor: self.flavor, state, runtime: None }
     }
 
     pub fn url(&self, path: &str) -> String {
@@ -357,7 +375,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.runtime.take().unwrap().shutdown_timeout(std::time::Duration::from_secs(5));
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_timeout(std::time::Duration::from_secs(5));
+        }
     }
 }
 
@@ -419,6 +439,8 @@ async fn respond(
     request: http::Request<Incoming>,
 ) -> io::Result<http::Response<Channel<Bytes, io::Error>>> {
     let (head, mut body) = request.into_parts();
+    let state = state.aside.get().filter(|_| head.uri.path().starts_with(ASIDE)).unwrap_or(&state).clone();
+    wire.count_in(state.written.clone());
     let mut seen = Seen {
         method: head.method.to_string(),
         target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),

@@ -23,7 +23,7 @@ struct Shared {
     /// The first bytes that the client sent, after TLS.
     opening: Mutex<Vec<u8>>,
     /// Counts for the whole server, after TLS too.
-    total_written: Arc<AtomicU64>,
+    total_written: Mutex<Arc<AtomicU64>>,
     written: AtomicU64,
     is_blocked: AtomicBool,
     ended: Notify,
@@ -36,11 +36,15 @@ impl Wire {
             stream,
             socket,
             opening,
-            total_written,
+            total_written: Mutex::new(total_written),
             written: 0.into(),
             is_blocked: false.into(),
             ended,
         }))
+    }
+
+    pub fn count_in(&self, total_written: Arc<AtomicU64>) {
+        *self.0.total_written.lock().unwrap() = total_written;
     }
 
     pub fn opening(&self) -> String {
@@ -100,7 +104,7 @@ impl AsyncWrite for Wire {
         self.0.is_blocked.store(result.is_pending(), SeqCst);
         if let Poll::Ready(Ok(count)) = result {
             self.0.written.fetch_add(count as u64, SeqCst);
-            self.0.total_written.fetch_add(count as u64, SeqCst);
+            self.0.total_written.lock().unwrap().fetch_add(count as u64, SeqCst);
         }
         result
     }

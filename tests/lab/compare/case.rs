@@ -102,6 +102,11 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
 ];
 
+/// What happens to the slow ones among the commands beside a case's own. See `crowd.rs`.
+const BESIDE: &str = "running stopped stopped killed killed";
+/// Bounds each watch of the refs. A slow hook takes a tenth of it.
+const LONGEST_WAIT_SECONDS: &str = "3";
+
 impl Case {
     pub fn generate(seed: u64, work: Option<Work>) -> Self {
         let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
@@ -120,7 +125,16 @@ impl Case {
                 case.choices.insert(format!("fault{number}"), format!("{what}@{request}"));
             }
         }
-        case.without_the_unfair()
+        let is_crowded = case.has("http.persist") && draw(30, "yes").is_some();
+        if is_crowded { case.in_a_crowd() } else { case }.without_the_unfair()
+    }
+
+    /// The same with `http.persist`, and other commands beside its own.
+    pub fn in_a_crowd(mut self) -> Self {
+        let values = Vec::from_iter(BESIDE.split(' '));
+        let beside = values[fastrand::Rng::with_seed(self.seed).usize(..values.len())];
+        self.choices.extend([("http.persist".into(), "30".into()), ("beside".into(), beside.into())]);
+        self
     }
 
     /// Leaves out the choices under which our helper promises nothing.
@@ -165,6 +179,7 @@ impl Case {
                 !retries || ["http.resume", "http.resumeDir", "refusal"].iter().any(|name| self.has(name)),
                 &["moved"],
             ),
+            (!self.has("http.persist"), &["beside"]),
             // Git refuses a second run before it starts any helper.
             (self.get("depth") == "--unshallow", &["twice"]),
             // No commit is left, at which the server dies without a word.
@@ -191,8 +206,9 @@ impl Case {
         let [seed, work, choices @ ..] = words else {
             return None;
         };
-        let is_known =
-            |name: &str| name.starts_with("fault") || CHOICES.iter().any(|choice| choice.0 == name);
+        let is_known = |name: &str| {
+            name.starts_with("fault") || name == "beside" || CHOICES.iter().any(|choice| choice.0 == name)
+        };
         let parse = |word: &&str| {
             let (name, value) = word.split_once('=').filter(|(name, _)| is_known(name))?;
             Some((name.to_owned(), value.to_owned()))
@@ -224,6 +240,11 @@ impl Case {
     /// Whether the user has a credential helper, which signs each login afresh.
     pub fn has_login(&self) -> bool {
         self.get("anonymous") == "limited" || self.get("after-cut") == "expiry"
+    }
+
+    /// The value of `http.maxRetryTime`.
+    pub fn longest_wait(&self) -> &str {
+        Some(self.get("http.maxRetryTime")).filter(|time| !time.is_empty()).unwrap_or(LONGEST_WAIT_SECONDS)
     }
 
     /// `http.pushPartSize` in bytes, if it is a size.

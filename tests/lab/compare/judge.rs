@@ -25,6 +25,7 @@ pub fn differences(trial: &Trial) -> Vec<Difference> {
     let complaints = [
         ("the truth of the report", trial.untruths.clone()),
         ("objects that were not to be pushed", trial.leaks.clone()),
+        ("the commands beside it", trial.harm.clone()),
         ("bytes", too_many_bytes(trial).into_iter().collect()),
         ("requests", too_many_requests(trial).into_iter().collect()),
         ("the size of a request", oversized_request(trial).into_iter().collect()),

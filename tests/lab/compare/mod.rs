@@ -1,10 +1,11 @@
 //! Checks that the outcome is that of stock git on a sound link, on generated cases.
 //!
 //! `case` draws the choices, and `world` and `history` build them. `trial` runs the stock helper with no
-//! faults and ours with those of `link`. `judge` finds the differences, and `allowed` lists the excuses.
+//! faults and ours with those of `link`, perhaps amid a `crowd`. `judge` finds the differences, and `allowed` lists the excuses.
 
 mod allowed;
 mod case;
+mod crowd;
 mod history;
 mod judge;
 mod link;
@@ -101,14 +102,15 @@ pub fn replay(case: &Case) -> bool {
 }
 
 /// Runs `count` cases, `at_once` at a time, and says whether none has a difference without an excuse.
-pub fn run(seed: u64, count: u64, work: Option<Work>, at_once: usize) -> bool {
+/// `draw` makes a case from its seed.
+pub fn run(seed: u64, count: u64, draw: impl Fn(u64) -> Case + Sync, at_once: usize) -> bool {
     let (next, failures) = (AtomicU64::new(0), AtomicU64::new(0));
     let tally: Mutex<BTreeMap<String, usize>> = Mutex::default();
     let check_the_rest = || {
         while let number = next.fetch_add(1, SeqCst)
             && number < count
         {
-            let mut case = Case::generate(seed.wrapping_mul(1_000_000).wrapping_add(number), work);
+            let mut case = draw(seed.wrapping_mul(1_000_000).wrapping_add(number));
             let mut verdict = check(&case);
             if !verdict.aspects.is_empty() {
                 if failures.fetch_add(1, SeqCst) < MOST_SHRUNK as u64 {

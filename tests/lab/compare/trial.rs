@@ -8,6 +8,7 @@ use bstr::ByteSlice;
 use rustix::process::Signal;
 
 use super::case::{Case, Work};
+use super::crowd::{Crowd, RUNTIME_FOLDER};
 use super::link::{Link, Record, user_refs};
 use super::world::{self, is_temporary};
 use crate::support::backend::Answer;
@@ -15,8 +16,6 @@ use crate::support::push_report::{self, Claim};
 use crate::support::{Act, Flavor, Kind, Outcome, Sandbox, Server, wait_for};
 
 const HANG_LIMIT: Duration = Duration::from_secs(120);
-/// Bounds each watch of the refs. A slow hook takes a tenth of it.
-const LONGEST_WAIT_SECONDS: u32 = 3;
 
 /// The commits and other objects that the pre-receive hook found to be new. Its refs are under "hooks".
 pub const NEW_TO_HOOKS: &str = "what was new to the hooks";
@@ -56,6 +55,8 @@ pub struct Trial {
     pub link: Record,
     /// What ours said that the server contradicts.
     pub untruths: Vec<String>,
+    /// What went wrong for the commands beside ours.
+    pub harm: Vec<String>,
     /// Objects on the server that the user had not asked to push.
     pub leaks: Vec<String>,
     /// The objects of a clone's reference, one to a line.
@@ -84,6 +85,7 @@ impl Trial {
 
     pub fn run(case: &Case) -> Self {
         let sandbox = Sandbox::new();
+        sandbox.shell(&format!("mkdir {RUNTIME_FOLDER}"));
         let flavor = match case.get("http") {
             "1" => Flavor::Http1,
             // NTLM is bound to an HTTP/1.1 connection.
@@ -106,7 +108,11 @@ impl Trial {
         // A push's only fetch is its negotiation. A cut placed by the pack's size would lie past that reply's end, so
         // the push would go on, and be killed wherever it had come to.
         let reply_size = if case.work == Work::Push { 0 } else { stock.traffic.bytes };
-        let (ours, link, untruths, had_reached_hooks) = bench.run_ours(runs, reply_size);
+        let run_ours = || bench.run_ours(runs, reply_size);
+        let ((ours, link, untruths, had_reached_hooks), harm) = match case.has("beside") {
+            true => Crowd::new(case, &bench.sandbox, &bench.server).around(run_ours),
+            false => (run_ours(), Vec::new()),
+        };
         let (leaks, commit_bytes) = bench.inspect_pushed_objects(&before, &stock, &ours);
         // Ours may also stop at a colleague's push, or where the first of stock's two runs did.
         let on_the_way = bench.sandbox.read("srv/repo.git/colleague") + &bench.sandbox.read("between-runs");
@@ -139,6 +145,7 @@ impl Trial {
             ours,
             link: record,
             untruths,
+            harm,
             leaks,
             borrowed,
             commit_bytes,
@@ -230,7 +237,8 @@ impl Bench<'_> {
     /// A run that was killed leaves only what it had said.
     fn run_once(&self, link: &Link) -> Result<Outcome, String> {
         let mut run = self.sandbox.ours(&self.arguments).config("http.retryAfter", 0);
-        run = run.config("http.maxRetryTime", LONGEST_WAIT_SECONDS);
+        run = run.config("http.maxRetryTime", self.case.longest_wait());
+        run = run.env("XDG_RUNTIME_DIR", self.sandbox.path(RUNTIME_FOLDER));
         for (name, value) in self.case.starting_with("http.") {
             run = run.config(name, if value == "none" { "" } else { value });
         }
