@@ -80,7 +80,7 @@ pub enum Reply {
     Said(ServerError),
     /// It would not take our credentials, or we had none that it would take.
     Unauthorized,
-    /// It refused or redirected a request with a login that it had not asked this command for.
+    /// It refused or redirected a request that rested on what an earlier command had learnt.
     NotAsRemembered,
     /// It limits anonymous requests, and the next one will have a login.
     NeedsLoginAtHand,

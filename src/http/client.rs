@@ -43,6 +43,8 @@ pub struct Client {
     pub(super) has_warned_of_downgrade: Cell<bool>,
     /// Whether the command lasts longer than the stock helper's would, and so may outlive its login.
     pub(super) is_prolonged: Cell<bool>,
+    /// From when a discovery is skipped until a request succeeds, or the discovery is made after all.
+    pub has_skipped_discovery: Cell<bool>,
     /// Until the server refuses a compressed request.
     pub(super) may_compress: Cell<bool>,
     pub(super) cookies: Option<RefCell<CookieJar>>,
@@ -72,6 +74,7 @@ impl Client {
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
             is_prolonged: Cell::default(),
+            has_skipped_discovery: Cell::default(),
             may_compress: Cell::new(true),
             cookies: jar.map(RefCell::new),
         })

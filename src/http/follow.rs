@@ -76,6 +76,7 @@ impl Client {
                 session.auth.accepted(*round);
             }
             if response.is_success() {
+                self.has_skipped_discovery.set(false);
                 for (authenticator, round) in passed.into_iter().chain([server]) {
                     if !request.withholds_login {
                         authenticator.accepted(round);
@@ -92,8 +93,7 @@ impl Client {
             let refusal = after_sending(request, response.into_status_error(retry_on).await).await;
             match status {
                 _ if request.purpose == Purpose::Knock && status != 407 => return Err(refusal),
-                // The stock helper would have come without a login, and only what it would meet then counts.
-                _ if status != 407 && !refusal.is_rate_limit() && server.0.stop_anticipating(server.1) => {
+                _ if status != 407 && self.leaves_shortcut(&refusal, &server) => {
                     return Err(Fault::with_cause(Reply::NotAsRemembered, refusal.into_error()));
                 }
                 _ if !is_expected
@@ -164,6 +164,15 @@ impl Client {
                     *url = target;
                 }
             }
+        }
+    }
+
+    /// Whether the request that met `refusal` rested on what an earlier command had learnt. The stock helper would
+    /// have begun with a discovery and no login, and only what it would meet then counts. A limit is waited out.
+    fn leaves_shortcut(&self, refusal: &Fault, (authenticator, round): &(Rc<Authenticator>, Round)) -> bool {
+        match refusal.is_rate_limit() {
+            true => !self.settings.retry.is_on() && authenticator.stop_anticipating(*round),
+            false => authenticator.stop_anticipating(*round) || self.has_skipped_discovery.get(),
         }
     }
 }

@@ -12,6 +12,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::spec::{digest, stamp};
+use crate::base::error::describe;
 use crate::base::folders;
 use crate::os::confinement::{self, Confinement};
 use crate::os::files;
@@ -82,7 +83,16 @@ pub async fn connect_or_start(socket: &Path) -> io::Result<LocalStream> {
     }
     let mut command = process::background_command("git-remote-https");
     command.arg(KEEPER_FLAG).arg(socket);
-    let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+    let mut child =
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().map_err(
+            |error| {
+                io::Error::other(format!(
+                    "cannot run '{}': {}",
+                    process::running_program().display(),
+                    describe(&error)
+                ))
+            },
+        )?;
     loop {
         sleep(RETRY_EVERY).await;
         match ipc::connect(socket).await {

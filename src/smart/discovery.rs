@@ -103,6 +103,7 @@ impl Remote {
         version: u8,
         attempts: &mut Attempts,
     ) -> HttpResult<Discovery> {
+        self.client.has_skipped_discovery.set(false);
         let may_be_smart = self.client.settings.smart_http;
         let request = self.discovery_request(service, version)?;
         loop {

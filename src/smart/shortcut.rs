@@ -58,6 +58,7 @@ impl Remote {
             return None;
         }
         server.is_remembered = true;
+        self.client.has_skipped_discovery.set(true);
         curl::info("Skipping the discovery: the capabilities that an earlier command got are fresh");
         trace2::data("http/persist-skipped", "discovery");
         Some(server)

@@ -192,9 +192,7 @@ fn no_pipe_or_limit_of_one_command_reaches_the_keeper() {
 fn a_cool_down_is_for_one_login_and_ends_when_that_one_gets_through() {
     let (sandbox, server, url) = persisting(Flavor::Http2);
     let list = |login: &str| {
-        sandbox
-            .ours(&format!("ls-remote {url}"))
-            .config("http.extraHeader", format!("Private-Token: {login}"))
+        sandbox.ours(&format!("ls-remote {url}")).config("http.extraHeader", format!("X-Member: {login}"))
     };
     server.fault(Kind::Discovery, 1, Act::status(429, &[("retry-after", "280")]));
     list("told").fails();

@@ -49,7 +49,28 @@ fn a_login_that_goes_unasked_stays_with_its_repository() {
 }
 
 #[test]
-fn so_does_one_that_is_volunteered_to_lift_a_limit() {
+fn a_redirect_after_a_skipped_discovery_moves_the_repository_as_the_discovery_would_have() {
+    let (sandbox, server, url) = persisting(Flavor::Http2);
+    sandbox.shell("cp -r srv/repo.git srv/other.git");
+    sandbox.credential_helper(LOGIN);
+    sandbox.ours(&format!("ls-remote {url}")).succeeds();
+    server.script(|request| match redirect_to_other(request) {
+        None if request.header("authorization").is_none() => {
+            Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)])
+        }
+        redirect => redirect.unwrap_or(Act::Pass),
+    });
+    sandbox.ours(&format!("-c http.followRedirects=true clone {url} copy")).succeeds().says("redirecting to");
+    assert!(
+        server
+            .seen()
+            .iter()
+            .all(|seen| seen.target.starts_with("/other") || seen.header("authorization").is_none())
+    );
+}
+
+#[test]
+fn a_login_that_is_volunteered_to_lift_a_limit_stays_with_its_repository() {
     let (sandbox, server, url) = with_other_repository();
     server.script(|request| match redirect_to_other(request) {
         Some(_) if request.header("authorization").is_none() => {
@@ -65,7 +86,7 @@ fn so_does_one_that_is_volunteered_to_lift_a_limit() {
 fn a_repository_made_public_is_read_however_it_refuses_the_old_login() {
     let (sandbox, server, url) = persisting(Flavor::Http2);
     sandbox.credential_helper(LOGIN);
-    for (status, version) in [(403, 2), (404, 2), (403, 0), (404, 0), (400, 2), (500, 0)] {
+    for (status, version) in [(403, 2), (404, 2), (403, 0), (404, 0), (400, 2), (500, 0), (429, 2)] {
         let list = || sandbox.ours(&format!("ls-remote {url}")).config("protocol.version", version);
         forget(&sandbox);
         server.require(BASIC, BASIC_CHALLENGE);

@@ -1,17 +1,20 @@
 //! Who a request is from, as far as a host can tell. A rate limit is for that one alone.
 
 use bstr::ByteSlice;
-use http::{HeaderMap, header};
+use http::HeaderMap;
 
 use crate::base::error::Result;
-use crate::base::secret::is_secret_header;
 use crate::persist::spec::{Spec, digest};
 use crate::persist::wire::Caller;
+
+/// How the names of the headers begin that say nothing of who sends them. Any other may be a host's way to log in.
+const IMPERSONAL: [&str; 8] =
+    ["accept", "content-", "git-protocol", "if-", "pragma", "proxy-", "range", "user-agent"];
 
 /// Of a request with these `headers`, on a connection made to `spec`.
 pub fn of(spec: &Spec, headers: &HeaderMap) -> Result<Caller> {
     let logins: Vec<(&str, &[u8])> = (headers.iter())
-        .filter(|(name, _)| is_secret_header(name.as_str()) && *name != header::PROXY_AUTHORIZATION)
+        .filter(|(name, _)| !IMPERSONAL.iter().any(|start| name.as_str().starts_with(start)))
         .map(|(name, value)| (name.as_str(), lasting_part(value.as_bytes())))
         .collect();
     let proxy =
