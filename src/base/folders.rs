@@ -9,7 +9,7 @@ use crate::os::{files, system, users};
 /// Ours in the temporary folder, where somebody else may have taken the name first.
 /// This only names it: [`claim`] it before use.
 pub fn temporary() -> PathBuf {
-    let ours_in = |folder: &Path| places::temporary_in(folder, system::user_tag());
+    let ours_in = |folder: &Path| folder.join(format!("git-remote-https-{}", system::user_tag()));
     let named = ours_in(&std::env::temp_dir());
     if may_be_made(&named) { named } else { ours_in(users::SHARED_TEMPORARY_FOLDER.as_ref()) }
 }

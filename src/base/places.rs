@@ -2,7 +2,6 @@
 //! uses nothing but `std`.
 
 use std::env;
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 pub const EXEC_PATH: &str = "GIT_EXEC_PATH";
@@ -14,6 +13,10 @@ pub const HELPER_NAMES: [&str; 2] = ["git-remote-https", "git-remote-http"];
 /// In an exec path of ours, a link to git's own.
 pub const SOURCE_LINK: &str = ".stands-in-for";
 
+/// Root's exec paths, where its home will not do. Unlike the temporary folder, nobody else can make one of that name
+/// after a restart, for root's schedule to run.
+pub const SYSTEM_PLACE: &str = "/var/lib/git-remote-https";
+
 /// Our cache folder, which may not exist yet. `None` if neither the variable nor a home folder gives a place.
 pub fn cache() -> Option<PathBuf> {
     ours_under("XDG_CACHE_HOME", ".cache")
@@ -24,15 +27,14 @@ pub fn state() -> Option<PathBuf> {
     ours_under("XDG_STATE_HOME", ".local/state")
 }
 
-/// That of `user` in a temporary folder, where somebody else may have taken the name first.
-pub fn temporary_in(folder: &Path, user: impl Display) -> PathBuf {
-    folder.join(format!("git-remote-https-{user}"))
+fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
+    Some(xdg_folder(variable, default)?.join("git-remote-https"))
 }
 
-/// Ours under the XDG folder that `variable` names, or else under its `default` in the home folder.
-fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
+/// The folder that `variable` names, or else its `default` in the home folder.
+pub fn xdg_folder(variable: &str, default: &str) -> Option<PathBuf> {
     let named = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(named.or_else(|| Some(env::home_dir()?.join(default)))?.join("git-remote-https"))
+    named.or_else(|| Some(env::home_dir()?.join(default)))
 }
 
 /// The entries of `PATH` in order, or the usual folders if it is not set.

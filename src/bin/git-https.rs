@@ -98,12 +98,12 @@ fn shortcut_for(git: &Program, own: &Program) -> Option<String> {
     is_absolute.then_some(name)
 }
 
-/// Looks in the places of exec paths, best first.
+/// Looks in the places of exec paths, best first, but not in the temporary folder.
 fn find(shortcut: &str) -> Option<PathBuf> {
     // SAFETY: this call has no preconditions.
     let user = unsafe { libc::geteuid() };
-    let temporary = || Some(places::temporary_in(&env::temp_dir(), user));
-    let places: [&dyn Fn() -> Option<PathBuf>; 3] = [&places::state, &places::cache, &temporary];
+    let system = || (user == 0).then(|| places::SYSTEM_PLACE.into());
+    let places: [&dyn Fn() -> Option<PathBuf>; 3] = [&places::state, &places::cache, &system];
     places.iter().find_map(|place| follow(&place()?.join(shortcut), user))
 }
 

@@ -11,7 +11,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::{VERSION, folders, places};
 use crate::git::stock_helper::source_of;
 use crate::os::files::Edition;
-use crate::os::{system, users};
+use crate::os::users;
 
 /// Whom a stand-in must serve.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub enum Term<'a> {
 }
 
 /// The stand-in for git's exec path `source`, made or mended if need be.
-/// `source` may itself be a stand-in. This may wait for another run that is making the same folder.
+/// `source` may itself be a stand-in.
 pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let programs = Programs::locate()?;
     let source = std::path::absolute(source_of(source).as_deref().unwrap_or(source))
@@ -61,10 +61,12 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
 
 /// Best first, as the launcher has them too, and each once. They may not exist.
 pub fn all_places() -> Vec<PathBuf> {
-    let shared = places::temporary_in(users::SHARED_TEMPORARY_FOLDER.as_ref(), system::user_tag());
-    let needs_shared = users::is_root() && !users::is_open_to_all(&std::env::temp_dir());
-    let named =
-        [places::state(), places::cache(), Some(folders::temporary()), needs_shared.then_some(shared)];
+    let state = places::state();
+    let suits_all =
+        |place: &PathBuf| folders::may_be_made(place) && place.parent().is_some_and(users::is_open_to_all);
+    let system =
+        (users::is_root() && !state.as_ref().is_some_and(suits_all)).then(|| places::SYSTEM_PLACE.into());
+    let named = [state, places::cache(), system, Some(folders::temporary())];
     let mut places = Vec::new();
     for place in named.into_iter().flatten().filter(|place| suits_path(place)) {
         places.extend(Some(place).filter(|place| !places.contains(place)));

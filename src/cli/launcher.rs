@@ -7,9 +7,9 @@ use std::process::{Command, ExitCode, Stdio};
 use super::exec_folder::{self, Term};
 use super::fallbacks::FALLBACK_FOLDER;
 use super::stand_in::LAUNCHER_FOLDER;
-use crate::base::console;
 use crate::base::error::{Context, Error, Result, describe, fail};
 use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};
+use crate::base::{console, folders};
 use crate::git::stock_helper::source_of;
 use crate::os::text;
 use crate::os::{files, process, users};
@@ -41,6 +41,15 @@ pub fn launch_git(shortcut: Shortcut<'_>, arguments: &[OsString]) -> Result<Exit
         note_passed(&mut command, &git);
     }
     match source.and_then(|source| exec_folder::ensure(&source, Term::Git)) {
+        // After a restart, anybody could put a program there for the schedule to run.
+        Ok(folder)
+            if folder.starts_with(folders::temporary())
+                && arguments.iter().any(|word| word == "maintenance") =>
+        {
+            console::warning("using git's own HTTP helper: a schedule must not name the temporary folder");
+            console::hint("set XDG_STATE_HOME to a folder that you can write to");
+            command.envs(source_of(&folder).map(|source| (EXEC_PATH, source)));
+        }
         Ok(folder) => {
             // A wrapper may choose another git each time.
             if is_git_itself && git == shortcut.git {

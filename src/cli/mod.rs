@@ -7,6 +7,7 @@ mod fallbacks;
 mod keepers;
 mod kept;
 mod launcher;
+mod schedule;
 mod stand_in;
 mod status;
 mod stock_roots;
@@ -56,8 +57,9 @@ pub fn main() -> Option<ExitCode> {
             launcher::launch_git(Shortcut { git: git.as_ref(), link: link.as_ref() }, rest)
         }
         [role, library] if role == stock_roots::ROOTS_FLAG => {
-            let roots = stock_roots::ask_library(library.as_ref()).unwrap_or_default();
-            std::io::stdout().write_all(&roots).map(|()| ExitCode::SUCCESS).context("cannot write")
+            stock_roots::ask_library(library.as_ref()).context("cannot load it").and_then(|roots| {
+                std::io::stdout().write_all(&roots).map(|()| ExitCode::SUCCESS).context("cannot write")
+            })
         }
         _ => return None,
     };

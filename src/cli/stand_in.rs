@@ -15,7 +15,6 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::places::{COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
 use crate::git::stock_helper::{ROOTS_FILE, source_of};
 use crate::os::files;
-use crate::os::locks::FolderLock;
 
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
@@ -28,7 +27,6 @@ pub const MANUALS: [(&str, &str); 2] = [
 /// A relocatable git's Perl scripts take an exec path that does not end like git's own for the prefix itself, and
 /// look for their library in one of these.
 const OF_PREFIX: [&str; 3] = ["share", "lib", "lib64"];
-const DRAFT: &str = ".draft";
 
 /// The two installed programs.
 pub struct Programs {
@@ -102,13 +100,12 @@ impl<'a> Blueprint<'a> {
         Ok(Self { source, programs, files })
     }
 
-    /// Makes whatever `folder` lacks, and switches it on. This may wait for another run that is doing the same.
+    /// Makes whatever `folder` lacks, and switches it on. Other runs may do the same at once, and none waits.
     pub fn complete(&self, folder: &Path) -> io::Result<()> {
         if self.missing_in(folder).next().is_none() && is_switched_on(folder) {
             return Ok(());
         }
         let place = folder.parent().unwrap_or(folder);
-        let _turn = FolderLock::wait_for(place)?;
         for (name, content) in self.missing_in(folder) {
             self.write(folder, name, content)?;
         }
@@ -132,13 +129,13 @@ impl<'a> Blueprint<'a> {
     fn write(&self, folder: &Path, name: &Path, content: &Content) -> io::Result<()> {
         let parents = Vec::from_iter(name.ancestors().skip(1).map(|inner| folder.join(inner)));
         for parent in parents.iter().rev().filter(|parent| !parent.is_dir()) {
-            files::create_private_folder(parent)?;
+            unless_made(files::create_private_folder(parent))?;
             files::make_public(parent)?;
         }
         let bytes = match content {
-            Content::Link(target) => return files::link(target, folder.join(name)),
+            Content::Link(target) => return unless_made(files::link(target, folder.join(name))),
             Content::Text(text) | Content::Script(text) => text.as_bytes(),
-            Content::Roots => &stock_roots::describe(self.source),
+            Content::Roots => &stock_roots::describe(self.source)?,
         };
         replace(&folder.join(name), |draft| {
             files::create_new(draft, files::Access::Private)?.write_all(bytes)?;
@@ -151,10 +148,13 @@ impl<'a> Blueprint<'a> {
     }
 }
 
+fn unless_made(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+}
+
 /// Whoever looks sees the old file or the whole new one.
 fn replace(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
-    let draft = path.with_file_name(DRAFT);
-    let _ = fs::remove_file(&draft);
+    let draft = path.with_file_name(format!(".draft-{:016x}", getrandom::u64()?));
     make(&draft).and_then(|()| fs::rename(&draft, path))
 }
 

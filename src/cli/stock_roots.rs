@@ -1,6 +1,7 @@
 //! Finds out which authorities git's own helper trusts by default, if it brings its own libcurl, as under conda.
 
 use std::ffi::{CStr, c_char, c_int};
+use std::io;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -23,31 +24,35 @@ struct VersionInfo {
 }
 
 /// What to put in [`ROOTS_FILE`](crate::git::stock_helper::ROOTS_FILE) for git's exec path `source`.
-/// The library is loaded in a child, where it can do no harm.
-pub fn describe(source: &Path) -> Vec<u8> {
-    let ask = |library| {
-        let mut child = Command::new(process::running_program());
-        child.arg(ROOTS_FLAG).arg(library).env_clear().stdin(Stdio::null()).output().ok()
+/// The library is loaded in a child, where it can do no harm. A failure must not pass for "the system's".
+pub fn describe(source: &Path) -> io::Result<Vec<u8>> {
+    let Some(library) = libraries::bundled_with(&source.join(HELPER_NAMES[0]), "libcurl")? else {
+        return Ok(Vec::new());
     };
-    let answer = libraries::bundled_with(&source.join(HELPER_NAMES[0]), "libcurl").and_then(ask);
-    answer.filter(|answer| answer.status.success()).map(|answer| answer.stdout).unwrap_or_default()
+    let mut child = Command::new(process::running_program());
+    let answer = child.arg(ROOTS_FLAG).arg(&library).env_clear().stdin(Stdio::null()).output()?;
+    match answer.status.success() {
+        true => Ok(answer.stdout),
+        false => Err(io::Error::other(format!("cannot ask '{}' whom it trusts", library.display()))),
+    }
 }
 
-/// The file and the folder that are built into the libcurl at `path`, with a NUL between. `None` if it names neither.
+/// The file and the folder that are built into the libcurl at `path`, with a NUL between. Empty if it names neither.
 #[allow(unsafe_code)]
-pub fn ask_library(path: &Path) -> Option<Vec<u8>> {
+pub fn ask_library(path: &Path) -> Result<Vec<u8>, libloading::Error> {
     // SAFETY: git's helper loads this library too. The function has this signature, and gives a static struct, which
     // has the fields of its `age`. The strings are null or static, and are copied while the library is loaded.
     unsafe {
-        let library = libloading::Library::new(path).ok()?;
-        let info =
-            library.get::<unsafe extern "C" fn(c_int) -> *const VersionInfo>("curl_version_info").ok()?;
+        let library = libloading::Library::new(path)?;
+        let info = library.get::<unsafe extern "C" fn(c_int) -> *const VersionInfo>("curl_version_info")?;
         let info = info(AGE_WITH_ROOTS);
         if info.is_null() || (*info).age < AGE_WITH_ROOTS {
-            return None;
+            return Ok(Vec::new());
         }
         let text =
             |text: *const c_char| if text.is_null() { &[][..] } else { CStr::from_ptr(text).to_bytes() };
-        Some([text((*info).cainfo), text((*info).capath)].join(&0)).filter(|both| both.len() > 1)
+        Ok(Some([text((*info).cainfo), text((*info).capath)].join(&0))
+            .filter(|both| both.len() > 1)
+            .unwrap_or_default())
     }
 }

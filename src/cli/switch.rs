@@ -6,13 +6,13 @@ use std::process::ExitCode;
 
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{find_all, real_git, shell_folders};
-use super::stand_in::{self, Programs};
+use super::schedule::Schedule;
+use super::stand_in::{self, LAUNCHER_FOLDER, Programs};
 use super::{exec_folder, keepers};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{self, COMMAND_NAME, is_launcher};
+use crate::base::places::{self, COMMAND_NAME, is_launcher, path_folders};
 use crate::os::files;
-use crate::settings::config::Config;
 use crate::store::remove_unclaimed;
 
 /// Makes the link in `folder`, or else beside our command, and never replaces a file that is there.
@@ -67,26 +67,26 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
 pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let mut launchers: Vec<PathBuf> = shell_folders().into_iter().map(|folder| folder.join("git")).collect();
     launchers.push(launcher_in(folder, &Programs::locate()?.command)?);
-    // Git registers each repository that it schedules, whatever the scheduler. In doubt, nothing is taken from it.
-    let is_scheduled = Config::load().map_or(true, |config| config.last(b"maintenance.repo").is_some());
+    let schedule = Schedule::read();
     let mut report = keepers::end_all()?;
     for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
         std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
         report.push(format!("Removed {}", launcher.display()));
     }
     for place in exec_folder::all_places().into_iter().filter(|place| files::is_private_folder(place)) {
-        report
-            .extend(clear(&place, is_scheduled).context(format_args!("cannot clear '{}'", place.display()))?);
+        report.extend(clear(&place, &schedule).context(format_args!("cannot clear '{}'", place.display()))?);
     }
     report.push("Disabled: git uses its own helper. A shell that is already open may need: hash -r".into());
     Ok(console::answer(report.join("\n")))
 }
 
 /// Removes `place`, but for the stand-ins that something may still name, which are switched off. Returns what to say.
-fn clear(place: &Path, is_scheduled: bool) -> io::Result<Vec<String>> {
-    let is_for_shell = |folder: &PathBuf| folder.join(FALLBACK_FOLDER).exists();
+fn clear(place: &Path, schedule: &Schedule) -> io::Result<Vec<String>> {
+    let is_for_shell = |folder: &PathBuf| {
+        folder.join(FALLBACK_FOLDER).exists() || path_folders().contains(&folder.join(LAUNCHER_FOLDER))
+    };
     let spared: Vec<PathBuf> =
-        stand_in::all_in(place).filter(|one| is_scheduled || is_for_shell(one)).collect();
+        stand_in::all_in(place).filter(|one| schedule.may_name(one) || is_for_shell(one)).collect();
     spared.iter().try_for_each(|folder| stand_in::switch_off(folder))?;
     let in_use = remove_unclaimed(place, &spared)?;
     let shown = place.display();
@@ -95,10 +95,8 @@ fn clear(place: &Path, is_scheduled: bool) -> io::Result<Vec<String>> {
     if spared.iter().any(is_for_shell) {
         report.push(format!("Left {shown} for open shells. Take 'git https env' out of your profile."));
     }
-    if is_scheduled && !spared.is_empty() {
-        report.push(format!(
-            "Left {shown} for scheduled maintenance, until you run 'git maintenance start' again."
-        ));
+    if spared.iter().any(|one| schedule.may_name(one)) {
+        report.push(format!("Left {shown} for scheduled maintenance, with git's own helper in it."));
     }
     // Unlike the cache folder, these two are seldom there unless we have made them.
     if places::state().as_deref() == Some(place) && place.ends_with(".local/state/git-remote-https") {

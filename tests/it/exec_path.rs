@@ -6,6 +6,14 @@ use crate::{lists_refs, served};
 
 const ADD_SUBMODULE: &str = "cd $(mktemp -d); git init -q; git submodule add -q $URL sub; git ls-remote $URL";
 
+const HOURLY_JOB: &str = "grep -m1 =hourly table | cut -d' ' -f6-";
+
+/// A `cron/crontab` that keeps its jobs in the file `table`.
+fn fake_cron(sandbox: &Sandbox) {
+    let table = sandbox.path("table");
+    sandbox.script("cron/crontab", &format!("if [ $1 = -l ]; then cat {table} || :; else cp $1 {table}; fi"));
+}
+
 #[test]
 fn scheduled_maintenance_goes_on_whatever_is_cleared_upgraded_or_disabled() {
     for start in [
@@ -15,15 +23,11 @@ fn scheduled_maintenance_goes_on_whatever_is_cleared_upgraded_or_disabled() {
         "eval \"$(git https env sh)\"; git maintenance start --scheduler=crontab",
     ] {
         let (sandbox, _server, url) = served(Flavor::Plain);
-        let table = sandbox.path("table");
-        sandbox.script(
-            "cron/crontab",
-            &format!("if [ $1 = -l ]; then cat {table} || :; else cp $1 {table}; fi"),
-        );
+        fake_cron(&sandbox);
         install(&sandbox);
         in_shell(&sandbox, &format!("PATH=$PWD/cron:$PATH; git clone -q {url} work; cd work; {start}"), None)
             .succeeds();
-        let job = sandbox.shell("grep -m1 =hourly table | cut -d' ' -f6-");
+        let job = sandbox.shell(HOURLY_JOB);
         assert!(job.contains("git-remote-https"), "{job}");
 
         for (number, (change, by_ours)) in [
@@ -48,6 +52,35 @@ fn scheduled_maintenance_goes_on_whatever_is_cleared_upgraded_or_disabled() {
 }
 
 #[test]
+fn a_schedule_never_names_the_temporary_folder_and_outlasts_its_repositories() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    fake_cron(&sandbox);
+    install(&sandbox);
+    let run = |script: &str, by_ours| {
+        in_shell(&sandbox, &format!("PATH=$PWD/cron:$PATH; cd work; {script}"), by_ours)
+    };
+    sandbox.git(&format!("clone -q {url} work"));
+    let start = "git https run git maintenance start --scheduler=crontab";
+    run(&format!("XDG_STATE_HOME=/dev/null XDG_CACHE_HOME=/dev/null {start}"), None)
+        .succeeds()
+        .says("must not name");
+    assert!(sandbox.read("table").contains("hourly") && !sandbox.read("table").contains("git-remote-https"));
+
+    run(&format!("{start}; git maintenance unregister; git https disable; git maintenance register"), None)
+        .succeeds();
+    run(&sandbox.shell(HOURLY_JOB), Some(false)).succeeds();
+}
+
+#[test]
+fn a_shell_that_run_has_started_keeps_a_whole_git_after_disable() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    install(&sandbox);
+    let script =
+        format!("git https run sh -ec 'git https disable; PATH=${{PATH#*:}}; hash -r; {ADD_SUBMODULE}'");
+    lists_refs(in_shell(&sandbox, &script, Some(false)).env("URL", &url).finish());
+}
+
+#[test]
 fn it_mends_itself_after_a_cleaner_that_spares_what_the_launcher_touches() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     install(&sandbox);
@@ -59,11 +92,16 @@ fn it_mends_itself_after_a_cleaner_that_spares_what_the_launcher_touches() {
     }
 }
 
-/// Runs `script` as root, and then gives the sandbox back to us.
+/// Runs `script` as root, with `var-lib` in place of the machine's `/var/lib`, and then gives the sandbox back to us.
 fn as_root(sandbox: &Sandbox, script: &str) -> String {
-    let script =
-        sandbox.write("as-root", format!("trap 'chown -hR {} .' EXIT\n{script}", sandbox.shell("id -u")));
-    format!("{} sh -e {script}", sandbox.as_root())
+    let script = sandbox.write(
+        "as-root",
+        format!(
+            "trap 'chown -hR {} .' EXIT\nmkdir var-lib; mount --bind var-lib /var/lib\n{script}",
+            sandbox.shell("id -u")
+        ),
+    );
+    format!("{} unshare -m sh -e {script}", sandbox.as_root())
 }
 
 #[test]
@@ -77,11 +115,12 @@ fn root_makes_nothing_in_a_home_that_is_anothers_or_yet_to_be_made() {
            git ls-remote {url}; git https run git ls-remote {url}; (eval \"$(git https env sh)\"; git ls-remote {url})
            git -c http.maxRetries=1 -c http.retryAfter=0 -c http.persist=1 clone {url} copy || :; rm -rf copy
          done
-         find users unborn -mindepth 1 >made 2>/dev/null || :; GIT_TRACE2=$PWD/starts git version"
+         find users unborn -mindepth 1 >made 2>/dev/null || :; GIT_TRACE2=$PWD/starts git --exec-path >exec-path"
     );
     lists_refs(in_shell(&sandbox, &as_root(&sandbox, &script), Some(true)).finish());
     assert_eq!((sandbox.read("made"), sandbox.exists("unborn")), (String::new(), false));
     assert_eq!(sandbox.read("starts").matches(" start ").count(), 1);
+    assert!(sandbox.read("exec-path").starts_with("/var/lib/git-remote-https/"));
 }
 
 #[test]
@@ -148,6 +187,11 @@ fn a_git_whose_libcurl_has_its_own_roots_trusts_those_alone() {
         );
         in_shell(&sandbox, &script, Some(true))
     };
+    sandbox.shell(
+        "cp prefix/lib/libcurl.so whole.so; echo 'int none;' | cc -shared -xc -o prefix/lib/libcurl.so -",
+    );
+    in_shell(&sandbox, "git https run true", None).env("GIT_EXEC_PATH", &core).fails().says("whom it trusts");
+    sandbox.shell("cp whole.so prefix/lib/libcurl.so");
     lists_refs(list().env("GIT_EXEC_PATH", &core).finish());
     let stranger = crate::support::pki::Certificate::authority("stranger", "stranger").make(&sandbox);
     sandbox.shell(&format!("cp {stranger} {roots}"));

@@ -44,7 +44,8 @@ pub const SHARED_TEMPORARY_FOLDER: &str = "/tmp";
 /// Whether every user can pass through those of the folders down to `folder` that exist.
 pub fn is_open_to_all(folder: &Path) -> bool {
     let is_open = |folder: &Path| fs::metadata(folder).is_ok_and(|state| state.mode() & 0o001 != 0);
-    let nearest = folder.ancestors().find_map(|folder| folder.canonicalize().ok());
+    let nearest =
+        folder.ancestors().find_map(|folder| folder.canonicalize().ok().filter(|found| found.is_dir()));
     nearest.is_some_and(|folder| folder.ancestors().all(is_open))
 }
 
