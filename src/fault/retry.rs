@@ -84,8 +84,12 @@ impl Attempts {
         self.free_tries
     }
 
-    pub fn use_free_try(&mut self) {
+    /// A host that hangs up on a large request looks like a stale connection. That is a strike, but never the last.
+    pub fn use_free_try(&mut self, fault: &Fault) {
         self.free_tries += 1;
+        if fault.excess().is_some() {
+            self.strikes_left = self.strikes_left.map(|left| left.saturating_sub(1).max(1));
+        }
     }
 
     /// Whether the last fault was final because every retry had been spent.

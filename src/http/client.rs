@@ -175,7 +175,7 @@ impl Client {
         attempts.note_fault(&fault);
         self.distrust_connections(&fault);
         if step == Step::Resend {
-            attempts.use_free_try();
+            attempts.use_free_try(&fault);
             curl::info(format_args!("{fault}; sending the request again"));
             return Ok(());
         }

@@ -87,6 +87,10 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "61000435 fetch http.maxRetries=5 large-packs=500 odd-tags=yes refspecs=tags",
         ),
         (
+            "an upload that is sent again for free counts against its size",
+            "73000585 push commits=90 http.maxRetries=5 http.pushPartSize=auto limit=reset messages=long",
+        ),
+        (
             "a report that leaves a ref out still ends the push",
             "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
              shallow-updates=yes start=shallow",
