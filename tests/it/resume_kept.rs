@@ -67,7 +67,7 @@ fn a_part_stays_until_git_has_stored_the_pack() {
     for case in [
         clone_with(":", ""),
         clone_with(":", "-c protocol.version=0"),
-        Case::of(MEDIUM, Flavor::Plain, "sha1", ":", shallow, "-C copy fetch --unshallow"),
+        Case::of(MEDIUM, Flavor::Plain, "sha1", ":", shallow, "-C copy fetch --unshallow --no-tags"),
     ] {
         let git = case.sandbox.git.display();
         let dying = "cat >\"$(git rev-parse --git-path objects)/pack/tmp_pack_0\"; kill -9 $$";

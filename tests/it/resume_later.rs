@@ -54,7 +54,7 @@ impl Case {
     #[track_caller]
     pub fn carries_on_for(&self, most: f64) {
         self.run().succeeds().says(CARRIES_ON).never_says("start over").never_says(CARRY_ON);
-        assert!(self.cost() <= most, "{}", self.cost());
+        assert!(self.cost() <= most, "{} for {}", self.cost(), self.script);
         self.assert_as_uncut();
     }
 }
