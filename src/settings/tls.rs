@@ -19,7 +19,7 @@ pub struct TlsSettings {
     pub verify: bool,
     /// The stock helper's bundle unless one is set. An empty setting stays an empty path, so that it fails to open.
     pub ca_file: Option<PathBuf>,
-    pub ca_folder: Option<PathBuf>,
+    pub ca_folders: Vec<PathBuf>,
     /// A list of `sha256//` hashes, or the path of a key.
     pub pinned_key: Option<PathBuf>,
     /// The client's certificate. Without it, `key` is not used.
@@ -39,7 +39,9 @@ impl TlsSettings {
         let mut settings = Self::common(lookup, server_prefix(), "GIT_SSL")?;
         settings.verify = lookup.variable("GIT_SSL_NO_VERIFY").is_none()
             && lookup.boolean("http.sslVerify")?.unwrap_or(true);
-        settings.ca_folder = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")?.or(settings.ca_folder);
+        if let Some(folders) = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")? {
+            settings.ca_folders = split_folders(folders);
+        }
         settings.pinned_key = path_even_if_empty(lookup.config("http.pinnedPubkey"))?;
         settings.cipher_list = match lookup.get("http.sslCipherList", "GIT_SSL_CIPHER_LIST") {
             Some(value) if !value.is("") => Some(value.string()?),
@@ -95,7 +97,7 @@ impl TlsSettings {
             key_prefix,
             verify: true,
             ca_file,
-            ca_folder,
+            ca_folders: ca_folder.map(split_folders).unwrap_or_default(),
             pinned_key: None,
             certificate,
             key,
@@ -108,9 +110,10 @@ impl TlsSettings {
     /// The files and folders that these settings name.
     pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let pin = self.pinned_key.as_mut().filter(|pin| !pin.to_string_lossy().starts_with("sha256//"));
-        [&mut self.ca_file, &mut self.ca_folder, &mut self.certificate, &mut self.key]
+        [&mut self.ca_file, &mut self.certificate, &mut self.key]
             .into_iter()
             .flatten()
+            .chain(&mut self.ca_folders)
             .chain(pin)
     }
 
@@ -131,7 +134,18 @@ fn server_prefix() -> &'static str {
 fn system_roots() -> Roots {
     match system::ca_bundle() {
         Some(bundle) => Roots { file: Some(bundle), folder: system::ca_folder() },
-        None => Roots { file: existing_in("SSL_CERT_FILE"), folder: existing_in("SSL_CERT_DIR") },
+        None => Roots {
+            file: existing_in("SSL_CERT_FILE"),
+            folder: std::env::var_os("SSL_CERT_DIR").map(PathBuf::from),
+        },
+    }
+}
+
+/// OpenSSL takes a list in the form of `PATH`, and GnuTLS one folder, whatever its name.
+fn split_folders(list: PathBuf) -> Vec<PathBuf> {
+    match list.is_dir() {
+        true => vec![list],
+        false => std::env::split_paths(&list).filter(|folder| !folder.as_os_str().is_empty()).collect(),
     }
 }
 

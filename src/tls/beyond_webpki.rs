@@ -30,6 +30,7 @@ pub const NOT_AN_AUTHORITY: Rejection =
 pub const NOT_FOR_SERVERS: Rejection = Rejection::Unfit("unsuitable certificate purpose");
 pub const OLD_SIGNATURE: Rejection =
     Rejection::Unsupported("the signature algorithm in the chain, such as SHA-1 or MD5,");
+const BARE_ROOT: Rejection = Rejection::Unsupported("a trusted root without basic constraints");
 const RARE_CURVE: Rejection = Rejection::Unsupported("the elliptic curve of an authority in the chain");
 const ECDSA_SIGNATURES: Oid<'static> = oid!(1.2.840.10045.4);
 pub const SHORT_KEY: Rejection = Rejection::Unsupported("an RSA key under 2048 bits");
@@ -111,8 +112,9 @@ impl Rules<'_> {
             let is_old_root =
                 is_anchor && issuer.is_self_issued() && (issuer.is_version_1() || usage.is_some());
             let is_authority = constraints.map_or(is_old_root, |found| found.ca);
-            if !is_authority || usage.is_some_and(|usage| !usage.value.key_cert_sign()) {
-                return Err(NOT_AN_AUTHORITY);
+            if !is_authority || usage.as_ref().is_some_and(|usage| !usage.value.key_cert_sign()) {
+                let is_bare_root = is_anchor && constraints.is_none() && usage.is_none();
+                return Err(if is_bare_root { BARE_ROOT } else { NOT_AN_AUTHORITY });
             }
             let below: Vec<_> =
                 between[..depth].iter().filter(|certificate| !certificate.is_self_issued()).collect();

@@ -9,6 +9,7 @@ mod hello;
 mod identity;
 mod key_exchange;
 mod name_constraints;
+mod near_miss;
 mod pacing;
 mod party;
 pub mod pem;

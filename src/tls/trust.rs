@@ -18,7 +18,7 @@ const MOST_INTERMEDIATES: usize = 8;
 pub struct TrustStore {
     from_file: Bundle,
     file: Option<PathBuf>,
-    folder: Option<PathBuf>,
+    folders: Vec<PathBuf>,
     from_both: OnceLock<Bundle>,
 }
 
@@ -29,7 +29,7 @@ impl TrustStore {
         let read = |path: &Path| -> Result<Bundle> {
             let problem = format!("Problem with the SSL CA cert '{}'", path.display());
             let bundle = pem::bundle(text_file::read_bytes(path).context(&problem)?);
-            if bundle.trusted.is_empty() && bundle.distrusted.is_empty() && settings.ca_folder.is_none() {
+            if bundle.trusted.is_empty() && bundle.distrusted.is_empty() && settings.ca_folders.is_empty() {
                 return Err(Error::new(format!("{problem}: it holds no certificate")));
             }
             Ok(bundle)
@@ -40,7 +40,7 @@ impl TrustStore {
                 .map_err(|error| error.hint(format!("check {setting} and its variable")))?
                 .unwrap_or_default(),
             file: settings.ca_file.clone(),
-            folder: settings.ca_folder.clone(),
+            folders: settings.ca_folders.clone(),
             from_both: OnceLock::new(),
         })
     }
@@ -53,11 +53,10 @@ impl TrustStore {
     /// The first call blocks while it reads every file in the folder.
     pub fn in_file_and_folder(&self) -> &Bundle {
         self.from_both.get_or_init(|| {
-            let entries = self.folder.iter().flat_map(std::fs::read_dir).flatten().flatten();
-            let files = entries.map(|entry| entry.path()).filter(|path| path.is_file());
-            // Whatever cannot be read is passed over.
             let mut all = self.from_file.clone();
-            for bundle in files.flat_map(|path| text_file::read_bytes(&path)).map(pem::bundle) {
+            for bundle in
+                self.folders.iter().filter(|folder| folder.is_dir()).flat_map(|folder| bundles_in(folder))
+            {
                 all.trusted.extend(bundle.trusted);
                 all.distrusted.extend(bundle.distrusted);
             }
@@ -84,15 +83,24 @@ impl TrustStore {
 
     /// Where we looked, for an error.
     pub fn places(&self) -> String {
-        let show =
-            |path: &Option<PathBuf>| path.as_ref().map_or("none".into(), |path| path.display().to_string());
+        let show = |paths: &[PathBuf]| match paths {
+            [] => "none".into(),
+            _ => Vec::from_iter(paths.iter().map(|path| path.to_string_lossy())).join(", "),
+        };
         format!(
             "CAfile: {} with {} certificates, CApath: {}",
-            show(&self.file),
+            show(self.file.as_slice()),
             self.from_file.trusted.len(),
-            show(&self.folder)
+            show(&self.folders)
         )
     }
+}
+
+/// Those of a folder's files, or that of one file. Whatever cannot be read is passed over.
+pub(super) fn bundles_in(place: &Path) -> impl Iterator<Item = Bundle> + use<> {
+    let entries = std::fs::read_dir(place).into_iter().flatten().flatten().map(|entry| entry.path());
+    let files = entries.chain([place.to_owned()]).filter(|path| path.is_file());
+    files.flat_map(|path| text_file::read_bytes(&path)).map(pem::bundle)
 }
 
 /// A current one, where an authority has been renewed under the same name.

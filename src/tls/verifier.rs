@@ -13,6 +13,7 @@ use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity, VerifiedPath};
 
 use super::beyond_webpki::{self, Rejection, Rules};
 use super::certificate::Certificate;
+use super::near_miss;
 use super::pem::Bundle;
 use super::pin::Pins;
 use super::trust::TrustStore;
@@ -23,6 +24,8 @@ use crate::trace::curl;
 
 /// A server can send certificates that make webpki's search take seconds. Ours is bounded sooner.
 const MOST_FOR_WEBPKI: usize = 7;
+const OTHER_SPELLING: Rejection =
+    Rejection::Unsupported("an issuer's name that is encoded in another way than in its own certificate");
 
 /// Its refusal of a certificate travels through rustls as a [`Fault`] inside `CertificateError::Other`.
 #[derive(Debug)]
@@ -70,12 +73,30 @@ impl Verifier {
             let rules = Rules { name, now, algorithms: self.algorithms.all };
             let verdict = verify_chain(&leaf, others, trust.in_file(), &rules)
                 .or_else(|_| verify_chain(&leaf, others, trust.in_file_and_folder(), &rules));
+            let is_spelt_otherwise =
+                || near_miss::has_issuer_spelt_otherwise(&leaf, others, trust.in_file_and_folder());
+            let verdict = match verdict {
+                Err(Rejection::Untrusted) if is_spelt_otherwise() => {
+                    rules.check_name(&leaf).and(Err(OTHER_SPELLING))
+                }
+                verdict => verdict,
+            };
             match verdict {
                 Ok(()) => {}
                 Err(what @ Rejection::Unsupported(_)) => {
                     unsupported = Some(self.explain(what, &leaf, name, trust))
                 }
-                Err(rejection) => return Err(self.explain(rejection, &leaf, name, trust)),
+                Err(rejection) => {
+                    let refusal = self.explain(rejection, &leaf, name, trust);
+                    let would_do = |bundle: &Bundle| verify_chain(&leaf, others, bundle, &rules).is_ok();
+                    return Err(near_miss::variable_with_root(would_do).into_iter().fold(refusal, |refusal, name| {
+                        let setting = if name.ends_with("DIR") { "CAPath" } else { "CAInfo" };
+                        refusal.hint(format!(
+                            "its authority is in {name}, which git does not read; set {}{setting} to the same path",
+                            self.key_prefix
+                        ))
+                    }));
+                }
             }
         }
         if let Some(pins) = &self.pins {
