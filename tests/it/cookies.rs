@@ -17,7 +17,7 @@ fn both_formats_are_read_however_the_file_was_saved() {
         let run =
             sandbox.ours(&format!("ls-remote {url}")).config("http.cookieFile", sandbox.write("jar", form));
         lists_refs(run.finish()).never_says("warning");
-        assert_eq!(server.seen()[0].header("cookie"), Some("deep=1; plain=2; hidden=3; empty=; header=4"));
+        assert_eq!(server.seen()[0].header("cookie"), Some("deep=1; header=4; hidden=3; empty=; plain=2"));
     }
     let run = sandbox
         .ours(&format!("ls-remote {url}"))

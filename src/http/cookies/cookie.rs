@@ -168,9 +168,10 @@ impl Cookie {
         })
     }
 
-    /// Whether the two have one name, domain and path. It does not tell which is newer.
+    /// Whether the two have one name, path and reach. It does not tell which is newer.
     pub fn replaces(&self, other: &Self) -> bool {
         (&self.name, &self.domain, &self.path) == (&other.name, &other.domain, &other.path)
+            && self.includes_subdomains == other.includes_subdomains
     }
 
     /// Never true of a session cookie.
@@ -178,9 +179,9 @@ impl Cookie {
         self.expires != 0 && self.expires <= now
     }
 
-    /// Cookies with longer paths go first in a header.
-    pub fn path_length(&self) -> usize {
-        self.path.len()
+    /// Curl puts the higher first in a header, and a server that gets two of one name often takes the first.
+    pub fn rank(&self) -> [usize; 3] {
+        [self.path.len(), self.domain.len(), self.name.len()]
     }
 
     /// `name=value`, in the clear.

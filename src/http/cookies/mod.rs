@@ -63,15 +63,18 @@ impl CookieJar {
         let origin = url.origin();
         let now = now();
         let mut due: Vec<&Cookie> = Vec::new();
-        // From the newest back, so that a cookie hides the ones that it replaced.
-        for cookie in self.cookies.iter().chain(&self.changes).rev() {
-            if cookie.is_for(&origin, url.path()) && !due.iter().any(|newer| newer.replaces(cookie)) {
-                due.push(cookie);
+        for cookie in
+            self.cookies.iter().chain(&self.changes).filter(|cookie| cookie.is_for(&origin, url.path()))
+        {
+            match due.iter_mut().find(|older| cookie.replaces(older)) {
+                Some(older) => *older = cookie,
+                None => due.push(cookie),
             }
         }
         due.retain(|cookie| !cookie.is_expired(now));
+        // Of equals, the one that was first set last goes first.
+        due.sort_by_key(|cookie| cookie.rank());
         due.reverse();
-        due.sort_by_key(|cookie| std::cmp::Reverse(cookie.path_length()));
         let pairs: Vec<Vec<u8>> = due.into_iter().map(Cookie::pair).collect();
         HeaderValue::from_bytes(&bstr::join("; ", pairs)).ok().filter(|value| !value.is_empty())
     }
