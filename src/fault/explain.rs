@@ -54,6 +54,11 @@ pub fn explain(error: &(dyn StdError + 'static), phase: Phase, peer: &Endpoint) 
         Phase::AwaitingReply => {
             Fault::new(Connection::NoReply, format!("connection lost before the reply: {root}"))
         }
+        // Curl takes a bare LF where hyper wants CRLF, and only this text tells of that.
+        Phase::ReadingBody if root.to_ascii_lowercase().starts_with("invalid chunk") => Fault::with_cause(
+            Connection::ReplyCut,
+            Error::new(format!("cannot read the reply: {root}")).stock_only(),
+        ),
         Phase::ReadingBody if ends_without_close_notify(error) => cut_short(),
         Phase::ReadingBody => {
             Fault::new(Connection::ReplyCut, format!("connection lost during the reply: {root}"))

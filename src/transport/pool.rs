@@ -15,6 +15,9 @@ use crate::dial::{Dialer, Network, ProxySession};
 use crate::fault::HttpResult;
 use crate::tls::{Tls, server_name};
 
+/// Of the event loop: two for a connection, and two more for a bridge before it.
+const TURNS_TO_NOTICE: usize = 4;
+
 /// How to reach an origin.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Route {
@@ -81,6 +84,13 @@ impl Pool {
         headers: &HeaderMap,
         upload: Option<&Arc<Upload>>,
     ) -> HttpResult<Begun> {
+        // While this thread was blocked, as by a prompt, the server may have said its last words on an idle
+        // connection. They must be read before a request goes there, or they would pass for its reply.
+        if !self.peers.borrow().is_empty() {
+            for _ in 0..TURNS_TO_NOTICE {
+                tokio::task::yield_now().await;
+            }
+        }
         let under_way = UnderWay::begin(self.choose());
         let request = || {
             let mut request = reqwest::Request::new(method.clone(), url.as_parsed().clone());

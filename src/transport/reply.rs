@@ -2,14 +2,20 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::{HeaderMap, Version, header};
+use http::{HeaderMap, StatusCode, Version, header};
 
 use super::peer::{Peer, Started};
 use super::upload::Upload;
-use crate::fault::HttpResult;
 use crate::fault::explain::{Phase, ends_without_close_notify};
+use crate::fault::{Connection, Fault, HttpResult};
+
+/// As large as a server's first chunk is likely to be.
+const FIRST_BYTES: usize = 64 << 10;
+/// A 408 that comes sooner than this is not about the request, which has had no time to be late.
+const IDLE_TIMEOUT_WITHIN: Duration = Duration::from_secs(1);
 
 /// A request that has its connection.
 pub struct Begun {
@@ -33,6 +39,7 @@ pub struct Head {
 pub struct ReplyBody {
     reply: reqwest::Response,
     ends_by_close: bool,
+    received: usize,
     under_way: UnderWay,
 }
 
@@ -81,6 +88,7 @@ impl Begun {
 
     /// Sends the body, and returns once the reply's head has come. That may be before the body has all gone.
     pub async fn reply(mut self) -> HttpResult<(Head, ReplyBody)> {
+        let sent_at = Instant::now();
         let mut reply = match (&mut self.started.reply).await {
             Ok(reply) => reply,
             Err(error) => {
@@ -91,6 +99,16 @@ impl Begun {
             }
         };
         let headers = std::mem::take(reply.headers_mut());
+        let closes = headers
+            .get(header::CONNECTION)
+            .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"close"));
+        if reply.status() == StatusCode::REQUEST_TIMEOUT
+            && closes
+            && self.was_reused()
+            && sent_at.elapsed() < IDLE_TIMEOUT_WITHIN
+        {
+            return Err(Fault::new(Connection::Stale, "the server has ended an idle connection"));
+        }
         let ends_by_close = reply.version() < Version::HTTP_2
             && !headers.contains_key(header::CONTENT_LENGTH)
             && !headers.contains_key(header::TRANSFER_ENCODING);
@@ -100,7 +118,7 @@ impl Begun {
             headers,
             ends_by_close,
         };
-        Ok((head, ReplyBody { reply, ends_by_close, under_way: self.under_way }))
+        Ok((head, ReplyBody { reply, ends_by_close, received: 0, under_way: self.under_way }))
     }
 }
 
@@ -119,14 +137,23 @@ impl ReplyBody {
     /// `None` at the end of the body. If HTTP gave that no length, a cut may look the same.
     pub async fn chunk(&mut self) -> HttpResult<Option<Bytes>> {
         match self.reply.chunk().await {
-            Ok(Some(chunk)) => Ok(Some(chunk)),
+            Ok(Some(chunk)) => {
+                self.received += chunk.len();
+                Ok(Some(chunk))
+            }
             Ok(None) => {
                 // Lets the connection return to the pool before the next request looks there.
                 tokio::task::yield_now().await;
                 Ok(None)
             }
             Err(error) if self.ends_by_close && ends_without_close_notify(&error) => Ok(None),
-            Err(error) => Err(self.under_way.0.explain(&error, Phase::ReadingBody)),
+            Err(error) => {
+                let fault = self.under_way.0.explain(&error, Phase::ReadingBody);
+                // What is unreadable from the start is the server's way of writing. Later on, it is damage.
+                let error = fault.clone().into_error();
+                let is_habit = error.needs_stock_helper().is_some() && self.received <= FIRST_BYTES;
+                Err(if is_habit { error.into() } else { fault })
+            }
         }
     }
 }
