@@ -8,7 +8,7 @@ use http::HeaderValue;
 use super::challenge::Challenges;
 use super::method::Method;
 use super::sources::{Current, Round, Source, State};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::lock;
 use crate::base::secret::Login;
 use crate::base::url::{Url, UserInfo};
@@ -39,6 +39,7 @@ impl Authenticator {
             host: host.to_owned(),
             settings: settings.clone(),
             login_in_url: login,
+            is_users_own: true,
             may_prompt: prompt == Prompt::Allowed,
             untried: wanted
                 .into_iter()
@@ -56,6 +57,7 @@ impl Authenticator {
             login_in_url: proxy.login.clone(),
             proxy_question: Some(Credential::for_host(proxy.scheme(), &proxy.written_host)),
             only_scheme,
+            is_users_own: true,
             may_prompt: prompt == Prompt::Allowed,
             untried: vec![Source::Kerberos],
             ..State::default()
@@ -71,9 +73,24 @@ impl Authenticator {
         Self(Mutex::new(state))
     }
 
+    /// The same, for a login that came in a redirect. That is stored only once it has been accepted.
+    pub fn named_by_server(self) -> Self {
+        lock(&self.0).is_users_own = false;
+        self
+    }
+
     /// One that answers no challenge, for the given reason.
     pub fn refusing(reason: &str) -> Self {
         Self(Mutex::new(State { notes: vec![reason.to_owned()], ..State::default() }))
+    }
+
+    /// The same, for a server that gets the login of `http.extraHeader`. A success still stores the password in the URL.
+    pub fn muted(self, reason: String) -> Self {
+        let mut state = lock(&self.0);
+        (state.untried, state.settings.proactive, state.notes) = (Vec::new(), None, vec![reason]);
+        state.is_muted = true;
+        drop(state);
+        self
     }
 
     /// Starts afresh with `login` alone, for a proxy that the background process dials for a command.
@@ -99,7 +116,10 @@ impl Authenticator {
         let before = (state.untried.clone(), state.notes.clone());
         state.untried.retain(|source| was_user_enough || *source != Source::EmptyPassword);
         let may_prompt = std::mem::replace(&mut state.may_prompt, false);
-        let is_found = state.try_next_source(challenges, Some(base)).unwrap_or(false);
+        let occasion = "this repository needed a login last time, which http.persist remembers";
+        let is_found = state
+            .on_occasion(occasion, |state| state.try_next_source(challenges, Some(base)))
+            .unwrap_or(false);
         state.may_prompt = may_prompt;
         match is_found {
             true => state.untried_before_anticipating = Some(before.0),
@@ -149,6 +169,7 @@ impl Authenticator {
         base: Option<&Url>,
     ) -> Result<(Option<HeaderValue>, Round)> {
         let mut state = lock(&self.0);
+        state.note_first_request(base);
         if let Some(proactive) = state.settings.proactive.take() {
             state.begin_unasked(proactive, base)?;
         }
@@ -160,6 +181,7 @@ impl Authenticator {
     /// It may prompt. `None` if no password is in use and the URL leads to none.
     pub fn password_login(&self, base: Option<&Url>) -> Result<Option<Login>> {
         let mut state = lock(&self.0);
+        state.note_first_request(base);
         if state.current.is_none() && state.login_in_url.is_some() {
             state.begin_unasked(Proactive::Auto, base)?;
         }
@@ -184,6 +206,15 @@ impl Authenticator {
         }
     }
 
+    /// For a proxy that has let a request through: has the helpers store its URL's password, unless they have.
+    pub fn store_login_in_url(&self) {
+        let mut state = lock(&self.0);
+        if !state.has_begun {
+            state.note_first_request(None);
+            state.prove();
+        }
+    }
+
     /// Gets ready for another try after `refusal`, or hands that back with the reasons.
     /// It may erase the refused credential and prompt for another. An outdated `round` only needs sending again.
     pub fn challenged(
@@ -201,7 +232,9 @@ impl Authenticator {
         state.offered = challenges.schemes();
         state.last_challenges = Some(challenges.clone());
         let challenges = challenges.clone().restricted_to(state.only_scheme);
-        if state.continue_current(&challenges)? || state.try_next_source(&challenges, base)? {
+        let cure = state.cure_for_no_challenge();
+        let advise = |error: Error| cure.into_iter().fold(error, Error::hint);
+        if state.continue_current(&challenges)? || state.try_next_source(&challenges, base).map_err(advise)? {
             return Ok(());
         }
         Err(state.give_up(refusal, &challenges))
@@ -271,6 +304,19 @@ impl Authenticator {
     pub fn is_anonymous(&self) -> bool {
         let state = lock(&self.0);
         state.current.is_none() && state.last_challenges.is_none()
+    }
+
+    /// The challenges that the login in use answers, if that is the blank one of `http.emptyAuth`. A current curl does
+    /// not send it, so whatever the server makes of it, they still stand.
+    pub fn challenges_behind_blank(&self) -> Option<Challenges> {
+        let is_blank = self.is_user_enough() && !self.is_proven();
+        let state = lock(&self.0);
+        state.last_challenges.clone().filter(|_| is_blank && state.login_in_url.is_none())
+    }
+
+    /// Whether the URL names a user, for whom nothing has been sent or asked.
+    pub fn has_unsent_login(&self) -> bool {
+        self.is_anonymous() && lock(&self.0).login_in_url.is_some()
     }
 
     /// Whether a credential is in use that the other side has accepted.

@@ -45,6 +45,15 @@ pub(super) struct State {
     pub offered: Vec<String>,
     pub last_challenges: Option<Challenges>,
     pub untried_before_anticipating: Option<Vec<Source>>,
+    /// Why the helpers are asked, where the stock helper would not have asked them yet.
+    pub occasion: Option<&'static str>,
+    /// The login in the URL, as the helpers are to store it. It is taken once they have.
+    pub unstored: Option<Credential>,
+    pub has_begun: bool,
+    /// Whether `http.extraHeader` has a login, which takes the place of any that is found here.
+    pub is_muted: bool,
+    /// Whether the user wrote the URL, and not a server in its redirect.
+    pub is_users_own: bool,
     /// Why nothing worked, for the final error.
     pub notes: Vec<String>,
     /// Since the server last took a credential with retries on, and else in the whole run.
@@ -66,11 +75,21 @@ pub(super) struct Current {
     pub was_asked_for: bool,
     /// Whether it goes only to lift a limit on anonymous requests, so that we can do without it.
     pub is_volunteered: bool,
+    /// Whether it follows an earlier stage of one login.
+    pub is_later_stage: bool,
 }
 
 impl Current {
     fn new(method: Method, source: Source, credential: Option<Credential>) -> Self {
-        Self { method, source, credential, is_proven: false, was_asked_for: true, is_volunteered: false }
+        Self {
+            method,
+            source,
+            credential,
+            is_proven: false,
+            was_asked_for: true,
+            is_volunteered: false,
+            is_later_stage: false,
+        }
     }
 }
 
@@ -79,7 +98,8 @@ impl State {
         let source = self.untried.iter().copied().find(|source| matches!(source, Source::Url | Source::Git));
         if let Some(source) = source {
             self.untried.retain(|other| *other != source);
-            let challenges = Challenges::assumed_basic(proactive == Proactive::Basic);
+            let challenges =
+                Challenges::assumed_basic(proactive == Proactive::Basic && self.login_in_url.is_none());
             let unasked = self.begin(source, &challenges, base)?;
             self.current = unasked.map(|current| Current { was_asked_for: false, ..current });
         }
@@ -96,7 +116,9 @@ impl State {
             }
             self.volunteered.push(source);
             let quiet_source = if source == Source::Git { Source::Renewal } else { source };
-            if let Ok(Some(found)) = self.begin(quiet_source, &Challenges::assumed_basic(false), Some(base))
+            let begin =
+                |state: &mut Self| state.begin(quiet_source, &Challenges::assumed_basic(false), Some(base));
+            if let Ok(Some(found)) = self.on_occasion("the server limits anonymous downloads", begin)
                 && !self.was_refused(&found)
             {
                 return Some(Current {
@@ -110,17 +132,56 @@ impl State {
         None
     }
 
+    /// If `work` has to wait for a credential helper, the user is told `occasion`.
+    pub fn on_occasion<T>(&mut self, occasion: &'static str, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.occasion = Some(occasion);
+        let outcome = work(self);
+        self.occasion = None;
+        outcome
+    }
+
+    /// What `git credential` is asked about, with the URL's user.
+    fn question(&self, base: Option<&Url>) -> Credential {
+        let question = self.proxy_question.clone().or(base.map(Credential::for_url)).unwrap_or_default();
+        match self.login_in_url.as_ref().filter(|login| !login.user.expose().is_empty()) {
+            Some(login) => question.with("username", login.user.expose()),
+            None if self.settings.has_sections_for_users => question.keeping_its_helpers(),
+            None => question,
+        }
+    }
+
+    /// Git stores nothing without a user's name, but takes an empty one.
+    fn with_url_password(question: Credential, password: &Secret) -> Credential {
+        let named = if question.get("username").is_some() {
+            question
+        } else {
+            question.keeping_its_helpers().with("username", b"")
+        };
+        named.with("password", password.expose())
+    }
+
+    /// Notes the URL's password before the first request. As in the stock helper, any success then stores it, even if
+    /// nobody has asked for it: the next repository on that host may.
+    pub fn note_first_request(&mut self, base: Option<&Url>) {
+        if !std::mem::replace(&mut self.has_begun, true)
+            && self.is_users_own
+            && let Some(password) = self.login_in_url.as_ref().and_then(|login| login.password.as_ref())
+        {
+            self.unstored = Some(Self::with_url_password(self.question(base), password));
+        }
+    }
+
     pub fn prove(&mut self) {
         (self.has_asked_after_403, self.untried_before_anticipating) = (false, None);
+        let mut to_store = self.unstored.take().filter(|_| !self.has_met_refusal);
         if let Some(current) = self.current.as_mut().filter(|current| !current.is_proven) {
             current.is_proven = true;
             self.has_renewed &= !self.settings.renews;
-            if let Some(credential) = &current.credential
-                && self.may_prompt
-            {
-                credential.approve();
+            if current.source != Source::Url || !self.is_users_own {
+                to_store = current.credential.clone();
             }
         }
+        to_store.iter().filter(|_| self.may_prompt).for_each(Credential::approve);
     }
 
     /// A run that may not prompt is only looking, and leaves the user's store as it is.
@@ -139,13 +200,17 @@ impl State {
             self.current = Some(Current { is_proven: false, ..current });
             return Ok(true);
         }
-        if self.settings.renews {
+        // A login in stages may be needed again, and may then be the very same.
+        let is_stage = current.credential.as_ref().is_some_and(Credential::continues)
+            || (current.is_later_stage && current.is_proven);
+        if self.settings.renews && !is_stage {
             self.refused.extend(current.method.identity());
         }
         match current.credential {
             Some(credential) if credential.continues() => {
                 let next = self.ask_git(credential, challenges, current.source)?;
-                self.current = next.filter(|next| !self.was_refused(next));
+                let next = next.filter(|next| !self.was_refused(next));
+                self.current = next.map(|next| Current { is_later_stage: true, ..next });
                 Ok(self.current.is_some())
             }
             // The server wants another scheme here, and has said nothing against the password.
@@ -201,10 +266,7 @@ impl State {
         base: Option<&Url>,
     ) -> Result<Option<Current>> {
         let user = self.login_in_url.as_ref().map(|login| &login.user);
-        let mut question = self.proxy_question.clone().or(base.map(Credential::for_url)).unwrap_or_default();
-        if let Some(user) = user.filter(|user| !user.expose().is_empty()) {
-            question = question.with("username", user.expose());
-        }
+        let question = self.question(base);
         let with_password = |password| Login { user: user.cloned().unwrap_or_default(), password };
         let (method, credential) = match source {
             Source::Git | Source::Renewal => return self.ask_git(question, challenges, source),
@@ -221,9 +283,8 @@ impl State {
                 let login = with_password(
                     self.login_in_url.clone().and_then(|login| login.password).unwrap_or_default(),
                 );
-                let credential = question.with("password", login.password.expose());
-                let is_named = credential.get("username").is_some();
-                (Method::with_password(login, challenges), is_named.then_some(credential))
+                let credential = Self::with_url_password(question, &login.password);
+                (Method::with_password(login, challenges), Some(credential))
             }
             Source::Netrc => {
                 let login =
@@ -246,9 +307,11 @@ impl State {
         // A typed password is of no use to NTLM or Negotiate, though a helper's token may be.
         let may_prompt = self.may_prompt && source != Source::Renewal && !challenges.rule_out_passwords();
         let prompt = if may_prompt { Prompt::Allowed } else { Prompt::Never };
-        let credential = match question.fill(challenges.raw(), prompt) {
+        let usual =
+            if source == Source::Renewal { "the last login was refused" } else { "a login is needed" };
+        let credential = match question.fill(challenges.raw(), prompt, self.occasion.unwrap_or(usual)) {
             Err(_) if source == Source::Renewal => return Ok(None),
-            Err(_) if prompt == Prompt::Never => {
+            Err(error) if prompt == Prompt::Never && error.needs_stock_helper().is_none() => {
                 self.notes.push("no credential helper has a credential for this host".into());
                 return Ok(None);
             }
@@ -265,6 +328,14 @@ impl State {
         Ok(method.map(|method| Current::new(method, source, Some(credential))))
     }
 
+    /// If the last refusal named no scheme, and nothing has been sent.
+    pub fn cure_for_no_challenge(&self) -> Option<&'static str> {
+        (self.offered.is_empty() && !self.has_met_refusal && !self.is_muted).then_some(match self.proxy_question {
+            None => "the server names no authentication scheme; to send your login anyway, set http.proactiveAuth=basic",
+            Some(_) => "the proxy names no authentication scheme; to send your login anyway, set http.proxyAuthMethod=basic",
+        })
+    }
+
     pub fn give_up(&self, mut refusal: Fault, challenges: &Challenges) -> Fault {
         let is_proxy = self.proxy_question.is_some();
         let who = if is_proxy { "proxy" } else { "server" };
@@ -276,13 +347,20 @@ impl State {
         for note in &self.notes {
             refusal = refusal.hint(note);
         }
-        let offered = if self.offered.is_empty() { "none".into() } else { self.offered.join(", ") };
+        let offered = self.offered.join(", ");
         if challenges.offers("NTLM") && !challenges.takes_password() {
             let why = format!("the {who} asks for NTLM, which is not supported");
             refusal.map(
                 |error| if self.has_met_refusal { error.hint(why) } else { error.stock_only_because(why) },
             )
-        } else if !challenges.takes_password() {
+        } else if self.is_muted && (challenges.offers("Digest") || challenges.offers("Negotiate")) {
+            // Curl sends these beside the user's own header.
+            refusal.map(|error| {
+                error.stock_only_because("a second login beside that of http.extraHeader is not supported")
+            })
+        } else if let Some(cure) = self.cure_for_no_challenge() {
+            refusal.hint(cure)
+        } else if !challenges.takes_password() && !offered.is_empty() {
             refusal.hint(format!("no credential suits the {who}'s authentication schemes: {offered}"))
         } else if challenges.offers("NTLM") && self.has_met_refusal {
             refusal.hint(format!(

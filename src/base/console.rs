@@ -6,6 +6,8 @@ use std::io::Write as _;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::secret::scrub;
+
 static METER_IS_SHOWING: AtomicBool = AtomicBool::new(false);
 
 pub fn warning(message: impl Display) {
@@ -48,11 +50,11 @@ fn write(text: &str) {
     let _ = std::io::stderr().write_all(text.as_bytes());
 }
 
-/// Escapes whatever could drive a terminal or reorder its text. Lines after the first are
-/// indented, so that they cannot pass for messages of their own.
+/// Takes out what is concealed, and escapes whatever could drive a terminal or reorder its text. Lines after the
+/// first are indented, so that they cannot pass for messages of their own.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
-    for character in text.chars() {
+    for character in scrub(text).chars() {
         match character {
             '\n' => safe.push_str("\n  "),
             '\t' => safe.push('\t'),

@@ -2,10 +2,12 @@
 //! until a protocol layer gives up on them.
 
 use std::fmt::{self, Display};
+use std::io;
 
 use serde::{Deserialize, Serialize};
 
 use super::console;
+use crate::os::system;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -31,6 +33,17 @@ impl Error {
     /// One with no message to print, since a child process or an earlier line has said it all.
     pub fn already_reported() -> Self {
         Self { message: None, is_fatal: true, hints: Vec::new(), server_text: None, needs_stock_helper: None }
+    }
+
+    /// For a program or a thread that cannot be started, with the limit that `cause` points to.
+    pub fn of_start(what: &str, cause: &io::Error) -> Self {
+        let error = Self::new(format!("cannot run {what}: {}", describe(cause)));
+        match cause.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied => {
+                error.hint(format!("check that {what} is on PATH"))
+            }
+            _ => system::limit_behind(cause).into_iter().fold(error, Self::hint),
+        }
     }
 
     /// Prints as `error:`, for failures that git follows with a `fatal:` line of its own.

@@ -1,11 +1,34 @@
 //! Values that must never be printed.
 
 use std::fmt;
+use std::sync::RwLock;
 
 use zeroize::Zeroizing;
 
 /// What is shown in place of a secret.
 pub const REDACTED: &str = "<redacted>";
+
+/// Each text that no message or trace may hold, and what stands for it.
+static CONCEALED: RwLock<Vec<(String, String)>> = RwLock::new(Vec::new());
+
+/// From now on, [`scrub`] puts the second of each pair in place of the first, and nothing else. This is for a secret
+/// that has been taken for something else, and so may turn up in any message.
+pub fn conceal(texts: Vec<(String, String)>) {
+    if let Ok(mut concealed) = CONCEALED.write() {
+        *concealed = texts;
+    }
+}
+
+pub fn conceals_any() -> bool {
+    CONCEALED.read().is_ok_and(|concealed| !concealed.is_empty())
+}
+
+/// `text` without what is [concealed](conceal).
+pub fn scrub(text: &str) -> String {
+    let concealed = CONCEALED.read();
+    let pairs = concealed.iter().flat_map(|pairs| pairs.iter());
+    pairs.fold(text.to_owned(), |text, (secret, mask)| text.replace(secret, mask))
+}
 
 /// Bytes that print masked and are wiped when dropped.
 #[derive(Clone, Default, PartialEq)]

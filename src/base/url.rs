@@ -7,10 +7,12 @@ use percent_encoding::{AsciiSet, percent_decode, percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result, fail};
-use super::secret::{REDACTED, Secret};
+use super::secret::{self, REDACTED, Secret};
 
 /// A backslash would be read as a slash; bytes past ASCII are always encoded.
 const UNSENDABLE: &AsciiSet = &AsciiSet::EMPTY.add(b' ').add(b'\\');
+
+pub const ENCODING_HINT: &str = "percent-encode special characters in a user name, password or path, such as '#' as %23, '/' as %2F and '?' as %3F";
 
 /// The user and password of a URL, percent-decoded once. A user name may well be a token.
 #[derive(Clone, Debug, PartialEq)]
@@ -52,6 +54,14 @@ impl<'a> UrlParts<'a> {
         let decode = |part: &[u8]| Secret::new(percent_decode(part).collect::<Vec<u8>>());
         let mut halves = self.userinfo?.splitn_str(2, ":").map(decode);
         Some(UserInfo { user: halves.next().unwrap_or_default(), password: halves.next() })
+    }
+
+    /// Whether an `@` after the host may be the end of a password with a bare `/`, `?` or `#`, whose start has been
+    /// taken for the host or the port.
+    pub fn may_hide_password(&self) -> bool {
+        let has_colon = self.userinfo.is_some_and(|userinfo| userinfo.contains(&b':'))
+            || (self.host_and_port.contains(&b':') && !self.host_and_port.starts_with(b"["));
+        has_colon && self.rest.contains(&b'@')
     }
 
     /// The host, with its brackets if it has any, and the port's digits if there are any.
@@ -107,8 +117,7 @@ impl Url {
             fail!("Protocol \"{scheme}\" not supported or disabled");
         }
         let malformed = |why: &dyn fmt::Display| {
-            Error::new(format!("malformed URL '{}': {why}", shown()))
-                .hint("percent-encode special characters in a user name, password or path")
+            Error::new(format!("malformed URL '{}': {why}", shown())).hint(ENCODING_HINT)
         };
         if text.iter().any(u8::is_ascii_control) {
             return Err(malformed(&"it contains a control character"));
@@ -121,6 +130,48 @@ impl Url {
         let parsed =
             url::Url::parse(&text).map_err(|why| blame_host(malformed(&why), why, parts.host_and_port))?;
         Ok((Self { text, parsed }, parts.user_info()))
+    }
+
+    /// [`Self::parse`] for a URL that the user wrote, whose password may not be encoded. One that cannot be a
+    /// repository's is then refused. Of one that can, the part in doubt is [concealed](secret::conceal).
+    pub fn parse_typed(text: &[u8]) -> Result<(Self, Option<UserInfo>)> {
+        let Some(parts) = UrlParts::split(text).filter(UrlParts::may_hide_password) else {
+            return Self::parse(text);
+        };
+        let before_at = parts.rest.rsplit_once_str("@").unwrap_or_default().0;
+        if before_at.contains(&b'#') || before_at.starts_with(b"?") {
+            let shown = anonymize(&text.to_str_lossy());
+            return Err(Error::new(format!("malformed URL '{shown}': its password has a bare '#' or '?'"))
+                .hint(ENCODING_HINT));
+        }
+        let (url, login) = Self::parse(text).map_err(Error::past_hand_over)?;
+        secret::conceal(url.texts_in_doubt());
+        Ok((url, login))
+    }
+
+    /// Each form in which a message may show its host, its port, or its path up to the last `@`.
+    fn texts_in_doubt(&self) -> Vec<(String, String)> {
+        let Endpoint { host, port } = self.origin().endpoint;
+        let written = UrlParts::after_scheme(b"", &self.text.as_bytes()[self.scheme().len() + 3..]);
+        let mut texts = Vec::new();
+        for path in [&*written.rest.to_str_lossy(), self.path_and_query()] {
+            let masked = mask_query(path.rsplit_once('@').unwrap_or_default().0);
+            texts.push(match masked.contains('?') {
+                true => (masked.trim_end_matches(REDACTED).to_owned(), "/?".into()),
+                false => (masked + "@", format!("/{REDACTED}@")),
+            });
+        }
+        let port = written.host_then_port().1.map(|_| port.to_string());
+        let hosts = [written.host_and_port.to_str_lossy().into_owned(), host];
+        let leads = [
+            (&["//", "ost: ", "ost ", "to ", "'", "CONNECT "][..], &hosts[..]),
+            (&[":", "port "], port.as_slice()),
+        ];
+        for (leads, values) in leads {
+            let pairs = values.iter().flat_map(|value| leads.iter().map(move |lead| (lead, value)));
+            texts.extend(pairs.map(|(lead, value)| (format!("{lead}{value}"), format!("{lead}{REDACTED}"))));
+        }
+        texts
     }
 
     /// The slash goes at the end of the text, even after a query.
@@ -159,7 +210,16 @@ impl Url {
         if !matches!(target.scheme(), "http" | "https") {
             fail!("Protocol \"{}\" not supported or disabled", target.scheme());
         }
-        Self::parse(target.as_str().as_bytes())
+        let (url, login) = Self::parse(target.as_str().as_bytes())?;
+        // Logins are filed under the host as it is spelt, and the normal form has dropped a default port.
+        let written = match reference.strip_prefix("//") {
+            Some(after) => Some(UrlParts::after_scheme(b"", after.as_bytes())),
+            None => UrlParts::split(reference.as_bytes()).or_else(|| UrlParts::split(self.text.as_bytes())),
+        };
+        let host = written.map(|parts| parts.host_and_port.to_str_lossy()).unwrap_or_default();
+        let spelt = format!("{}://{host}{}", url.scheme(), url.path_and_query());
+        let spelt = Self::parse(spelt.as_bytes()).ok().map(|(spelt, _)| spelt).filter(|spelt| *spelt == url);
+        Ok((spelt.unwrap_or(url), login))
     }
 
     /// `http` or `https`, in lower case.
@@ -239,12 +299,15 @@ pub fn anonymize(text: &str) -> String {
     let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + 3));
     let parts = UrlParts::after_scheme(b"", rest.as_bytes());
     let searched = match parts.host_then_port() {
-        (_, Some(port)) if !port.iter().all(u8::is_ascii_digit) => rest,
+        _ if parts.may_hide_password() => rest,
         _ if parts.userinfo.is_some() => rest.split('?').next().unwrap_or(rest),
         _ => "",
     };
     let host_start = searched.rfind('@').map_or(0, |at| at + 1);
-    mask_query(&format!("{scheme}{}", &rest[host_start..]))
+    // What follows may well be no host, so it must not look like one.
+    let mark =
+        if host_start > rest.len() - parts.rest.len() { format!("{REDACTED}@") } else { String::new() };
+    mask_query(&format!("{scheme}{mark}{}", &rest[host_start..]))
 }
 
 /// Signed URLs carry their secret in the query, where git itself only ever puts `service`.
@@ -292,6 +355,19 @@ mod tests {
         for text in ["https://u:se/cret@host/", "u:secret@host", "https://u:secret@/x\n"] {
             let message = Url::parse(text.as_bytes()).unwrap_err().to_string();
             assert!(!message.contains("cret"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_redirect_keeps_the_host_as_it_is_spelt() {
+        for (location, expected) in [
+            ("https://Git.test:443/b", "https://Git.test:443/b"),
+            ("//u:p@git.test:443/b#c", "https://git.test:443/b"),
+            ("../b?c=http://d", "https://Home.test:443/b?c=http://d"),
+            ("http://home.test", "http://home.test/"),
+        ] {
+            let (target, _) = url("https://Home.test:443/a/x").resolve(location.as_bytes()).unwrap();
+            assert_eq!(target.as_written(), expected);
         }
     }
 

@@ -4,9 +4,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use dns_lookup::{AddrFamily, AddrInfoHints, LookupErrorKind, SockType};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::oneshot;
 
 use super::address_book::AddressBook;
 use super::race::race;
@@ -15,7 +17,7 @@ use crate::base::lock;
 use crate::base::url::Endpoint;
 use crate::fault::explain::{Phase, explain};
 use crate::fault::{Dial, Fault, HttpResult};
-use crate::os::{ipc, system};
+use crate::os::ipc;
 use crate::settings::network::NetworkSettings;
 use crate::trace::curl;
 
@@ -50,9 +52,11 @@ impl Network {
             None if host == "localhost" || host.ends_with(".localhost") => {
                 vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
             }
-            None => match tokio::net::lookup_host((host, 0)).await {
-                Ok(found) => found.map(|address| address.ip()).collect(),
-                Err(error) => return Err(lookup_error(host, &error, lock(&self.book).knows(endpoint))),
+            None => match look_up(host, self.family).await {
+                Ok(found) => found,
+                Err(LookupErrorKind::Again) => return Err(silent_name_server(host)),
+                Err(_) if self.family.is_some() && !lock(&self.book).knows(endpoint) => Vec::new(),
+                Err(_) => return Err(unknown_name(host, lock(&self.book).knows(endpoint))),
             },
         };
         addresses.retain(|address| self.allows(*address));
@@ -102,15 +106,36 @@ fn wrong_family(host: &str) -> Error {
         .hint("it has no address of the kind that -4 or -6 asks for")
 }
 
-fn lookup_error(host: &str, error: &std::io::Error, was_known: bool) -> Fault {
-    let message = format!("Could not resolve host: {host}");
-    if system::is_name_server_silent(error) {
-        Fault::new(Dial::NameServerDown, message).hint("the name server did not answer; check the network")
-    } else if was_known {
-        Fault::new(Dial::ForgottenHost, message)
-            .hint("the name was known a moment ago; check the network and any VPN")
-    } else {
-        Fault::new(Dial::UnknownHost, message)
-            .hint("check the name, and whether this network needs a VPN or http.proxy")
+/// Asks for `family` alone, since a resolver may fail on the other.
+async fn look_up(host: &str, family: Option<Family>) -> Result<Vec<IpAddr>, LookupErrorKind> {
+    if let Ok(address) = host.parse() {
+        return Ok(vec![address]);
     }
+    let family = family.map(|family| if family == Family::V4 { AddrFamily::Inet } else { AddrFamily::Inet6 });
+    let hints = AddrInfoHints {
+        socktype: SockType::Stream.into(),
+        address: family.map_or(0, Into::into),
+        ..AddrInfoHints::default()
+    };
+    let ask = move |host: &str| -> Result<Vec<IpAddr>, LookupErrorKind> {
+        let found = dns_lookup::getaddrinfo(Some(host), None, Some(hints)).map_err(|error| error.kind())?;
+        Ok(found.flatten().map(|entry| entry.sockaddr.ip()).collect())
+    };
+    let ((sender, answer), name) = (oneshot::channel(), host.to_owned());
+    // Under a limit on processes there may be no thread to spare, and the lookup then blocks.
+    let _ = std::thread::Builder::new().spawn(move || sender.send(ask(&name)));
+    answer.await.unwrap_or_else(|_| ask(host))
+}
+
+fn silent_name_server(host: &str) -> Fault {
+    Fault::new(Dial::NameServerDown, format!("Could not resolve host: {host}"))
+        .hint("the name server did not answer; check the network")
+}
+
+fn unknown_name(host: &str, was_known: bool) -> Fault {
+    let (cause, cure) = match was_known {
+        true => (Dial::ForgottenHost, "the name was known a moment ago; check the network and any VPN"),
+        false => (Dial::UnknownHost, "check the name, and whether this network needs a VPN or http.proxy"),
+    };
+    Fault::new(cause, format!("Could not resolve host: {host}")).hint(cure)
 }

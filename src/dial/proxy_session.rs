@@ -37,6 +37,12 @@ impl ProxySession {
         })
     }
 
+    /// Some proxies answer 403 where they should ask for a login with a 407.
+    pub fn advice_on_403(&self) -> Option<&'static str> {
+        (self.auth.has_unsent_login())
+            .then_some("the proxy has not asked for your login, so that was not sent; to send it, set http.proxyAuthMethod=basic")
+    }
+
     /// A new stream to the proxy itself, after any TLS handshake and before any CONNECT or SOCKS request.
     pub async fn connect(&self, network: &Network) -> HttpResult<Box<dyn Stream>> {
         let open = async || match &self.proxy.socket {

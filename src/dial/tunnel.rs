@@ -68,7 +68,12 @@ pub async fn open(
                 refusal = refusal.into_error().into();
                 refusal.retry_after = wait;
             }
-            return Err(refusal.hint(format!("the proxy {} would not connect to {target}", session.proxy)));
+            let refusal = refusal.hint(format!("the proxy {} would not connect to {target}", session.proxy));
+            return Err(session
+                .advice_on_403()
+                .filter(|_| status == 403)
+                .into_iter()
+                .fold(refusal, Fault::hint));
         }
         let challenges = Challenges::of(response.headers(), status);
         let readiness =

@@ -53,9 +53,7 @@ pub struct Child {
 
 impl Child {
     pub fn start(command: &mut Command) -> Result<Self> {
-        let (process, _watched) = Watched::spawn(command)
-            .context("cannot run git")
-            .map_err(|error| error.hint("check that git is on PATH"))?;
+        let (process, _watched) = Watched::spawn(command).map_err(|cause| Error::of_start("git", &cause))?;
         Ok(Self { process, _watched })
     }
 

@@ -4,18 +4,20 @@
 //! An older git skips the attributes that it does not know, so the same input suits every version.
 
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::Mutex;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use bstr::ByteSlice;
 use percent_encoding::percent_decode;
 use zeroize::Zeroizing;
 
 use super::command::{Child, git};
-use crate::base::error::{Result, fail};
-use crate::base::lock;
+use crate::base::error::{Error, Result, fail};
 use crate::base::secret::{Login, Secret};
 use crate::base::url::{Url, UrlParts};
+use crate::base::{console, lock};
 use crate::os::text;
 
 /// The passwords of this run that the user may have been asked for, and that are not known to be wrong.
@@ -25,13 +27,23 @@ static MAYBE_TYPED: Mutex<Vec<Credential>> = Mutex::new(Vec::new());
 #[derive(Clone, Copy, PartialEq)]
 pub enum Prompt {
     Allowed,
-    /// Only the helpers are asked, and their failure prints nothing.
+    /// Only the helpers are asked, and are told not to ask the user. One may do so anyway.
     Never,
 }
 
+/// The last helper when there must be no prompt. Git would otherwise end with a complaint of its own, which could not
+/// be kept from the user without hiding what the helpers say too.
+const LAST_RESORT: &str = "credential.helper=!echo username=; echo password=none-of-the-helpers-has-one; :";
+/// A helper that takes longer may be waiting for the user, who then needs to know why it was asked.
+const EXPLAIN_WAIT_AFTER: Duration = Duration::from_secs(1);
+
 /// The attributes of one credential, in order. Those that we do not know go back to git as they came.
 #[derive(Clone, Debug, Default)]
-pub struct Credential(Vec<(String, Secret)>);
+pub struct Credential {
+    attributes: Vec<(String, Secret)>,
+    /// Whether its user's name is to have no say in which helpers git chooses.
+    hides_user: bool,
+}
 
 impl Credential {
     /// Names the protocol, host and path. A user name must be added with [`Self::with`].
@@ -60,18 +72,18 @@ impl Credential {
 
     /// Appends an attribute. An earlier one of the same name stays.
     pub fn with(mut self, name: &str, value: &[u8]) -> Self {
-        self.0.push((name.to_owned(), Secret::new(value)));
+        self.attributes.push((name.to_owned(), Secret::new(value)));
         self
     }
 
     fn without(mut self, names: &[&str]) -> Self {
-        self.0.retain(|(name, _)| !names.contains(&name.as_str()));
+        self.attributes.retain(|(name, _)| !names.contains(&name.as_str()));
         self
     }
 
     /// The first attribute of that name.
     pub fn get(&self, wanted: &str) -> Option<&Secret> {
-        self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value)
+        self.attributes.iter().find(|(name, _)| name == wanted).map(|(_, value)| value)
     }
 
     /// Whether the helper expects another round of a multi-stage scheme.
@@ -79,26 +91,47 @@ impl Credential {
         self.get("continue").is_some()
     }
 
+    /// Has every later question and verdict go to the helpers that this one does, if it names no user. Git would
+    /// otherwise also heed a `credential.<url>` section for the user whom the answer names, which the stock helper
+    /// does not.
+    pub fn keeping_its_helpers(self) -> Self {
+        Self { hides_user: self.get("username").is_none(), ..self }
+    }
+
     /// Asks for the secret, or for the next stage of one. `challenges` are the server's.
-    /// Blocks on `git credential fill`, which may prompt, and fails if that gives no credential.
-    pub fn fill(self, challenges: &[Vec<u8>], prompt: Prompt) -> Result<Self> {
-        let mut question = Self::default().with("capability[]", b"authtype").with("capability[]", b"state");
-        let known = self.without(&["capability[]", "password", "credential", "continue"]);
-        question.0.extend(known.0);
-
-        let path = question.get("path").cloned();
-
-        let mut command = git(["credential", "fill"]);
-        if prompt == Prompt::Never {
-            command
-                .envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_ASKPASS", ""), ("GCM_INTERACTIVE", "0")])
-                .stderr(Stdio::null());
-        }
-        let answer = Zeroizing::new(question.with_challenges(challenges).run(&mut command)?);
+    /// Blocks on `git credential fill`, which may prompt, and fails if that gives no credential. If there must be no
+    /// prompt and a helper takes long, the user is told the `reason` for asking it.
+    pub fn fill(self, challenges: &[Vec<u8>], prompt: Prompt, reason: &str) -> Result<Self> {
+        let mut question = self.without(&["capability[]", "password", "credential", "continue"]);
+        question
+            .attributes
+            .splice(..0, ["authtype", "state"].map(|name| ("capability[]".into(), Secret::new(name))));
+        let (path, hides_user) = (question.get("path").cloned(), question.hides_user);
+        let question = question.with_challenges(challenges);
+        let answer = Zeroizing::new(match prompt {
+            Prompt::Allowed => question.run(&mut git(["credential", "fill"]))?,
+            Prompt::Never => {
+                let mut command =
+                    git(["-c", "credential.interactive=false", "-c", LAST_RESORT, "credential", "fill"]);
+                command.envs([("GIT_TERMINAL_PROMPT", "0"), ("GIT_ASKPASS", ""), ("GCM_INTERACTIVE", "0")]);
+                explaining_wait(reason, || question.run(&mut command))?
+            }
+        });
         let attributes = answer.split_str("\n").filter_map(|line| line.split_once_str("="));
-        let mut filled = Self::default();
+        let mut filled = Self { hides_user, ..Self::default() };
         for (name, value) in attributes {
             filled = filled.with(&name.to_str_lossy(), value);
+        }
+        match filled.get("credential").or(filled.get("password")) {
+            Some(secret) if secret.expose() == b"none-of-the-helpers-has-one" => {
+                fail!("no credential helper has one")
+            }
+            Some(_) => {}
+            // `git credential` keeps such a token from us, though git's own helper gets it.
+            None => {
+                let why = "a credential helper gave a token without the line 'capability[]=authtype'";
+                return Err(Error::new(why).stock_only());
+            }
         }
         // Git drops the path from its answer, yet needs it to choose the same helpers again.
         if let Some(path) = path
@@ -120,7 +153,7 @@ impl Credential {
 
     /// Has the helpers erase it, and waits for them. It is no longer lent to children either.
     pub fn reject(self, challenges: &[Vec<u8>]) {
-        lock(&MAYBE_TYPED).retain(|kept| kept.0 != self.0);
+        lock(&MAYBE_TYPED).retain(|kept| kept.attributes != self.attributes);
         let _ = self.with_challenges(challenges).run(&mut git(["credential", "reject"]));
     }
 
@@ -129,14 +162,24 @@ impl Credential {
     }
 
     fn run(&self, command: &mut Command) -> Result<Vec<u8>> {
-        let input = self.encode()?;
+        let input = match self.get("username").filter(|_| self.hides_user) {
+            None => self.encode()?,
+            // Only an empty name from a URL gives way to the setting, and git applies that after it has chosen.
+            Some(user) => {
+                let name = Some(user.expose()).filter(|name| !name.is_empty());
+                add_settings(command, name.map(|name| [b"credential.username=", name].concat()));
+                let mut nameless = self.clone().without(&["username"]);
+                nameless.attributes.insert(0, ("url".into(), Secret::new("https://@host")));
+                nameless.encode()?
+            }
+        };
         Child::start(command)?.output_given(input.expose())
     }
 
     /// The lines that `git credential` reads. Fails if a value holds a line end or NUL.
     pub fn encode(&self) -> Result<Secret> {
         let mut lines = Vec::new();
-        for (name, value) in &self.0 {
+        for (name, value) in &self.attributes {
             if value.expose().find_byteset(b"\n\r\0").is_some() {
                 fail!("refusing a credential whose {name} contains a newline or NUL");
             }
@@ -144,6 +187,22 @@ impl Credential {
         }
         Ok(Secret::new(lines))
     }
+}
+
+fn explaining_wait<T>(reason: &str, ask: impl FnOnce() -> T) -> T {
+    let (is_asking, end) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
+            if end.recv_timeout(EXPLAIN_WAIT_AFTER) == Err(RecvTimeoutError::Timeout) {
+                console::line(format_args!(
+                    "Waiting for your credential helper, which was asked because {reason}"
+                ));
+            }
+        });
+        let answer = ask();
+        drop(is_asking);
+        answer
+    })
 }
 
 /// Lets a child git that contacts `url` itself use a login, without that being on its command line.
@@ -170,7 +229,7 @@ pub fn lend_typed_passwords(command: &mut Command) {
         let is_passphrase = credential.get("protocol").is_some_and(|protocol| protocol.expose() == b"cert");
         let only = |names: [&str; 2]| {
             let mut part = credential.clone();
-            part.0.retain(|(name, _)| names.contains(&name.as_str()));
+            part.attributes.retain(|(name, _)| names.contains(&name.as_str()));
             part.encode()
         };
         let subject = only(["protocol", if is_passphrase { "path" } else { "host" }]);
@@ -196,11 +255,11 @@ pub fn has_passphrase_for(certificate: &Path) -> bool {
 }
 
 /// This variable is read last, so not even `git -c credential.helper=` undoes it.
-fn add_settings(command: &mut Command, settings: impl IntoIterator<Item = String>) {
+fn add_settings(command: &mut Command, settings: impl IntoIterator<Item: AsRef<[u8]>>) {
     let mut parameters = std::env::var_os("GIT_CONFIG_PARAMETERS").unwrap_or_default();
     for setting in settings {
         parameters.push(if parameters.is_empty() { "" } else { " " });
-        parameters.push(text::from_git(&gix_quote::single(setting.as_bytes().as_bstr())));
+        parameters.push(text::from_git(&gix_quote::single(setting.as_ref().as_bstr())));
     }
     command.env("GIT_CONFIG_PARAMETERS", parameters);
 }

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use super::conversation::Conversation;
 use super::relisting::refusal_if_moved;
 use crate::base::console;
-use crate::base::error::{Context, Result, fail};
+use crate::base::error::{Context, Error, Result, fail};
 use crate::base::shutdown::{self, Watched};
 use crate::base::spool::Spool;
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
@@ -40,14 +40,14 @@ pub fn hand_over(
     command.args(std::env::args_os().skip(1)).envs(trace2::child_environment());
     lend_secrets(&mut command, settings);
     let (mut child, _watched) = Watched::spawn_delegate(command.stdin(Stdio::piped()).stdout(Stdio::piped()))
-        .context(format_args!("cannot run '{}'", stock_helper.path.display()))?;
+        .map_err(|cause| Error::of_start(&format!("'{}'", stock_helper.path.display()), &cause))?;
     let Some((mut input, output)) = pipes::of_child(&mut child) else {
         fail!("{LOST}");
     };
     let mut output = BufReader::with_capacity(128 << 10, output);
 
     match catch_up(&mut git, &mut input, &mut output) {
-        Ok(unanswered) => relay(git, unanswered, input, output),
+        Ok(unanswered) => relay(git, unanswered, input, output)?,
         // It has ended, and said why.
         Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::UnexpectedEof) => {
             drop(input)
@@ -120,15 +120,17 @@ fn catch_up(git: &mut Conversation, input: &mut File, output: &mut BufReader<Fil
 }
 
 /// Returns once the stock helper has no more to say, or git no longer listens.
-fn relay(git: Conversation, unanswered: Spool, mut input: File, mut output: BufReader<File>) {
+fn relay(git: Conversation, unanswered: Spool, mut input: File, mut output: BufReader<File>) -> Result<()> {
     let Conversation { from_git, mut to_git, .. } = git;
     drop(from_git);
-    std::thread::spawn(move || {
+    let feeder = std::thread::Builder::new().spawn(move || {
         io::copy(&mut unanswered.reader(), &mut input)?;
         copy_promptly(&mut io::stdin().lock(), &mut input)
     });
+    feeder.map_err(|cause| Error::of_start("a thread", &cause))?;
     // Either end that fails here says so itself.
     let _ = copy_promptly(&mut output, &mut to_git);
+    Ok(())
 }
 
 /// Each side waits for the other's answer, so nothing may stay in a buffer.

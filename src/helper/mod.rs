@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use crate::base::error::{Error, Result};
-use crate::base::url::Url;
+use crate::base::url::{Url, UrlParts};
 use crate::base::{VERSION, block_on, console, shutdown};
 use crate::git::credential::Prompt;
 use crate::http::Client;
@@ -61,15 +61,23 @@ pub fn main() -> ExitCode {
         trace2::exit(code);
         code
     });
-    console::labelled("fatal", format_args!("cannot start: {error}"));
+    Error::of_start("a thread", &error).report();
     ExitCode::from(128)
+}
+
+fn is_http(url: &[u8]) -> bool {
+    UrlParts::split(url)
+        .is_some_and(|parts| matches!(&parts.scheme.to_ascii_lowercase()[..], b"http" | b"https"))
 }
 
 fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8> {
     let config = PendingConfig::start()?;
     let written = match url {
         Some(url) => url.as_encoded_bytes().to_vec(),
-        None => remote_url(remote)?,
+        // Git starts us so for a bundle, whose URL it then names again without any `insteadOf`.
+        None => Some(remote_url(remote)?)
+            .filter(|rewritten| is_http(rewritten) || !is_http(remote.as_encoded_bytes()))
+            .unwrap_or_else(|| remote.as_encoded_bytes().to_vec()),
     };
     let mut git = Conversation::new()?;
     let config = config.finish()?;
@@ -82,7 +90,7 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
         if policy == HandOver::Always {
             return Err(Error::new("http.stockHelper is 'always'").stock_only());
         }
-        let (url, login) = Url::parse(&written)?;
+        let (url, login) = Url::parse_typed(&written)?;
         let settings = Settings::resolve(&config, remote.as_encoded_bytes(), &written)?;
         let client = Client::new(settings, &url, login, Prompt::Allowed)?;
         settings_used = Some(client.settings.clone());

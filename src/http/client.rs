@@ -43,6 +43,8 @@ pub struct Client {
     pub(super) has_warned_of_downgrade: Cell<bool>,
     /// Whether the command lasts longer than the stock helper's would, and so may outlive its login.
     pub(super) is_prolonged: Cell<bool>,
+    /// The repository whose server has last asked for a login. After a redirect, it is not the one that was named.
+    pub challenger: RefCell<Option<Url>>,
     /// From when a discovery is skipped until a request succeeds, or the discovery is made after all.
     pub has_skipped_discovery: Cell<bool>,
     /// Until the server refuses a compressed request.
@@ -61,7 +63,7 @@ impl Client {
             curl::info("HTTP/2 needs https, so http.version=HTTP/2 falls back to HTTP/1.1");
         }
         let logins = Logins::new(settings.clone(), home.clone(), prompt);
-        logins.offer(url, login);
+        logins.offer(url, login, NamedBy::Git);
         let jar = settings.cookies.as_ref().map(|cookies| CookieJar::open(cookies, &home.endpoint.host));
         Ok(Self {
             connections: Connections::new(settings.clone(), home.clone(), prompt),
@@ -74,6 +76,7 @@ impl Client {
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
             is_prolonged: Cell::default(),
+            challenger: RefCell::default(),
             has_skipped_discovery: Cell::default(),
             may_compress: Cell::new(true),
             cookies: jar.map(RefCell::new),

@@ -11,10 +11,12 @@ use super::response::Response;
 use crate::auth::{Authenticator, Challenges, Round};
 use crate::base::error::Error;
 use crate::base::limits::{AUTH_ROUNDS, REDIRECTS};
+use crate::base::secret;
 use crate::base::url::Url;
 use crate::fault::policy::{self, Absence};
 use crate::fault::{Attempts, BodySent, Connection, Fault, HttpResult, Reply};
 use crate::settings::RetryOn;
+use crate::settings::protocols::NamedBy;
 use crate::trace::{curl, trace2};
 
 /// A connection that ends later than this after a push was not stale: the server was at work.
@@ -45,6 +47,7 @@ impl Client {
     async fn follow_as_it_is(&self, request: &Request, attempts: &Attempts) -> HttpResult<Response> {
         let mut url = request.url.clone();
         self.follow_from(&mut url, request, attempts).await.map_err(|fault| {
+            let fault = self.advise(fault, &url.origin());
             // Anyone on the way can speak for a cleartext hop, and the stock helper would log in there.
             if self.logins.is_downgrade(&url.origin()) { fault.map(Error::past_hand_over) } else { fault }
         })
@@ -70,13 +73,21 @@ impl Client {
                     Err(fault) => return Err(after_sending(request, fault).await),
                 };
             let status = response.status;
+            if response.is_success() || status == 401 {
+                // What was taken for the host is one.
+                secret::conceal(Vec::new());
+            }
             if let Some((session, round)) = &proxy
-                && status != 407
+                && (status < 400 || status == 401)
             {
                 session.auth.accepted(*round);
             }
             if response.is_success() {
                 self.has_skipped_discovery.set(false);
+                // The keeper may have made the tunnel, and it stores nothing.
+                if let Ok(Some(session)) = self.connections.proxy_for(&url.origin()) {
+                    session.auth.store_login_in_url();
+                }
                 for (authenticator, round) in passed.into_iter().chain([server]) {
                     if !request.withholds_login {
                         authenticator.accepted(round);
@@ -110,7 +121,11 @@ impl Client {
                     auth_rounds += 1;
                     AUTH_ROUNDS.check(auth_rounds)?;
                     let (authenticator, round) = server;
+                    self.challenger.replace(Some(base.clone()));
                     authenticator.challenged(round, &challenges, Some(&base), refusal)?;
+                }
+                400 | 403 | 404 if let Some(challenges) = server.0.challenges_behind_blank() => {
+                    server.0.challenged(server.1, &challenges, Some(&base), refusal)?;
                 }
                 407 if let Some((session, round)) = proxy => {
                     auth_rounds += 1;
@@ -159,7 +174,7 @@ impl Client {
                     if request.purpose == Purpose::Initial && request.base_at(&target) != Some(base) {
                         server.0.withdraw_for_move(server.1);
                     }
-                    self.logins.offer(&target, login);
+                    self.logins.offer(&target, login, NamedBy::Server);
                     passed.push(server);
                     *url = target;
                 }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use crate::auth::Authenticator;
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::git::credential::Prompt;
+use crate::settings::protocols::NamedBy;
 use crate::settings::{AuthSettings, Settings};
 
 pub struct Logins {
@@ -25,13 +26,15 @@ impl Logins {
     /// The one for the origin of `url`, made on first use. Making it runs no credential helper.
     pub fn at(&self, url: &Url) -> Rc<Authenticator> {
         let mut by_origin = self.by_origin.borrow_mut();
-        by_origin.entry(url.origin()).or_insert_with_key(|origin| self.create(origin, None)).clone()
+        by_origin.entry(url.origin()).or_insert_with_key(|origin| Rc::new(self.create(origin, None))).clone()
     }
 
     /// Takes up a login that came in a URL, unless the server there has accepted another.
-    pub(super) fn offer(&self, url: &Url, login: Option<UserInfo>) {
+    pub(super) fn offer(&self, url: &Url, login: Option<UserInfo>, named_by: NamedBy) {
         if login.is_some() && !self.at(url).is_proven() {
-            self.by_origin.borrow_mut().insert(url.origin(), self.create(&url.origin(), login));
+            let made = self.create(&url.origin(), login);
+            let made = if matches!(named_by, NamedBy::Server) { made.named_by_server() } else { made };
+            self.by_origin.borrow_mut().insert(url.origin(), Rc::new(made));
         }
     }
 
@@ -40,19 +43,22 @@ impl Logins {
         self.home.is_https && !origin.is_https
     }
 
-    fn create(&self, origin: &Origin, login: Option<UserInfo>) -> Rc<Authenticator> {
-        let is_home = *origin == self.home;
-        Rc::new(if self.is_downgrade(origin) {
-            Authenticator::refusing(
+    fn create(&self, origin: &Origin, login: Option<UserInfo>) -> Authenticator {
+        if self.is_downgrade(origin) {
+            return Authenticator::refusing(
                 "credentials are not sent over http for an https remote; correct the redirect",
-            )
-        } else if is_home && self.settings.sets_header(http::header::AUTHORIZATION) {
-            Authenticator::refusing("the server refused the Authorization header set by http.extraHeader")
-        } else {
-            // Only the host that the user named gets a credential without asking for one.
-            let proactive = self.settings.auth.proactive.filter(|_| is_home);
-            let settings = AuthSettings { proactive, ..self.settings.auth.clone() };
-            Authenticator::for_server(&origin.endpoint.host, login, &settings, self.prompt)
-        })
+            );
+        }
+        // Only the host that the user named gets a credential without asking for one.
+        let is_home = *origin == self.home;
+        let proactive = self.settings.auth.proactive.filter(|_| is_home);
+        let settings = AuthSettings { proactive, ..self.settings.auth.clone() };
+        let authenticator = Authenticator::for_server(&origin.endpoint.host, login, &settings, self.prompt);
+        match self.settings.source_of_login_header().filter(|_| is_home) {
+            Some(source) => authenticator.muted(format!(
+                "the server refused the Authorization header set by http.extraHeader in {source}"
+            )),
+            None => authenticator,
+        }
     }
 }

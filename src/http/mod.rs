@@ -1,6 +1,7 @@
 //! HTTP for the layers above: one [`Client::send`] that retries, follows redirects, authenticates
 //! and keeps cookies. It knows nothing of git's protocol.
 
+mod advice;
 mod channel;
 mod client;
 mod connections;

@@ -166,8 +166,10 @@ impl<'a> Lookup<'a> {
     fn note(&self, name: &str, source: &str, bytes: Option<Vec<u8>>) -> Value {
         let text = bytes.as_deref().unwrap_or(b"true").to_str_lossy();
         let shown = match text.split_once(':') {
-            Some((header, _)) if name == "http.extraHeader" => format!("{header}: {REDACTED}"),
-            None if name == "http.extraHeader" => REDACTED.to_owned(),
+            Some((header, _)) if name == "http.extraHeader" && !header.trim().contains(' ') => {
+                format!("{}: {REDACTED}", header.trim())
+            }
+            _ if name == "http.extraHeader" => REDACTED.to_owned(),
             _ if name.to_ascii_lowercase().ends_with("proxy") => anonymize(&text),
             _ => text.to_string(),
         };

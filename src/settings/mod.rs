@@ -80,6 +80,8 @@ pub struct AuthSettings {
     pub netrc: Option<PathBuf>,
     /// Whether a refused login counts as one that may have expired, as it does with retries on.
     pub renews: bool,
+    /// Whether any `credential.<url>` section names a user.
+    pub has_sections_for_users: bool,
 }
 
 /// `http.proactiveAuth`: a credential goes with the first request, before any challenge.
@@ -131,7 +133,7 @@ impl Settings {
             resume_folder: retry::resume_folder(&lookup)?,
             persist,
             push_parts: PartSettings::resolve(&lookup)?,
-            auth: AuthSettings::resolve(&lookup, retry.is_on())?,
+            auth: AuthSettings::resolve(config, &lookup, retry.is_on())?,
             network: NetworkSettings::resolve(&lookup)?,
             tls: TlsSettings::for_server(&lookup)?,
             proxy: ProxySettings::resolve(&lookup)?,
@@ -155,6 +157,15 @@ impl Settings {
         })
     }
 
+    /// The file, or the like, in which `http.extraHeader` sets a login.
+    pub fn source_of_login_header(&self) -> Option<&str> {
+        let is_login = |given: &&InForce| {
+            given.name == "http.extraHeader" && given.value.to_ascii_lowercase().starts_with("authorization:")
+        };
+        let source = self.in_force.iter().rfind(is_login).map_or("your config", |given| &given.source);
+        self.sets_header(http::header::AUTHORIZATION).then_some(source)
+    }
+
     /// Whether `http.extraHeader` names it, even if only to leave it out.
     pub fn sets_header(&self, wanted: HeaderName) -> bool {
         self.extra_headers.iter().any(|(name, _)| *name == wanted)
@@ -162,7 +173,7 @@ impl Settings {
 }
 
 impl AuthSettings {
-    fn resolve(lookup: &Lookup<'_>, renews: bool) -> Result<Self> {
+    fn resolve(config: &Config, lookup: &Lookup<'_>, renews: bool) -> Result<Self> {
         let proactive = [("auto", Some(Proactive::Auto)), ("basic", Some(Proactive::Basic)), ("none", None)];
         let delegation =
             [("none", Delegation::None), ("policy", Delegation::Policy), ("always", Delegation::Always)];
@@ -178,6 +189,8 @@ impl AuthSettings {
                 .and_then(|value| value.one_of(&delegation))
                 .unwrap_or_default(),
             renews,
+            has_sections_for_users: (config.entries.iter())
+                .any(|entry| entry.key.starts_with(b"credential.") && entry.key.contains(&b'@')),
             netrc: lookup.path("", "NETRC")?.or_else(in_home),
         })
     }
@@ -214,24 +227,36 @@ fn user_agent(lookup: &Lookup<'_>, git_version: &str) -> Result<HeaderValue> {
         .map_err(|_| Error::new("the user agent contains a control character").hint("correct http.userAgent"))
 }
 
+/// As in curl, `Name:` leaves a header out, `Name;` sends it empty, and a value in neither form is skipped.
 fn extra_headers(lookup: &Lookup<'_>) -> Result<Vec<(HeaderName, Option<HeaderValue>)>> {
-    lookup.list("http.extraHeader")?.iter().map(extra_header).collect()
-}
-
-/// As in curl, `Name:` leaves a header out and `Name;` sends it empty.
-fn extra_header(value: &Value) -> Result<(HeaderName, Option<HeaderValue>)> {
-    let parse = |line: &[u8]| {
-        let (name, content) = match line.split_once_str(":") {
-            Some((name, content)) => (name, Some(content.trim_ascii()).filter(|text| !text.is_empty())),
-            None => (line.strip_suffix(b";")?, Some(&b""[..])),
+    let mut headers = Vec::new();
+    for value in lookup.list("http.extraHeader")? {
+        let line = value.text()?.trim_ascii();
+        let parts = match line.split_once_str(":") {
+            Some((name, content)) => Some((name, Some(content.trim_ascii()).filter(|text| !text.is_empty()))),
+            None => line.strip_suffix(b";").map(|name| (name, Some(&b""[..]))),
         };
-        let content = content.map(HeaderValue::from_bytes).transpose().ok()?;
-        Some((HeaderName::from_bytes(name.trim_ascii()).ok()?, content))
-    };
-    parse(value.text()?.trim_ascii()).ok_or_else(|| {
-        Error::new(format!("http.extraHeader in {} is not a valid header", value.source))
-            .hint("write it as 'Name: value' on one line; 'base64 -w0' keeps a long token from wrapping")
-    })
+        let Some((name, content)) = parts.filter(|(name, _)| !name.is_empty()) else {
+            warning(format_args!(
+                "ignoring an http.extraHeader in {}: write it as 'Name: value'",
+                value.source
+            ));
+            continue;
+        };
+        match (HeaderName::from_bytes(name.trim_ascii()), content.map(HeaderValue::from_bytes).transpose()) {
+            (Ok(name), Ok(content)) => headers.push((name, content)),
+            // Curl sends it as it is, and some servers take that.
+            _ => {
+                return Err(Error::new(format!(
+                    "http.extraHeader in {} is not a valid header",
+                    value.source
+                ))
+                .hint("write it as 'Name: value' on one line; 'base64 -w0' keeps a long token from wrapping")
+                .stock_only());
+            }
+        }
+    }
+    Ok(headers)
 }
 
 /// The stock helper keeps room in its buffer for one more packet, so the threshold is that much lower.

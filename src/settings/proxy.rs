@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::lookup::Lookup;
 use super::tls::TlsSettings;
 use crate::base::error::{Error, Result};
-use crate::base::url::{Endpoint, Origin, UrlParts, UserInfo, anonymize, blame_host};
+use crate::base::url::{ENCODING_HINT, Endpoint, Origin, UrlParts, UserInfo, anonymize, blame_host};
 use crate::os::text;
 
 /// Holds the proxies' URLs as written, with any password. A bad one is an error only once it is chosen.
@@ -105,6 +105,20 @@ impl ProxySettings {
             .map(Proxy::parse)
             .transpose()
     }
+
+    /// If `origin` goes through a proxy though an entry of `no_proxy` seems meant for it, the form that would work.
+    pub fn advice_on_no_proxy(&self, home: &Origin, origin: &Origin) -> Option<String> {
+        self.choose(home, origin).ok()??;
+        let mut entries = self.no_proxy.split([',', ';', '|', ' ', '\t']).filter(|entry| !entry.is_empty());
+        let meant = entries.find_map(|entry| {
+            Some(as_meant(entry)).filter(|meant| is_exempt(meant, &origin.endpoint.host))
+        })?;
+        Some(format!(
+            "no_proxy does not match this host, so the proxy is used; it takes no wildcard, scheme or port, \
+             and commas between its entries, so write '{meant}'{}",
+            if meant == "*" { " alone" } else { "" }
+        ))
+    }
 }
 
 impl Proxy {
@@ -113,6 +127,12 @@ impl Proxy {
         let invalid =
             |why: &str| Error::new(format!("Invalid proxy URL '{}': {why}", anonymize(&text.to_str_lossy())));
         let parts = UrlParts::split(text).unwrap_or_else(|| UrlParts::after_scheme(b"http", text));
+        let names_socket = parts.scheme.to_ascii_lowercase().starts_with(b"socks")
+            && parts.host_then_port().0 == b"localhost"
+            && parts.rest.starts_with(b"/");
+        if parts.may_hide_password() && !names_socket {
+            return Err(invalid("its password has a bare '#', '/' or '?'").hint(ENCODING_HINT));
+        }
         let scheme = parts.scheme.to_str_lossy().to_ascii_lowercase();
         let Some(&(_, kind)) = SCHEMES.iter().find(|(name, _)| *name == scheme) else {
             return Err(invalid(&format!("unsupported proxy scheme '{scheme}'")));
@@ -181,6 +201,20 @@ fn is_exempt(no_proxy: &str, host: &str) -> bool {
     no_proxy == "*" || no_proxy.split([',', ' ', '\t']).any(covers)
 }
 
+/// An entry of `no_proxy` in one of the forms that browsers and Java take, as curl would need it.
+fn as_meant(entry: &str) -> String {
+    let bytes = entry.trim_matches(['"', '\'']).as_bytes();
+    let parts = UrlParts::split(bytes).unwrap_or_else(|| UrlParts::after_scheme(b"", bytes));
+    let host = parts.host_then_port().0.to_str_lossy();
+    match host.strip_suffix(".*").map(|start| Vec::from_iter(start.trim_end_matches(".*").split('.'))) {
+        Some(numbers) if numbers.len() < 4 => {
+            format!("{}{}/{}", numbers.join("."), ".0".repeat(4 - numbers.len()), 8 * numbers.len())
+        }
+        _ if host == "*" => host.into(),
+        _ => host.trim_start_matches('*').to_owned(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -203,6 +237,20 @@ mod tests {
             ("fd00::/8", "fd12::1", true),
         ] {
             assert_eq!(is_exempt(list, host), exempt, "{list} {host}");
+        }
+    }
+
+    #[test]
+    fn an_entry_that_curl_does_not_take_has_a_form_that_it_does() {
+        for (entry, meant) in [
+            ("*.corp.test", ".corp.test"),
+            ("https://git.corp.test:8443/", "git.corp.test"),
+            ("10.*.*.*", "10.0.0.0/8"),
+            ("192.168.*", "192.168.0.0/16"),
+            ("\"corp.test\"", "corp.test"),
+            ("*", "*"),
+        ] {
+            assert_eq!(as_meant(entry), meant);
         }
     }
 

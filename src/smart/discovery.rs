@@ -9,7 +9,6 @@ use crate::base::limits::REF_LIST_BYTES;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
-use crate::fault::policy::{self, Absence};
 use crate::fault::server_errors::classify;
 use crate::fault::{Attempts, Cause, Connection, Dial, Fault, HttpResult, Reply};
 use crate::http::{Request, Response};
@@ -145,10 +144,13 @@ impl Remote {
         let url = &self.url;
         let (cause, retry_after) = (fault.cause(), fault.retry_after);
         fault.into_error().reword(|why| match cause {
-            _ if cause.status().map(policy::absence) == Some(Absence::Stated) => {
-                format!("repository '{url}' not found")
+            _ if cause.status() == Some(404) => format!("repository '{url}' not found"),
+            Cause::Reply(Reply::Unauthorized) => {
+                format!(
+                    "Authentication failed for '{}'",
+                    self.client.challenger.borrow().as_ref().unwrap_or(url)
+                )
             }
-            Cause::Reply(Reply::Unauthorized) => format!("Authentication failed for '{url}'"),
             Cause::Dial(Dial::PinMismatch) => {
                 format!("unable to access '{url}' with http.pinnedPubkey configuration: {why}")
             }

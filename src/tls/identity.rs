@@ -164,7 +164,7 @@ impl Loader<'_> {
         }
         self.needed_passphrase.set(true);
         let credential = Credential::for_certificate(self.path)
-            .fill(&[], self.prompt)
+            .fill(&[], self.prompt, "the client key needs a passphrase")
             .map_err(|_| Error::new("it needs a passphrase, and none was given"))?;
         let opened = open(credential.get("password").map_or(b"", Secret::expose))?;
         match (&opened, self.prompt) {

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::target::{Target, caller, is_on, stamp};
 use crate::base::console::printable;
+use crate::base::secret::scrub;
 use crate::base::url::anonymize;
 use crate::os::system;
 
@@ -90,7 +91,7 @@ pub fn child_environment() -> impl Iterator<Item = (&'static str, &'static Strin
 #[track_caller]
 pub fn data(key: &str, value: impl Display) {
     if let Some(session) = SESSION.get() {
-        let value = value.to_string();
+        let value = scrub(&value.to_string());
         let elapsed = session.elapsed();
         session.emit(Event {
             name: "data",
@@ -108,7 +109,7 @@ pub fn data(key: &str, value: impl Display) {
 /// Only traces `message`. Showing it to the user is left to the caller.
 pub fn error(message: impl Display) {
     if let Some(session) = SESSION.get() {
-        let text = message.to_string();
+        let text = scrub(&message.to_string());
         session.emit(Event::plain("error", &text, json!({"msg": text, "fmt": "%s"})));
     }
 }

@@ -46,6 +46,8 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Seen {
     pub method: String,
+    /// With any port, under either version of HTTP.
+    pub host: String,
     pub target: String,
     pub headers: http::HeaderMap,
     /// Without its content encoding.
@@ -443,6 +445,10 @@ async fn respond(
     wire.count_in(state.written.clone());
     let mut seen = Seen {
         method: head.method.to_string(),
+        host: (head.uri.authority().map(|host| host.as_str()))
+            .or_else(|| head.headers.get("host")?.to_str().ok())
+            .unwrap_or_default()
+            .to_owned(),
         target: head.uri.path_and_query().map(ToString::to_string).unwrap_or_default(),
         is_http2: head.version == http::Version::HTTP_2,
         headers: head.headers,

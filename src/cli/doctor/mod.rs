@@ -71,7 +71,7 @@ fn open_client(report: &mut Diagnosis, remote: Option<&OsString>) -> Result<(Cli
     let usage = "name an http or https URL, or a remote that has one";
     let written = written.ok_or_else(|| Error::new("there is no remote called origin here").hint(usage))?;
     report.hand_over = HandOver::for_url(&config, &written)?;
-    let (url, login) = Url::parse(&written).map_err(|error| error.hint(usage))?;
+    let (url, login) = Url::parse_typed(&written).map_err(|error| error.hint(usage))?;
     let mut settings = Settings::resolve(&config, remote.as_encoded_bytes(), &written)?;
     settings.retry.max_retries = 0;
     settings.auth.renews = false;
@@ -85,14 +85,16 @@ async fn connect(report: &mut Diagnosis, client: &Client, url: &Url) -> Option<B
     let session = report.check(Check::Proxy, client.connections.proxy_for(&origin))?;
     report.pass(Check::Proxy, session.as_ref().map_or("none".into(), |session| session.proxy.to_string()));
 
+    let advise = |error: Error| client.advise_on_route(error, &origin);
     let first_hop = session.as_ref().map_or(&origin.endpoint, |session| &session.proxy.endpoint);
     let mut direct = None;
     if session.as_ref().is_none_or(|session| session.proxy.socket.is_none()) {
-        let addresses = report.check(Check::Dns, in_time(network.resolve(first_hop)).await)?;
+        let addresses =
+            report.check(Check::Dns, in_time(network.resolve(first_hop)).await.map_err(advise))?;
         let addresses: Vec<String> = addresses.iter().map(|address| address.ip().to_string()).collect();
-        report.pass(Check::Dns, format_args!("{} is {}", first_hop.host, addresses.join(", ")));
+        report.pass(Check::Dns, format_args!("host {} is {}", first_hop.host, addresses.join(", ")));
         let cure = "check the host and port, and whether a firewall here needs http.proxy";
-        let connected = in_time(network.connect(first_hop)).await.map_err(|error| error.hint(cure));
+        let connected = in_time(network.connect(first_hop)).await.map_err(|error| advise(error.hint(cure)));
         direct = Some(report.check(Check::Tcp, connected)?);
         report.pass(Check::Tcp, format_args!("connected to {first_hop}"));
     }
@@ -100,8 +102,8 @@ async fn connect(report: &mut Diagnosis, client: &Client, url: &Url) -> Option<B
         None => direct,
         proxy => {
             drop(direct);
-            let dialer = Dialer { network, target: origin.endpoint, proxy };
-            let stream = report.check(Check::Tunnel, in_time(dialer.open()).await)?;
+            let dialer = Dialer { network, target: origin.endpoint.clone(), proxy };
+            let stream = report.check(Check::Tunnel, in_time(dialer.open()).await.map_err(advise))?;
             report.pass(Check::Tunnel, format_args!("the proxy connected to {}", dialer.target));
             Some(stream)
         }

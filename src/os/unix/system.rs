@@ -4,6 +4,8 @@ use std::ffi::CString;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
+
 /// The names under which a GSS-API library may load: MIT's, then Heimdal's.
 pub const GSSAPI_LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
 
@@ -43,11 +45,16 @@ pub fn user_and_machine() -> Vec<u8> {
     [&machine, host_name().as_bytes_with_nul(), &rustix::process::geteuid().as_raw().to_be_bytes()].concat()
 }
 
-/// Whether a lookup failed for want of an answer, as opposed to the answer that there is no such name.
-pub fn is_name_server_silent(error: &io::Error) -> bool {
-    // The standard library keeps only the text of `EAI_AGAIN`; these are glibc's and musl's.
-    let text = error.to_string();
-    text.contains("Temporary failure") || text.contains("Try again")
+/// The limit that a failure to start a process or a thread has probably met, and how to lift it.
+pub fn limit_behind(error: &io::Error) -> Option<&'static str> {
+    match Errno::from_io_error(error)? {
+        Errno::AGAIN => {
+            Some("the limit on processes is reached; raise 'ulimit -u', or a container's limit on tasks")
+        }
+        Errno::MFILE | Errno::NFILE => Some("the limit on open files is reached; raise 'ulimit -n'"),
+        Errno::NOMEM => Some("memory is short; raise 'ulimit -v', or a container's limit on memory"),
+        _ => None,
+    }
 }
 
 /// The hour, minute and second in the local zone, at `seconds` since 1970.
