@@ -25,6 +25,11 @@ fn generated_cases_amid_other_commands_end_as_stocks_do() {
 }
 
 #[test]
+fn generated_logins_and_settings_end_as_stocks_do() {
+    assert!(generator::run(1, 16, only(Work::Logins), 1));
+}
+
+#[test]
 fn a_printed_case_replays_as_itself() {
     let case = Case::generate(7, Some(Work::Push));
     let words = case.to_string();

@@ -44,7 +44,7 @@ fn main() -> ExitCode {
         _ => {
             eprintln!(
                 "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
-                 lab compare SEED COUNT [clone|fetch|push|beside] | compare replay CASE"
+                 lab compare SEED COUNT [clone|fetch|push|beside|logins] | compare replay CASE"
             );
             return ExitCode::from(2);
         }

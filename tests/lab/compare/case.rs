@@ -4,11 +4,15 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use super::logins;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Work {
     Clone,
     Fetch,
     Push,
+    /// The family of `logins`, which has a table of its own.
+    Logins,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -116,8 +120,11 @@ impl Case {
             let values: Vec<&str> = values.split_whitespace().collect();
             (random.u32(..100) < percent).then(|| values[random.usize(..values.len())].to_owned())
         };
-        for (name, _, percent, values) in CHOICES.iter().filter(|choice| choice.1.contains(&case.work)) {
-            case.choices.extend(draw(*percent, values).map(|value| (name.to_string(), value)));
+        for (name, percent, values) in case.work.choices() {
+            case.choices.extend(draw(percent, values).map(|value| (name.to_string(), value)));
+        }
+        if case.work == Work::Logins {
+            return case.without_the_unfair();
         }
         let faults = if case.work == Work::Push { PUSH_FAULTS } else { READ_FAULTS };
         for (number, percent) in [(1, 60), (2, 35), (3, 15)] {
@@ -139,6 +146,13 @@ impl Case {
 
     /// Leaves out the choices under which our helper promises nothing.
     fn without_the_unfair(mut self) -> Self {
+        if self.work == Work::Logins {
+            let idle = Vec::from_iter(
+                logins::NEEDS.iter().filter(|(needed, _)| !self.has(needed)).flat_map(|(_, names)| *names),
+            );
+            self.choices.retain(|name, _| !idle.contains(&&name.as_str()));
+            return self;
+        }
         let (retries, size) = (self.has("http.maxRetries"), self.get("http.pushPartSize").to_owned());
         let names_its_limit = matches!(self.get("limit"), "413" | "input");
         let unfair = [
@@ -206,15 +220,18 @@ impl Case {
         let [seed, work, choices @ ..] = words else {
             return None;
         };
+        let work = Work::parse(work)?;
         let is_known = |name: &str| {
-            name.starts_with("fault") || name == "beside" || CHOICES.iter().any(|choice| choice.0 == name)
+            name.starts_with("fault")
+                || name == "beside"
+                || work.choices().iter().any(|choice| choice.0 == name)
         };
         let parse = |word: &&str| {
             let (name, value) = word.split_once('=').filter(|(name, _)| is_known(name))?;
             Some((name.to_owned(), value.to_owned()))
         };
         let choices = choices.iter().map(parse).collect::<Option<_>>()?;
-        Some(Self { seed: seed.parse().ok()?, work: Work::parse(work)?, choices })
+        Some(Self { seed: seed.parse().ok()?, work, choices })
     }
 
     /// Empty for a choice that was not made.
@@ -262,7 +279,15 @@ impl Case {
 
 impl Work {
     pub fn parse(word: &str) -> Option<Self> {
-        ALL.iter().copied().find(|work| work.name() == word)
+        ALL.iter().copied().chain([Self::Logins]).find(|work| work.name() == word)
+    }
+
+    fn choices(self) -> Vec<(&'static str, u32, &'static str)> {
+        let suiting = CHOICES.iter().filter(|choice| choice.1.contains(&self));
+        match self {
+            Self::Logins => logins::CHOICES.into(),
+            _ => suiting.map(|&(name, _, percent, values)| (name, percent, values)).collect(),
+        }
     }
 
     fn name(self) -> &'static str {
@@ -270,6 +295,7 @@ impl Work {
             Self::Clone => "clone",
             Self::Fetch => "fetch",
             Self::Push => "push",
+            Self::Logins => "logins",
         }
     }
 }

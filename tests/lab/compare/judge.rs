@@ -6,6 +6,7 @@ use super::case::Work;
 use super::trial::{Facts, NEW_TO_HOOKS, Trial};
 use crate::support::Outcome;
 
+#[derive(PartialEq)]
 pub struct Difference {
     pub aspect: &'static str,
     pub only_stock: Vec<String>,

@@ -2,6 +2,7 @@
 //!
 //! `case` draws the choices, and `world` and `history` build them. `trial` runs the stock helper with no
 //! faults and ours with those of `link`, perhaps amid a `crowd`. `judge` finds the differences, and `allowed` lists the excuses.
+//! `logins` is a second family, with no faults.
 
 mod allowed;
 mod case;
@@ -9,6 +10,7 @@ mod crowd;
 mod history;
 mod judge;
 mod link;
+mod logins;
 mod trial;
 mod world;
 
@@ -19,7 +21,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use allowed::ALLOWED;
 pub use case::{Case, Work};
-use trial::{Side, Trial};
+use judge::Difference;
+use trial::Trial;
+
+use crate::support::Outcome;
 
 /// More than this many failing cases are printed as they are, since shrinking takes many runs.
 const MOST_SHRUNK: usize = 3;
@@ -34,10 +39,29 @@ pub struct Verdict {
     excuses: BTreeSet<String>,
 }
 
+impl Verdict {
+    fn note(&mut self, difference: &Difference) {
+        self.aspects.insert(difference.aspect);
+        writeln!(self.details, "  {}:", difference.aspect).unwrap();
+        for (helper, lines) in [("stock", &difference.only_stock), ("ours", &difference.only_ours)] {
+            lines.iter().take(4).for_each(|line| writeln!(self.details, "    {helper}: {line}").unwrap());
+            if lines.len() > 4 {
+                writeln!(self.details, "    {helper}: and {} more", lines.len() - 4).unwrap();
+            }
+        }
+    }
+}
+
 pub fn check(case: &Case) -> Verdict {
-    let Ok(trial) = std::panic::catch_unwind(|| Trial::run(case)) else {
-        return Verdict { aspects: ["a panic or a hang, as printed above"].into(), ..Verdict::default() };
-    };
+    let check = if case.work == Work::Logins { logins::check } else { check_transfer };
+    std::panic::catch_unwind(|| check(case)).unwrap_or_else(|_| Verdict {
+        aspects: ["a panic or a hang, as printed above"].into(),
+        ..Verdict::default()
+    })
+}
+
+fn check_transfer(case: &Case) -> Verdict {
+    let trial = Trial::run(case);
     let mut verdict = Verdict::default();
     // Two failures agree all too easily, so the tally shows how many there are.
     if trial.stock.outcomes.iter().any(|outcome| outcome.code == Some(128)) {
@@ -48,17 +72,10 @@ pub fn check(case: &Case) -> Verdict {
             verdict.excuses.insert(format!("allowed: {}", excuse.reason));
             continue;
         }
-        verdict.aspects.insert(difference.aspect);
-        writeln!(verdict.details, "  {}:", difference.aspect).unwrap();
-        for (helper, lines) in [("stock", &difference.only_stock), ("ours", &difference.only_ours)] {
-            lines.iter().take(4).for_each(|line| writeln!(verdict.details, "    {helper}: {line}").unwrap());
-            if lines.len() > 4 {
-                writeln!(verdict.details, "    {helper}: and {} more", lines.len() - 4).unwrap();
-            }
-        }
+        verdict.note(&difference);
     }
     if !verdict.aspects.is_empty() {
-        let (stock, ours) = (last_words(&trial.stock), last_words(&trial.ours));
+        let (stock, ours) = (last_words(&trial.stock.outcomes), last_words(&trial.ours.outcomes));
         write!(verdict.details, "  stock said:\n{stock}  ours met {:?}, and said:\n{ours}", trial.link.hits)
             .unwrap();
         for difference in
@@ -73,8 +90,8 @@ pub fn check(case: &Case) -> Verdict {
     verdict
 }
 
-fn last_words(side: &Side) -> String {
-    let output = side.output();
+fn last_words(outcomes: &[Outcome]) -> String {
+    let output: String = outcomes.iter().flat_map(|outcome| [&*outcome.stdout, &outcome.stderr]).collect();
     let lines: Vec<&str> = output.lines().filter(|line| !line.starts_with("Pushing part")).collect();
     lines[lines.len().saturating_sub(MOST_LINES_SHOWN)..].iter().map(|line| format!("    {line}\n")).collect()
 }

@@ -33,6 +33,7 @@ pub fn build(sandbox: &Sandbox, case: &Case, url: &str) -> String {
     };
     sandbox.shell(&make_server(case, refs));
     match case.work {
+        Work::Logins => unreachable!("that family has its own world"),
         Work::Clone => prepare_clone(sandbox, case, url),
         Work::Fetch => prepare_fetch(sandbox, case, url),
         Work::Push => {

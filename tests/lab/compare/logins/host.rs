@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::super::case::Case;
 use super::super::trial::Facts;
 use super::SECRET_MARK;
+use crate::support::closed_port::ClosedPort;
 use crate::support::proxy::HttpProxy;
 use crate::support::{Act, Flavor, Sandbox, Seen, Server};
 
@@ -17,6 +18,7 @@ pub struct Hosts {
     pub home: Server,
     pub other: Server,
     pub proxy: HttpProxy,
+    pub closed: ClosedPort,
 }
 
 /// A header's value, with the user and the password of Basic in the clear, and of Digest only the user.
@@ -28,6 +30,11 @@ fn readable(login: &str) -> String {
         Some(("Digest", _)) => login.split(',').next().unwrap().into(),
         _ => login.into(),
     }
+}
+
+/// Some versions of curl send these, and others nothing.
+fn is_blank(login: &str) -> bool {
+    ["", ":", "Digest username=\"\""].contains(&login)
 }
 
 fn is_right(login: &str) -> bool {
@@ -56,7 +63,13 @@ impl Hosts {
             refusal.filter(|_| !login.is_some_and(|login| is_right(&readable(login))))
         };
         let proxy = HttpProxy::start(vec![(home.port, home.port), (other.port, other.port)], guard);
-        Self { scheme: if flavor == Flavor::Plain { "http" } else { "https" }, home, other, proxy }
+        Self {
+            scheme: if flavor == Flavor::Plain { "http" } else { "https" },
+            home,
+            other,
+            proxy,
+            closed: ClosedPort::hold(),
+        }
     }
 
     /// Also forgets what they have been sent.
@@ -86,14 +99,13 @@ impl Hosts {
                 .flat_map(|server| server.seen().into_iter().map(|seen| (server.port, seen)))
             {
                 let (port, request) = request;
-                let party = if port == self.home.port { "home" } else { "the other port" };
                 let repository = request.target.trim_start_matches('/').split('/').next().unwrap();
-                let to = format!(
-                    "{party}, {}, {repository}",
-                    request.host.split(':').next().unwrap().to_lowercase()
-                );
-                let values = request.headers.get_all(header).iter();
-                lines.extend(values.map(|value| format!("{to}: {}", readable(value.to_str().unwrap()))));
+                let to =
+                    format!("{}:{port} {repository}", request.host.split(':').next().unwrap().to_lowercase());
+                let values =
+                    request.headers.get_all(header).iter().map(|value| readable(value.to_str().unwrap()));
+                let values = values.filter(|value| !header.ends_with("authorization") || !is_blank(value));
+                lines.extend(values.map(|value| format!("{to}: {value}")));
             }
             Vec::from_iter(lines)
         };
@@ -103,7 +115,7 @@ impl Hosts {
             ("cookies", sent("cookie")),
             ("extra headers", [sent("x-note"), sent("x-token")].concat()),
             ("the use of the proxy", at_proxy.first().map(|_| "used".into()).into_iter().collect()),
-            ("logins at the proxy", at_proxy.into_iter().filter(|login| !login.is_empty()).collect()),
+            ("logins at the proxy", at_proxy.into_iter().filter(|login| !is_blank(login)).collect()),
         ])
     }
 }
@@ -147,7 +159,11 @@ fn refusal(guard: &str, request: &Seen) -> Option<Act> {
         "writes" if !request.target.contains("receive-pack") => return None,
         "bearer" | "both" if has("Bearer") => return None,
         "bearer" => challenge(&[bearer]),
-        "digest" if given.starts_with("Digest") && !given.contains("wrong") => return None,
+        "digest"
+            if given.starts_with("Digest") && !given.contains("wrong") && !is_blank(&readable(given)) =>
+        {
+            return None;
+        }
         "digest" => challenge(&["Digest realm=\"test\", nonce=\"1\", qop=\"auth\""]),
         "stages" if has("Staged second") => return None,
         "stages" if has("Staged first") => challenge(&["Staged step=\"2\""]),

@@ -47,9 +47,8 @@ pub fn set_up(sandbox: &Sandbox, case: &Case, hosts: &Hosts) -> Setup {
         "escaped" => "tester%40corp:url%2F%3A%25-s3cret@",
         "no-user" => ":url-s3cret@",
         "no-password" => "token-s3cret:@",
-        // Taken for a host and a port, these lead to loopback, where nobody listens on that port.
-        "hash" => "localhost:1#cret@",
-        "slash" => "localhost:1/cret@",
+        "hash" => &machine.misleading_login('#'),
+        "slash" => &machine.misleading_login('/'),
         _ => "",
     };
     let path = match case.get("path") {
@@ -73,6 +72,11 @@ pub fn set_up(sandbox: &Sandbox, case: &Case, hosts: &Hosts) -> Setup {
 impl Machine<'_> {
     fn host(&self) -> String {
         format!("{}:{}", host_name(self.case), self.hosts.home.port)
+    }
+
+    /// A user and a password that pass for a host and a port, at which nobody listens.
+    fn misleading_login(&self, bare: char) -> String {
+        format!("127.0.0.1:{}{bare}cret@", self.hosts.closed.port)
     }
 
     fn set(&mut self, key: &str, value: impl ToString) {
@@ -112,7 +116,13 @@ impl Machine<'_> {
         let (scheme, host, calls) = (self.hosts.scheme, self.host(), self.sandbox.path("calls"));
         for (number, name) in [(1, "one"), (2, "two")] {
             let token = format!("echo authtype=Bearer; echo credential={name}-s3cret");
-            let answer = match self.case.get(&format!("helper{number}")) {
+            let kind = match (self.case.get(&format!("helper{number}")), self.case.get("guard")) {
+                ("fitting", "bearer") => "token",
+                ("fitting", "stages") => "stages",
+                ("fitting", _) => "right",
+                (kind, _) => kind,
+            };
+            let answer = match kind {
                 "" => continue,
                 "right" => format!("echo username=tester; echo password={name}-s3cret"),
                 "wrong" => format!("echo username=wrong; echo password=wrong-{name}-s3cret"),
@@ -131,7 +141,7 @@ impl Machine<'_> {
                 "fails" => "echo the helper is broken >&2; exit 1".into(),
                 _ => ":".into(),
             };
-            let act = match self.case.get(&format!("helper{number}")) {
+            let act = match kind {
                 "store" => "echo \"$input\" | git credential-store $1".into(),
                 _ => format!("[ $1 = get ] || exit 0; {answer}"),
             };
@@ -211,7 +221,7 @@ impl Machine<'_> {
             "user" => "surfer@",
             "wrong" => "surfer:wrong-proxy-s3cret@",
             "escaped" => "corp%5Csurfer:proxy%23-s3cret@",
-            "hash" => "localhost:1#cret@",
+            "hash" => &self.misleading_login('#'),
             _ => "",
         };
         let (url, scheme) = (format!("http://{login}127.0.0.1:{}", self.hosts.proxy.port), self.hosts.scheme);
