@@ -96,6 +96,10 @@ fn cases_that_once_differed_end_as_stocks_do() {
             "73000585 push commits=90 http.maxRetries=5 http.pushPartSize=auto limit=reset messages=long",
         ),
         (
+            "the journal of a part that never landed is removed",
+            "81000193 push fault1=502@2 fault2=502@1 http.maxRetries=5 http.pushPartSize=auto kill=3",
+        ),
+        (
             "a report that leaves a ref out still ends the push",
             "2000119 push commits=40 dates=backwards http.pushPartSize=30k refspecs=follow-tags server=empty \
              shallow-updates=yes start=shallow",

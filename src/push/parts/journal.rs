@@ -25,6 +25,7 @@ use crate::push::commands::Update;
 use crate::store::{Names, Retention, Store};
 use crate::trace::curl;
 
+const FOLDER: &str = "pushes";
 const FIRST_LINE: &[u8] = b"git-remote-https push 1\n";
 static RETENTION: Retention =
     Retention { names: Names::Any, longest_kept: Duration::from_secs(7 * 24 * 3600), most_bytes: u64::MAX };
@@ -55,10 +56,16 @@ pub struct Part {
 }
 
 impl Journal {
+    /// Whether the name of any ref that has one ends in `ending`.
+    pub fn exists_for_any(ending: &str) -> bool {
+        let files = folders::cache().into_iter().flat_map(|cache| fs::read_dir(cache.join(FOLDER))).flatten();
+        files.flatten().any(|file| file.file_name().as_encoded_bytes().ends_with(ending.as_bytes()))
+    }
+
     /// An empty one, if the ref has none that can be read.
     /// It also removes the journals that have expired.
     pub fn open(ref_name: &str) -> Self {
-        let folder = folders::cache().map(|cache| cache.join("pushes"));
+        let folder = folders::cache().map(|cache| cache.join(FOLDER));
         let private = folder.as_ref().filter(|folder| files::is_private_folder(folder));
         if let Some(folder) = private {
             Store::new(folder.clone(), &RETENTION).make_room();

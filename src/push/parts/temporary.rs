@@ -295,13 +295,28 @@ impl TemporaryRefs {
         server: &Advertisement,
         updates: &[Update],
     ) {
+        let _ = self.remove_stray_journal(remote, updates);
         self.refs.retain(|own| {
             own.is_in_use || (!own.journal.is_undeletable && is_done_with(own, server, updates))
         });
         self.remove_all(remote, server).await
     }
 
-    /// The same for this run's refs alone.
+    /// A run of the same push that was killed before its first part had landed has left a journal, and no ref.
+    fn remove_stray_journal(&mut self, remote: &Remote, updates: &[Update]) -> Result<()> {
+        let run = run_name(remote, updates, true)?;
+        if Journal::exists_for_any(&run)
+            && let (owner, true) = self.claim()?
+            && let name = owner + &run
+            && !self.listed.contains(name.as_bytes())
+            && self.refs.iter().all(|own| own.name != name)
+        {
+            Journal::open(&name).remove();
+        }
+        Ok(())
+    }
+
+    /// Removes this run's refs alone.
     pub async fn remove_those_in_use(&mut self, remote: &mut Remote, server: &Advertisement) {
         self.refs.retain(|own| own.is_in_use);
         self.remove_all(remote, server).await

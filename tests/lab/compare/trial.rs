@@ -61,7 +61,7 @@ pub struct Trial {
     pub leaks: Vec<String>,
     /// The objects of a clone's reference, one to a line.
     pub borrowed: String,
-    /// The size of the new commits before compression.
+    /// The size before compression of the new commits, and of the tags that can go only with them.
     pub commit_bytes: usize,
     /// If a fault has ended ours, what comes of each failed run once more, with no further fault.
     pub after_rerun: Option<Side>,
@@ -403,11 +403,15 @@ impl Bench<'_> {
         let set = |facts: &Facts, name: &str| facts[name].iter().cloned().collect::<BTreeSet<String>>();
         let mut known = &set(before, "the server's objects") | &set(&stock.facts, "the server's objects");
         let old = set(before, "the server's objects");
+        // A temporary branch cannot hold a tag, and these pushes cannot leave their tags to a later batch.
+        let tags_must_stay = self.case.has("http.pushPartRef")
+            && ["atomic", "signed", "option"].iter().any(|name| self.case.has(name));
         let mut commit_bytes = 0;
         for [id, kind, size] in
             asked.lines().filter_map(|line| <[&str; 3]>::try_from(Vec::from_iter(line.split(' '))).ok())
         {
-            commit_bytes += if kind == "commit" && !old.contains(id) { size.parse().unwrap() } else { 0 };
+            let must_stay = kind == "commit" || (kind == "tag" && tags_must_stay);
+            commit_bytes += if must_stay && !old.contains(id) { size.parse().unwrap() } else { 0 };
             known.insert(id.to_owned());
         }
         let users = &set(&ours.facts, "the server's objects") & &set(&ours.facts, "objects");
