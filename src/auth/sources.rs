@@ -360,7 +360,7 @@ impl State {
             })
         } else if let Some(cure) = self.cure_for_no_challenge() {
             refusal.hint(cure)
-        } else if !challenges.takes_password() && !offered.is_empty() {
+        } else if !challenges.takes_password() && !offered.is_empty() && !self.has_met_refusal {
             refusal.hint(format!("no credential suits the {who}'s authentication schemes: {offered}"))
         } else if challenges.offers("NTLM") && self.has_met_refusal {
             refusal.hint(format!(

@@ -19,6 +19,11 @@ pub fn conceal(texts: Vec<(String, String)>) {
     }
 }
 
+/// Ends [`conceal`], once the text has turned out to be no secret.
+pub fn reveal() {
+    conceal(Vec::new());
+}
+
 pub fn conceals_any() -> bool {
     CONCEALED.read().is_ok_and(|concealed| !concealed.is_empty())
 }

@@ -56,12 +56,14 @@ impl<'a> UrlParts<'a> {
         Some(UserInfo { user: halves.next().unwrap_or_default(), password: halves.next() })
     }
 
-    /// Whether an `@` after the host may be the end of a password with a bare `/`, `?` or `#`, whose start has been
+    /// Whether an `@` after the host may be the end of a login with a bare `/`, `?` or `#`, whose start has been
     /// taken for the host or the port.
     pub fn may_hide_password(&self) -> bool {
         let has_colon = self.userinfo.is_some_and(|userinfo| userinfo.contains(&b':'))
             || (self.host_and_port.contains(&b':') && !self.host_and_port.starts_with(b"["));
-        has_colon && self.rest.contains(&b'@')
+        self.rest
+            .rsplit_once_str("@")
+            .is_some_and(|(before, _)| has_colon || before.find_byteset(":#").is_some())
     }
 
     /// The host, with its brackets if it has any, and the port's digits if there are any.
@@ -217,7 +219,7 @@ impl Url {
             None => UrlParts::split(reference.as_bytes()).or_else(|| UrlParts::split(self.text.as_bytes())),
         };
         let host = written.map(|parts| parts.host_and_port.to_str_lossy()).unwrap_or_default();
-        let spelt = format!("{}://{host}{}", url.scheme(), url.path_and_query());
+        let spelt = format!("{}://{}{}", url.scheme(), host.trim_end_matches(':'), url.path_and_query());
         let spelt = Self::parse(spelt.as_bytes()).ok().map(|(spelt, _)| spelt).filter(|spelt| *spelt == url);
         Ok((spelt.unwrap_or(url), login))
     }
@@ -296,7 +298,8 @@ pub fn blame_host(error: Error, why: url::ParseError, host: &[u8]) -> Error {
 /// A password with a bare `/` or `?` hides where the host begins, so where there may be one, all
 /// up to the last `@` goes.
 pub fn anonymize(text: &str) -> String {
-    let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + 3));
+    let (scheme, rest) =
+        text.split_at(UrlParts::split(text.as_bytes()).map_or(0, |parts| parts.scheme.len() + 3));
     let parts = UrlParts::after_scheme(b"", rest.as_bytes());
     let searched = match parts.host_then_port() {
         _ if parts.may_hide_password() => rest,
@@ -304,6 +307,10 @@ pub fn anonymize(text: &str) -> String {
         _ => "",
     };
     let host_start = searched.rfind('@').map_or(0, |at| at + 1);
+    // What follows may be the rest of a query.
+    if rest[..host_start].contains('?') {
+        return format!("{scheme}{REDACTED}");
+    }
     // What follows may well be no host, so it must not look like one.
     let mark =
         if host_start > rest.len() - parts.rest.len() { format!("{REDACTED}@") } else { String::new() };
@@ -352,7 +359,8 @@ mod tests {
 
     #[test]
     fn errors_do_not_repeat_a_password() {
-        for text in ["https://u:se/cret@host/", "u:secret@host", "https://u:secret@/x\n"] {
+        for text in ["https://u:se/cret@host/", "u:secret@host", "https://u:secret@/x\n", "u:secret://x@host"]
+        {
             let message = Url::parse(text.as_bytes()).unwrap_err().to_string();
             assert!(!message.contains("cret"), "{message}");
         }
@@ -364,7 +372,7 @@ mod tests {
             ("https://Git.test:443/b", "https://Git.test:443/b"),
             ("//u:p@git.test:443/b#c", "https://git.test:443/b"),
             ("../b?c=http://d", "https://Home.test:443/b?c=http://d"),
-            ("http://home.test", "http://home.test/"),
+            ("http://home.test:", "http://home.test/"),
         ] {
             let (target, _) = url("https://Home.test:443/a/x").resolve(location.as_bytes()).unwrap();
             assert_eq!(target.as_written(), expected);
@@ -373,6 +381,7 @@ mod tests {
 
     #[test]
     fn query_values_are_masked_except_the_service() {
+        assert_eq!(anonymize("http://h:1/r?id=a@b&sig=c"), "http://<redacted>");
         assert_eq!(anonymize("http://h/@b?id=a@b&sig=c"), "http://h/@b?id=<redacted>&sig=<redacted>");
         assert_eq!(
             url("http://h/r?sig=abc&service=git-upload-pack").to_string(),

@@ -58,6 +58,10 @@ pub async fn open(
         }
 
         let status = status.as_u16();
+        // The proxy may have ended this connection with any last words while a password was typed.
+        if is_reused && status != 407 {
+            continue;
+        }
         let mut refusal =
             Fault::new(Reply::Status(status), format!("CONNECT tunnel failed, response {status}"));
         refusal.retry_after = wait::requested(response.headers(), status);

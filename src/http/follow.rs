@@ -73,9 +73,9 @@ impl Client {
                     Err(fault) => return Err(after_sending(request, fault).await),
                 };
             let status = response.status;
-            if response.is_success() || status == 401 {
-                // What was taken for the host is one.
-                secret::conceal(Vec::new());
+            // What was taken for the host is one, unless a proxy may be speaking for it.
+            if status == 401 && proxy.is_none() && url.origin() == self.home {
+                secret::reveal();
             }
             if let Some((session, round)) = &proxy
                 && (status < 400 || status == 401)

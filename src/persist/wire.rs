@@ -77,6 +77,8 @@ pub struct RelayedRequest {
     /// Whether it may be sent twice, and so may find out whether a kept connection lives.
     pub is_safe: bool,
     pub caller: Caller,
+    /// False while the origin may be a piece of a password.
+    pub may_show_origin: bool,
     /// False once the command has had its `Wait`.
     pub heeds_cool_down: bool,
     pub method: String,

@@ -3,11 +3,11 @@
 use super::advertisement::{Advertisement, AdvertisementParser};
 use super::remote::Remote;
 use super::service::Service;
-use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::base::limits::REF_LIST_BYTES;
 use crate::base::spool::Spool;
 use crate::base::url::Url;
+use crate::base::{console, secret};
 use crate::fault::explain::cut_short;
 use crate::fault::server_errors::classify;
 use crate::fault::{Attempts, Cause, Connection, Dial, Fault, HttpResult, Reply};
@@ -119,6 +119,12 @@ impl Remote {
             };
             match listing {
                 Ok(listing) => {
+                    // Only a repository shows that what was taken for a host is one. A portal may answer for any.
+                    if matches!(&listing, Listing::Smart(_))
+                        || matches!(&listing, Listing::Dumb(list) if !list.is_empty())
+                    {
+                        secret::reveal();
+                    }
                     if base != self.url && self.verbosity > 0 {
                         console::warning(format_args!("redirecting to {base}"));
                     }

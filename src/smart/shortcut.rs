@@ -6,6 +6,7 @@ use super::remote::Remote;
 use super::service::Service;
 use crate::auth::Challenges;
 use crate::base::error::Result;
+use crate::base::secret;
 use crate::persist::wire::Note;
 use crate::settings::protocols::NamedBy;
 use crate::trace::{curl, trace2};
@@ -57,6 +58,7 @@ impl Remote {
         if self.client.settings.may_use_bundles && server.offers().any(|offer| offer == BUNDLE_URI) {
             return None;
         }
+        secret::reveal();
         server.is_remembered = true;
         self.client.has_skipped_discovery.set(true);
         curl::info("Skipping the discovery: the capabilities that an earlier command got are fresh");

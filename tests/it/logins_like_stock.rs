@@ -26,6 +26,7 @@ fn a_password_that_is_not_encoded_is_never_shown_whatever_it_is_taken_for() {
         "tester:N/cret",
         "tester:N/cr\"et?cret=cret&cret",
         "tester:#cret",
+        "cret#cret",
         "tester:Nx/cret",
         "tester:p@cret:N/cret",
     ] {
@@ -49,6 +50,51 @@ fn a_password_that_is_not_encoded_is_never_shown_whatever_it_is_taken_for() {
             }
         }
     }
+}
+
+#[test]
+fn nor_is_it_shown_because_a_portal_has_answered_or_by_the_background_process() {
+    let (sandbox, portal, _) = served(Flavor::Plain);
+    for act in [Act::typed(200, "text/html", "<p>Sign in"), Act::status(401, &[]), Act::status(503, &[])] {
+        portal.script(move |_| act.clone());
+        for login in ["tester:4711/cret", "corp/tester:cret"] {
+            let input = sandbox.write("commands", "list\n");
+            let script = format!(
+                "$GIT_EXEC_PATH/git-remote-https origin http://{login}@git.example.test/r <{input} 2>&1 | grep -v 'could not read'; git https status"
+            );
+            let run =
+                sandbox.ours_in_shell(&script).config("http.proxy", portal.url("")).config("http.persist", 1);
+            run.succeeds().never_says("cret").never_says(":4711").says("connections to no host");
+        }
+    }
+}
+
+#[test]
+fn a_proxy_may_end_an_idle_connection_while_its_password_is_typed() {
+    let (sandbox, server, url) = served(Flavor::Http1);
+    let proxy = HttpProxy::start(vec![(server.port, server.port)], |_| None);
+    let mut has_asked = false;
+    let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), proxy.port);
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten().take(2) {
+            if std::mem::replace(&mut has_asked, true) {
+                let mut inner = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+                let (mut from, mut to) = (client.try_clone().unwrap(), inner.try_clone().unwrap());
+                std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+                let _ = std::io::copy(&mut inner, &mut client);
+                continue;
+            }
+            for head in ["407 Who\r\nProxy-Authenticate: Basic", "408 Timeout\r\nConnection: close"] {
+                assert_ne!(client.read(&mut [0; 4096]).unwrap(), 0);
+                client.write_all(format!("HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n").as_bytes()).unwrap();
+            }
+        }
+    });
+    sandbox.credential_helper(LOGIN);
+    lists_refs(
+        sandbox.ours(&format!("ls-remote {url}")).config("http.proxy", format!("tester@{address}")).finish(),
+    );
 }
 
 #[test]

@@ -14,9 +14,9 @@ use tokio::time::timeout;
 
 use super::caller;
 use super::keeper_client::{FULL, KeeperClient};
-use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::Url;
+use crate::base::{console, secret};
 use crate::fault::{Connection, Fault, HttpResult};
 use crate::persist::spec::Spec;
 use crate::persist::wire::{
@@ -77,6 +77,7 @@ impl SharedRoute {
                 distrust: keeper.distrust.get(),
                 is_safe,
                 caller: caller.clone(),
+                may_show_origin: !secret::conceals_any(),
                 heeds_cool_down,
                 method: method.to_string(),
                 url: url.as_parsed().to_string(),

@@ -99,6 +99,7 @@ async fn answer(
         Err(error) => return writer.message(&FromKeeper::Unfit(error.to_string())).await,
     };
     loan.is_clean.set(false);
+    loan.pool.may_show_origin.update(|may_show| may_show || request.may_show_origin);
     let (caller, trial, sent_at) = (request.caller.clone(), Trial::under(&request.spec), SystemTime::now());
     let connecting = timeout(CONNECT_TIMEOUT, begin(&loan.pool, request, upload.as_ref()));
     let begun = match with_heartbeat(writer, connecting).await? {

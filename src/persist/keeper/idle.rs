@@ -41,6 +41,6 @@ impl IdlePools {
     }
 
     pub fn origins(&self) -> impl Iterator<Item = Origin> {
-        self.pools.iter().map(|(pool, _)| pool.origin.clone())
+        self.pools.iter().filter_map(|(pool, _)| pool.origin_to_show())
     }
 }

@@ -28,6 +28,8 @@ pub struct KeptPool {
     /// From [`Spec::seal`].
     pub key: String,
     pub origin: Origin,
+    /// Whether any command has said that the origin is no secret.
+    pub may_show_origin: Cell<bool>,
     tls: Option<Arc<Tls>>,
     proxy: Option<Arc<ProxySession>>,
     /// How many requests may be dialing with the proxy's login.
@@ -70,11 +72,16 @@ impl KeptPool {
             connections: Pool::new(&route, network, tls.clone(), proxy.clone())?,
             key: key.to_owned(),
             origin: route.origin,
+            may_show_origin: Cell::new(false),
             tls,
             proxy,
             dialing: Cell::new(0),
             made_at: SystemTime::now(),
         })
+    }
+
+    pub fn origin_to_show(&self) -> Option<Origin> {
+        self.may_show_origin.get().then(|| self.origin.clone())
     }
 
     /// Whether another command may have it: it is not too old, and has outlived no certificate.

@@ -58,6 +58,6 @@ impl Borrower {
     }
 
     pub fn origins(&self) -> Vec<Origin> {
-        self.loans.borrow().values().map(|loan| loan.pool.origin.clone()).collect()
+        self.loans.borrow().values().filter_map(|loan| loan.pool.origin_to_show()).collect()
     }
 }
