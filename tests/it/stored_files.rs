@@ -52,6 +52,28 @@ fn an_exec_path_still_serves_a_shell_that_has_it_and_can_be_removed() {
 }
 
 #[test]
+fn a_shell_that_was_set_up_by_env_of_version_2_keeps_working() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    install(&sandbox);
+    let folder = sandbox.path("home/.local/state/git-remote-https/5c1b7a3e9d02f648");
+    sandbox.shell(&format!(
+        "bin=$PWD/bin; core=$(git --exec-path); umask 077; mkdir -p {folder}/.launcher {folder}/.if-git-has-moved; cd {folder}
+         ln -s $core/* .; ln -s $core .stands-in-for; ln -s $bin/git-https .; ln -s $bin/git-https .launcher/git
+         ln -sf $bin/git-remote-https git-remote-https; ln -sf $bin/git-remote-https git-remote-http"
+    ));
+    let shell =
+        format!("PATH=$PATH:$(git --exec-path):{folder}/.if-git-has-moved; export GIT_EXEC_PATH={folder}");
+    for (before, by_ours) in
+        [("git https status", true), ("git https run true", true), ("git https disable", false)]
+    {
+        let work =
+            format!("cd $(mktemp -d); git init -q; git submodule add -q {url} sub; git ls-remote {url}");
+        lists_refs(in_shell(&sandbox, &format!("{shell}; {before}; {work}"), Some(by_ours)).finish())
+            .never_says("warning");
+    }
+}
+
+#[test]
 fn a_saved_cookie_file_is_sent_whole_and_saved_whole() {
     let (sandbox, server, url) = served(Flavor::Plain);
     let saved = std::fs::read_to_string(fixture("stored-v1/cookies.txt")).unwrap();
