@@ -283,6 +283,13 @@ impl State {
                 let login = with_password(
                     self.login_in_url.clone().and_then(|login| login.password).unwrap_or_default(),
                 );
+                // A server that takes only tokens will not see this password, and a helper may have one.
+                if !challenges.takes_password()
+                    && !challenges.rule_out_passwords()
+                    && !challenges.raw().is_empty()
+                {
+                    self.untried.push(Source::Renewal);
+                }
                 let credential = Self::with_url_password(question, &login.password);
                 (Method::with_password(login, challenges), Some(credential))
             }
@@ -307,8 +314,7 @@ impl State {
         // A typed password is of no use to NTLM or Negotiate, though a helper's token may be.
         let may_prompt = self.may_prompt && source != Source::Renewal && !challenges.rule_out_passwords();
         let prompt = if may_prompt { Prompt::Allowed } else { Prompt::Never };
-        let usual =
-            if source == Source::Renewal { "the last login was refused" } else { "a login is needed" };
+        let usual = if self.has_met_refusal { "the last login was refused" } else { "a login is needed" };
         let credential = match question.fill(challenges.raw(), prompt, self.occasion.unwrap_or(usual)) {
             Err(_) if source == Source::Renewal => return Ok(None),
             Err(error) if prompt == Prompt::Never && error.needs_stock_helper().is_none() => {

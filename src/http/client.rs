@@ -45,6 +45,8 @@ pub struct Client {
     pub(super) is_prolonged: Cell<bool>,
     /// The repository whose server has last asked for a login. After a redirect, it is not the one that was named.
     pub challenger: RefCell<Option<Url>>,
+    /// A URL, and where on its origin it led to a challenge. Another try starts there, since the login is for that.
+    pub(super) moved: RefCell<Option<(Url, Url)>>,
     /// From when a discovery is skipped until a request succeeds, or the discovery is made after all.
     pub has_skipped_discovery: Cell<bool>,
     /// Until the server refuses a compressed request.
@@ -77,6 +79,7 @@ impl Client {
             has_warned_of_downgrade: Cell::default(),
             is_prolonged: Cell::default(),
             challenger: RefCell::default(),
+            moved: RefCell::default(),
             has_skipped_discovery: Cell::default(),
             may_compress: Cell::new(true),
             cookies: jar.map(RefCell::new),

@@ -45,7 +45,8 @@ impl Client {
     }
 
     async fn follow_as_it_is(&self, request: &Request, attempts: &Attempts) -> HttpResult<Response> {
-        let mut url = request.url.clone();
+        let moved = self.moved.borrow().clone().filter(|(asked, _)| *asked == request.url);
+        let mut url = moved.map_or_else(|| request.url.clone(), |(_, reached)| reached);
         self.follow_from(&mut url, request, attempts).await.map_err(|fault| {
             let fault = self.advise(fault, &url.origin());
             // Anyone on the way can speak for a cleartext hop, and the stock helper would log in there.
@@ -122,6 +123,9 @@ impl Client {
                     AUTH_ROUNDS.check(auth_rounds)?;
                     let (authenticator, round) = server;
                     self.challenger.replace(Some(base.clone()));
+                    if request.purpose == Purpose::Initial && url.origin() == request.url.origin() {
+                        self.moved.replace(Some((request.url.clone(), url.clone())));
+                    }
                     authenticator.challenged(round, &challenges, Some(&base), refusal)?;
                 }
                 400 | 403 | 404 if let Some(challenges) = server.0.challenges_behind_blank() => {

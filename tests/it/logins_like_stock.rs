@@ -165,6 +165,32 @@ fn a_login_is_found_under_the_host_as_a_redirect_spells_it() {
 }
 
 #[test]
+fn a_retry_takes_no_login_back_to_where_a_redirect_began() {
+    let (sandbox, server, _) = served(Flavor::Plain);
+    sandbox.credential_helper(LOGIN);
+    let mut has_failed = false;
+    server.script(move |request| {
+        match (request.target.strip_prefix("/old.git"), request.header("authorization")) {
+            (Some(tail), None) => Act::status(301, &[("location", &format!("/repo.git{tail}"))]),
+            (Some(_), Some(_)) => Act::status(400, &[]),
+            (None, None) => Act::status(401, &[("www-authenticate", BASIC_CHALLENGE)]),
+            (None, Some(_)) if !std::mem::replace(&mut has_failed, true) => Act::status(503, &[]),
+            (None, Some(_)) => Act::Pass,
+        }
+    });
+    lists_refs(sandbox.ours(&format!("ls-remote {}", server.url("old.git"))).retries(1).finish())
+        .says("redirecting");
+}
+
+#[test]
+fn a_server_that_takes_only_tokens_gets_a_helpers_though_the_url_has_a_password() {
+    let (sandbox, server, _) = served(Flavor::Plain);
+    sandbox.credential_helper("capability[]=authtype\nauthtype=Bearer\ncredential=token\n");
+    server.require("Bearer token", "Bearer");
+    lists_refs(sandbox.ours(&format!("ls-remote {}", server.url_as("tester:secret@", "repo.git"))).finish());
+}
+
+#[test]
 fn a_token_in_the_url_of_a_public_repository_is_stored_for_a_private_one() {
     let (sandbox, server, url) = served(Flavor::Plain);
     sandbox.git("config --global credential.helper store");

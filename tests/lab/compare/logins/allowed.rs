@@ -69,9 +69,15 @@ pub const ALLOWED: &[Excuse] = &[
             let is_for_proxy = |call: &str| call.contains(&format!(":{}", pair.proxy_port));
             let has_stored = ours[CALLS].iter().any(|call| is_for_proxy(call) && call.contains(" store "));
             let has_only_lent = pair.case.has("http.persist") && pair.case.get("proxy-login") == "user";
-            let had_to_store = !ours["logins at the proxy"].is_empty() && !has_stored && !has_only_lent;
+            let had_to_store = ours["logins at the proxy"].iter().any(|login| login.contains(':'))
+                && !has_stored
+                && !has_only_lent;
             drop_calls(stock, |call| is_for_proxy(call) && !(had_to_store && call.contains(" store ")));
             drop_calls(ours, is_for_proxy);
+            // A helper's token, which the stock helper cannot give to a proxy.
+            ours.get_mut("logins at the proxy")
+                .unwrap()
+                .retain(|login| !login.starts_with("Staged") && !login.starts_with("Bearer"));
             if !had_to_store {
                 let port = format!("%3a{}", pair.proxy_port);
                 for facts in [stock, ours] {
@@ -170,6 +176,30 @@ pub const ALLOWED: &[Excuse] = &[
         reason: "With a login in http.extraHeader, no other is looked for, and so none is erased",
         applies: |pair| pair.case.get("header") == "login" && does_no_worse(pair),
         set_aside: everything,
+    },
+    Excuse {
+        reason: "If the server takes only tokens, the helpers are asked for one even though the URL has a password",
+        applies: |pair| {
+            let has_password = !matches!(pair.case.get("userinfo"), "" | "user" | "token")
+                || pair.case.get("redirect") == "with-login";
+            has_password && matches!(pair.case.get("guard"), "bearer" | "stages") && does_no_worse(pair)
+        },
+        set_aside: everything,
+    },
+    Excuse {
+        reason: "Cookies are saved even after an error, and the file keeps its order",
+        applies: |pair| pair.case.has("http.saveCookies") && pair.case.has("then-private"),
+        set_aside: |pair, stock, ours| {
+            let has_failed = pair.stock.outcomes[0].code != Some(0);
+            for lines in [stock, ours].map(|facts| facts.get_mut("cookies").unwrap()) {
+                let later = Vec::from_iter(lines.extract_if(.., |line| line.contains("private.git")));
+                let mut pairs =
+                    Vec::from_iter(later.iter().flat_map(|line| line.split([' ', ';'])).map(str::to_owned));
+                pairs.sort_unstable();
+                pairs.dedup();
+                lines.extend(pairs.into_iter().filter(|_| !has_failed));
+            }
+        },
     },
     Excuse {
         reason: "A secret http.extraHeader goes only to the remote's own origin",

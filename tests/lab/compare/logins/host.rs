@@ -60,7 +60,9 @@ impl Hosts {
             _ => None,
         };
         let guard = move |login: Option<&str>| {
-            refusal.filter(|_| !login.is_some_and(|login| is_right(&readable(login))))
+            refusal.filter(|_| {
+                !login.is_some_and(|login| login.starts_with("Basic") && is_right(&readable(login)))
+            })
         };
         let proxy = HttpProxy::start(vec![(home.port, home.port), (other.port, other.port)], guard);
         Self {
