@@ -97,7 +97,10 @@ pub const ALLOWED: &[Excuse] = &[
                 .any(|line| line.contains("moved.git") && !pair.ours.facts["logins"].contains(line));
             is_elsewhere
                 && (has_stock_failed && does_no_worse(pair)
-                    || has_carried && (does_no_worse(pair) || pair.case.has("http.proactiveAuth")))
+                    || has_carried
+                        && (does_no_worse(pair)
+                            || pair.case.has("http.proactiveAuth")
+                            || pair.case.get("header") == "login"))
         },
         set_aside: everything,
     },
@@ -169,6 +172,17 @@ pub const ALLOWED: &[Excuse] = &[
         applies: |pair| {
             let has_user = matches!(pair.case.get("userinfo"), "user" | "token");
             pair.case.get("http.emptyAuth") == "true" && has_user && does_no_worse(pair)
+        },
+        set_aside: everything,
+    },
+    Excuse {
+        reason: "A blank user does not keep .netrc or the helpers from their turn",
+        applies: |pair| {
+            let is_blank = pair.case.get("http.emptyAuth") == "true"
+                && (pair.case.has("netrc") || pair.case.get("guard") == "hiding");
+            let has_given_up =
+                pair.case.get("userinfo") == "no-user" && pair.stock.says("Authentication failed");
+            (is_blank || has_given_up) && does_no_worse(pair)
         },
         set_aside: everything,
     },
