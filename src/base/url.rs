@@ -301,10 +301,12 @@ pub fn anonymize(text: &str) -> String {
     let (scheme, rest) =
         text.split_at(UrlParts::split(text.as_bytes()).map_or(0, |parts| parts.scheme.len() + 3));
     let parts = UrlParts::after_scheme(b"", rest.as_bytes());
-    let searched = match parts.host_then_port() {
-        _ if parts.may_hide_password() => rest,
-        _ if parts.userinfo.is_some() => rest.split('?').next().unwrap_or(rest),
-        _ => "",
+    let searched = if parts.may_hide_password() {
+        rest
+    } else if parts.userinfo.is_some() {
+        rest.split('?').next().unwrap_or(rest)
+    } else {
+        ""
     };
     let host_start = searched.rfind('@').map_or(0, |at| at + 1);
     // What follows may be the rest of a query.

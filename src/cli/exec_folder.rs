@@ -38,7 +38,6 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
 
     let mut failure = Error::new("there is no folder for temporary files");
-    let is_open = |place: &PathBuf| users::is_root() && place.parent().is_some_and(users::is_open_to_all);
     let mut places = all_places();
     places.retain(|place| folders::may_be_made(place));
     if let Term::Command = term {
@@ -62,8 +61,7 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
 /// Best first, as the launcher has them too, and each once. They may not exist.
 pub fn all_places() -> Vec<PathBuf> {
     let state = places::state();
-    let suits_all =
-        |place: &PathBuf| folders::may_be_made(place) && place.parent().is_some_and(users::is_open_to_all);
+    let suits_all = |place: &PathBuf| folders::may_be_made(place) && is_open(place);
     let system =
         (users::is_root() && !state.as_ref().is_some_and(suits_all)).then(|| places::SYSTEM_PLACE.into());
     let named = [state, places::cache(), system, Some(folders::temporary())];
@@ -72,6 +70,11 @@ pub fn all_places() -> Vec<PathBuf> {
         places.extend(Some(place).filter(|place| !places.contains(place)));
     }
     places
+}
+
+/// Whether we are root, and other users can get as far as `place`.
+fn is_open(place: &Path) -> bool {
+    users::is_root() && place.parent().is_some_and(users::is_open_to_all)
 }
 
 /// `PATH` has no way to name a folder with a colon in it.
