@@ -33,9 +33,6 @@ impl Case {
         wait_for("a part", || self.parts().iter().any(|part| size_of(part) + 90_000 > offset));
         running.signal_all(signal);
         let outcome = running.finish();
-        wait_for("every process to end", || {
-            !self.sandbox.processes().iter().any(|(_, line)| line.contains("remote-http"))
-        });
         self.server.behave();
         outcome
     }

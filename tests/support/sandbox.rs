@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use super::packet;
@@ -280,6 +280,7 @@ pub struct Run<'a> {
 pub struct Running<'a> {
     run: Run<'a>,
     pub child: Child,
+    was_signalled: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -324,7 +325,7 @@ impl<'a> Run<'a> {
             self.command.env("GIT_TRACE2", file("trace")).stdin(Stdio::null()).stdout(stdout).stderr(stderr);
         heed_interrupts();
         let child = command.process_group(0).spawn().unwrap();
-        Running { run: self, child }
+        Running { run: self, child, was_signalled: false.into() }
     }
 
     #[track_caller]
@@ -358,7 +359,14 @@ impl Running<'_> {
 
     /// Signals the whole command, as a terminal does.
     pub fn signal_all(&self, signal: rustix::process::Signal) {
+        self.was_signalled.store(true, Ordering::SeqCst);
         rustix::process::kill_process_group(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    fn has_living_process(&self) -> bool {
+        let group = |id: i32| rustix::process::getpgid(rustix::process::Pid::from_raw(id)).ok();
+        let ours = Some(rustix::process::Pid::from_child(&self.child));
+        self.run.sandbox.processes().iter().any(|(id, _)| group(*id) == ours)
     }
 
     /// Kills the whole command if it is still running after `limit`, and says whether it was.
@@ -378,6 +386,10 @@ impl Running<'_> {
     pub fn finish(mut self) -> Outcome {
         assert!(!self.kill_after(HANG_LIMIT), "{:?} hung\n{}", self.run.command, self.stderr());
         let code = self.child.wait().unwrap().code();
+        if self.was_signalled.load(Ordering::SeqCst) {
+            // Git dies of a signal at once, while its helper has yet to clean up and say its last words.
+            wait_for("the rest of the command to end", || !self.has_living_process());
+        }
         let outcome =
             Outcome { code, stdout: self.file("out"), stderr: self.stderr(), trace: self.file("trace") };
         assert!(!outcome.stderr.contains("panicked"), "{}", outcome.stderr);
