@@ -63,7 +63,7 @@ pub const ALLOWED: &[Excuse] = &[
         covers: |trial, difference| went_in_pieces(trial) && difference.aspect == "the server's objects",
     },
     Excuse {
-        reason: "Commits that do not fit one request go ahead, after a warning that rules will not see them",
+        reason: "Commits that do not fit one request, beside any tags that must go with them, go ahead after a warning",
         covers: |trial, difference| {
             let commands = trial.stock.traffic.batches.first().unwrap_or(&0) * 170;
             let limit = trial.case.size_limit().or(trial.case.part_size()).unwrap_or(usize::MAX);
