@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::cause::{Connection, Reply};
 use super::error::{Fault, HttpResult};
 use crate::base::console;
+use crate::base::url::Url;
 use crate::settings::RetrySettings;
 use crate::trace::trace2;
 
@@ -18,6 +19,8 @@ pub struct Attempts {
     started: Instant,
     /// These count from the last real progress.
     retries: u32,
+    /// Those of the retries for which the server has named a wait.
+    named_waits: u32,
     free_tries: u32,
     stalls: u32,
     has_dropped_reply: bool,
@@ -39,6 +42,7 @@ impl Attempts {
         Self {
             started: Instant::now(),
             retries: 0,
+            named_waits: 0,
             free_tries: 0,
             stalls: 0,
             has_dropped_reply: false,
@@ -98,8 +102,13 @@ impl Attempts {
     }
 
     /// Spends a retry on a transient fault and says how long to wait first, or hands the fault back.
-    /// It prints the warning, or why the wait is too long. The waiting is left to the caller.
-    pub fn spend(&mut self, settings: &RetrySettings, fault: Fault) -> HttpResult<Duration> {
+    /// It prints the warning, which names `repository`, or why the wait is too long. The waiting is left to the caller.
+    pub fn spend(
+        &mut self,
+        settings: &RetrySettings,
+        fault: Fault,
+        repository: &Url,
+    ) -> HttpResult<Duration> {
         let keys = TraceKeys { is_429: fault.is(Reply::Status(429)) };
         keys.of_429("retry-after", fault.retry_after.map_or(-1, |delay| i128::from(delay.as_secs())));
         if !settings.is_on() {
@@ -121,10 +130,10 @@ impl Attempts {
             )));
         }
 
-        let delay = delay(settings, self.retries, &fault, fastrand::f64());
+        let delay = self.delay(settings, &fault, fastrand::f64());
         let (wait, source) = match delay {
             Delay::Requested(wait) => {
-                keys.of_429("requested-delay", wait.as_secs());
+                keys.of_429("requested-delay", fault.retry_after.unwrap_or(wait).as_secs());
                 (wait, "server-header")
             }
             Delay::Configured(wait) => (wait, "config-default"),
@@ -147,18 +156,39 @@ impl Attempts {
         }
 
         self.retries += 1;
+        self.named_waits += u32::from(fault.retry_after.is_some());
         trace2::data("http/retry-cause", fault.summary());
         keys.of_retry("retry-attempt", self.retries);
         keys.of_retry("retry-source", source);
         trace2::data("http/retry-sleep-seconds", wait.as_secs_f64().ceil());
         console::warning(format_args!(
-            "{}, waiting {} seconds before retry {} of {}",
+            "{}, waiting {} seconds before retry {} of {} for '{repository}'",
             if keys.is_429 { "rate limited".to_owned() } else { fault.summary() },
             (wait.as_secs_f64() * 10.0).round() / 10.0,
             self.retries,
             settings.max_retries,
         ));
         Ok(wait)
+    }
+
+    /// `chance`, from 0 to 1, spreads a back-off over its upper half, so that a fleet drifts apart.
+    fn delay(&self, settings: &RetrySettings, fault: &Fault, chance: f64) -> Delay {
+        // "At once" must not use up every retry in a moment, but it speaks against a long wait too.
+        let is_long = fault.is_busy() && fault.retry_after != Some(Duration::ZERO);
+        let first = if is_long { FIRST_BACK_OFF_IF_BUSY } else { FIRST_BACK_OFF };
+        let back_off = |doublings: u32, most: Duration| {
+            let ceiling = (first * (1 << doublings.min(31))).min(most);
+            ceiling.mul_f64((1.0 + chance) / 2.0).min(ceiling)
+        };
+        match (fault.retry_after, settings.retry_after) {
+            // All who were refused together were told the same, so that wait alone would bring them back together.
+            (Some(least), _) if self.named_waits > 0 => Delay::Requested(
+                least + back_off(self.named_waits - 1, settings.max_wait.saturating_sub(least)),
+            ),
+            (Some(delay), _) => Delay::Requested(delay),
+            (None, Some(delay)) => Delay::Configured(delay),
+            (None, None) => Delay::BackOff(back_off(self.retries, settings.max_wait)),
+        }
     }
 }
 
@@ -184,22 +214,6 @@ impl TraceKeys {
     }
 }
 
-/// `chance`, from 0 to 1, spreads a back-off over its upper half, so that a fleet drifts apart.
-fn delay(settings: &RetrySettings, retries: u32, fault: &Fault, chance: f64) -> Delay {
-    let back_off = |first: Duration, doublings: u32| {
-        let ceiling = (first * (1 << doublings.min(31))).min(settings.max_wait);
-        Delay::BackOff(ceiling.mul_f64((1.0 + chance) / 2.0).min(ceiling))
-    };
-    match (fault.retry_after, settings.retry_after) {
-        // "At once" has been tried, and saying it again must not use up every retry in a moment.
-        (Some(Duration::ZERO), _) if retries > 0 => back_off(FIRST_BACK_OFF, retries - 1),
-        (Some(delay), _) => Delay::Requested(delay),
-        (None, Some(delay)) => Delay::Configured(delay),
-        (None, None) if fault.is_busy() => back_off(FIRST_BACK_OFF_IF_BUSY, retries),
-        (None, None) => back_off(FIRST_BACK_OFF, retries),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -213,6 +227,39 @@ mod tests {
         let mut fault = Fault::new(Reply::Status(503), "");
         fault.retry_after = retry_after;
         fault
+    }
+
+    /// After `retries` that have all met the same fault.
+    fn delay(settings: &RetrySettings, retries: u32, fault: &Fault, chance: f64) -> Delay {
+        let named_waits = if fault.retry_after.is_some() { retries } else { 0 };
+        Attempts { retries, named_waits, ..Attempts::new() }.delay(settings, fault, chance)
+    }
+
+    fn spend(attempts: &mut Attempts, fault: Fault) -> HttpResult<Duration> {
+        attempts.spend(&SETTINGS, fault, &Url::parse(b"https://host.test/a.git").unwrap().0)
+    }
+
+    #[test]
+    fn a_named_wait_is_kept_once_and_is_a_minimum_after_that() {
+        let mut limited = Fault::new(Reply::Status(429), "");
+        limited.retry_after = Some(SECOND);
+        for (retries, chance, millis) in [
+            (0, 1.0, 1000),
+            (1, 0.0, 3000),
+            (1, 1.0, 5000),
+            (3, 0.0, 9000),
+            (30, 0.0, 150_500),
+            (30, 1.0, 300_000),
+        ] {
+            let expected = Delay::Requested(Duration::from_millis(millis));
+            assert_eq!(delay(&SETTINGS, retries, &limited, chance), expected);
+        }
+        limited.retry_after = Some(Duration::MAX);
+        assert_eq!(delay(&SETTINGS, 1, &limited, 1.0), Delay::Requested(Duration::MAX));
+
+        let mut attempts = Attempts::new();
+        spend(&mut attempts, unavailable(None)).unwrap();
+        assert_eq!(spend(&mut attempts, unavailable(Some(SECOND))).unwrap(), SECOND);
     }
 
     #[test]
@@ -237,10 +284,7 @@ mod tests {
     fn a_request_for_no_wait_is_believed_once() {
         let waits =
             [0, 1, 3].map(|retries| delay(&SETTINGS, retries, &unavailable(Some(Duration::ZERO)), 1.0));
-        assert_eq!(
-            waits,
-            [Delay::Requested(Duration::ZERO), Delay::BackOff(SECOND), Delay::BackOff(SECOND * 4)]
-        );
+        assert_eq!(waits, [Duration::ZERO, SECOND, SECOND * 4].map(Delay::Requested));
     }
 
     #[test]
@@ -259,10 +303,10 @@ mod tests {
     fn progress_restores_the_budget() {
         let cut = || Fault::new(Connection::ReplyCut, "cut");
         let mut attempts = Attempts::new();
-        assert!(attempts.spend(&SETTINGS, cut()).is_ok());
-        assert!(attempts.spend(&SETTINGS, cut()).is_ok());
-        assert!(attempts.spend(&SETTINGS, cut()).is_err() && attempts.is_exhausted());
+        assert!(spend(&mut attempts, cut()).is_ok());
+        assert!(spend(&mut attempts, cut()).is_ok());
+        assert!(spend(&mut attempts, cut()).is_err() && attempts.is_exhausted());
         attempts.note_progress();
-        assert!(attempts.spend(&SETTINGS, cut()).is_ok());
+        assert!(spend(&mut attempts, cut()).is_ok());
     }
 }

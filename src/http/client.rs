@@ -36,7 +36,9 @@ pub struct Client {
     /// Of the replies that are given to it with [`Response::report_to`].
     pub pace: Rc<Pace>,
     pub(super) rivalry: Rivalry,
-    /// The origin that the user named.
+    /// As the user named it.
+    pub(super) repository: Url,
+    /// The origin of that.
     pub(super) home: Origin,
     /// All requests wait for this, so that parallel ones share a cool-down.
     not_before: Cell<Option<Instant>>,
@@ -74,6 +76,7 @@ impl Client {
             rivalry: Rivalry::new(settings.retry.new_connection_after()),
             portal: PortalWatch::default(),
             settings,
+            repository: url.clone(),
             home,
             not_before: Cell::default(),
             has_warned_of_downgrade: Cell::default(),
@@ -188,12 +191,12 @@ impl Client {
         if fault.is(Http2::Refused) && self.settings.network.version.is_none() {
             self.connections.leave_http2();
         }
-        let is_rate_limit = fault.is_rate_limit();
-        let wait = attempts.spend(&self.settings.retry, fault)?;
+        let (is_rate_limit, named_wait) = (fault.is_rate_limit(), fault.retry_after);
+        let wait = attempts.spend(&self.settings.retry, fault, &self.repository)?;
         let until = Instant::now() + wait;
         self.note_prolonged();
         if let Some(keeper) = self.connections.keeper().filter(|_| is_rate_limit) {
-            keeper.hold_back(wait).await;
+            keeper.hold_back(named_wait.unwrap_or(wait)).await;
         }
         self.not_before.set(self.not_before.get().max(Some(until)));
         self.cool_down().await;

@@ -31,6 +31,19 @@ fn n_retries_mean_n_plus_one_requests() {
 }
 
 #[test]
+fn a_request_that_is_refused_again_waits_longer_than_asked_and_names_its_repository() {
+    let (sandbox, server, url) = served(Flavor::Plain);
+    server.fault(Kind::Discovery, 2, limited("1"));
+    let run = sandbox.ours(&format!("ls-remote {}", server.url_as("tester:secret@", "repo.git")));
+    lists_refs(run.retries(2).config("http.maxRetryTime", 2).finish())
+        .says(&format!("waiting 1 seconds before retry 1 of 2 for '{url}'"))
+        .never_says("waiting 1 seconds before retry 2")
+        .never_says("secret");
+    let seen = server.seen();
+    assert!(seen[2].at - seen[1].at >= Duration::from_millis(1500));
+}
+
+#[test]
 fn the_budget_is_for_each_request() {
     let (sandbox, server, _) = cloned(Flavor::Plain);
     let mut is_limited = false;
