@@ -1,5 +1,7 @@
 //! Certificates made with the `openssl` command, as administrators make theirs.
 
+use std::sync::LazyLock;
+
 use super::Sandbox;
 
 pub const P256: &str = "ec -pkeyopt ec_paramgen_curve:P-256";
@@ -60,11 +62,17 @@ impl<'a> Certificate<'a> {
     }
 }
 
-/// Makes the authority `ca` and its certificate `server`, and has git trust them.
+/// Gives the sandbox the authority `ca` and its certificate `server`, and has git trust them.
 pub fn ensure(sandbox: &Sandbox) {
+    // Starting `openssl` is dear, so all sandboxes of a process get copies of one pair.
+    static FILES: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
+        let sandbox = Sandbox::new();
+        Certificate::authority("ca", "ca").make(&sandbox);
+        Certificate::server("server").make(&sandbox);
+        sandbox.shell("ls pki/*").lines().map(|name| (name.into(), sandbox.read(name))).collect()
+    });
     if !sandbox.exists("pki/ca.pem") {
-        let authority = Certificate::authority("ca", "ca").make(sandbox);
-        Certificate::server("server").make(sandbox);
-        sandbox.git(&format!("config --global http.sslCAInfo {authority}"));
+        FILES.iter().for_each(|(name, content)| _ = sandbox.write(name, content));
+        sandbox.git(&format!("config --global http.sslCAInfo {}", sandbox.path("pki/ca.pem")));
     }
 }
