@@ -5,6 +5,7 @@ use super::method::Method;
 use super::netrc;
 use crate::base::error::Result;
 use crate::base::secret::{Login, Secret};
+use crate::base::tally::FailureClass;
 use crate::base::url::{Url, UserInfo};
 use crate::fault::{Fault, Reply};
 use crate::git::credential::{Credential, Prompt};
@@ -321,7 +322,10 @@ impl State {
                 self.notes.push("no credential helper has a credential for this host".into());
                 return Ok(None);
             }
-            filled => filled?,
+            filled => filled.map_err(|error| match error.class() {
+                None => error.classified(FailureClass::Auth.permanent()),
+                Some(_) => error,
+            })?,
         };
         let part = |name: &str| credential.get(name).cloned().unwrap_or_default();
         let method = match credential.get("credential") {

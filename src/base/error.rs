@@ -7,6 +7,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::console;
+use super::tally::{self, Classification, FailureClass, ReplyMark};
 use crate::os::system;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -22,6 +23,9 @@ pub struct Error {
     hints: Vec<String>,
     server_text: Option<String>,
     needs_stock_helper: Option<String>,
+    classification: Option<Classification>,
+    /// For the fault of a request, the last reply at that time.
+    reply: Option<Box<ReplyMark>>,
 }
 
 impl Error {
@@ -32,7 +36,15 @@ impl Error {
 
     /// One with no message to print, since a child process or an earlier line has said it all.
     pub fn already_reported() -> Self {
-        Self { message: None, is_fatal: true, hints: Vec::new(), server_text: None, needs_stock_helper: None }
+        Self {
+            message: None,
+            is_fatal: true,
+            hints: Vec::new(),
+            server_text: None,
+            needs_stock_helper: None,
+            classification: None,
+            reply: None,
+        }
     }
 
     /// For a program or a thread that cannot be started, with the limit that `cause` points to.
@@ -96,11 +108,28 @@ impl Error {
         self
     }
 
+    /// Says what the result log is to call it.
+    pub fn classified(mut self, classification: Classification) -> Self {
+        self.classification = Some(classification);
+        self
+    }
+
+    pub fn class(&self) -> Option<FailureClass> {
+        self.classification.map(|classification| classification.class)
+    }
+
+    /// Ties it to the last reply so far, unless it has one.
+    pub fn about_last_reply(mut self) -> Self {
+        self.reply.get_or_insert_with(|| tally::last_reply().into());
+        self
+    }
+
     pub fn hints(&self) -> &[String] {
         &self.hints
     }
 
     /// Prints the server's text, the message and the hints on stderr. `Display` gives the message alone.
+    /// What the user is told here is also what the result log gets.
     pub fn report(&self) {
         for line in self.server_text.as_deref().unwrap_or_default().lines() {
             console::labelled("remote", line);
@@ -108,9 +137,17 @@ impl Error {
         if let Some(message) = &self.message {
             console::labelled(if self.is_fatal { "fatal" } else { "error" }, message);
         }
-        for hint in &self.hints {
-            console::hint(hint);
+        self.report_hints();
+    }
+
+    /// The same for an error whose message git prints.
+    pub fn report_hints(&self) {
+        self.hints.iter().for_each(console::hint);
+        if let Some(id) = self.reply.as_ref().and_then(|reply| reply.request_id.as_ref()) {
+            console::hint(format_args!("the host's request id is {id}"));
         }
+        let classification = self.classification.unwrap_or(FailureClass::Error.permanent());
+        tally::note_failure(classification, self.reply.as_deref().cloned(), self.message.clone());
     }
 }
 

@@ -10,19 +10,16 @@ pub mod progress;
 pub mod secret;
 pub mod shutdown;
 pub mod spool;
+pub mod stopwatch;
+mod sync;
+pub mod tally;
 pub mod text_file;
 pub mod url;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 use error::{Context, Result};
+pub use sync::lock;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-/// Takes a lock whose data stays valid even if a holder panicked.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Runs `work` on this thread. One thread means no hops between the socket and git's pipe.
 /// It must not be called from async code. Tasks that are still running at the end are dropped.

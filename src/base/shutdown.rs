@@ -8,8 +8,8 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,7 @@ const STACK_SIZE: usize = 8 << 20;
 
 static LEFTOVERS: Mutex<Vec<Leftover>> = Mutex::new(Vec::new());
 static EXIT_HINT: Mutex<Option<String>> = Mutex::new(None);
+static AT_EARLY_END: OnceLock<fn()> = OnceLock::new();
 static HAS_GRACE_PERIOD: AtomicBool = AtomicBool::new(false);
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
 static IS_FINISHING: AtomicBool = AtomicBool::new(false);
@@ -134,6 +135,11 @@ pub fn set_exit_hint(hint: Option<&str>) {
     *lock(&EXIT_HINT) = hint.map(str::to_owned);
 }
 
+/// Has `last_act` called if the process ends before the work does. Only the first that is given counts.
+pub fn at_early_end(last_act: fn()) {
+    let _ = AT_EARLY_END.set(last_act);
+}
+
 /// Cleans up, and then dies of `signal` if there is one.
 pub fn end_now(signal: Option<Signal>) -> ! {
     // Held to the end, so that the work can start nothing new.
@@ -149,6 +155,7 @@ pub fn end_now(signal: Option<Signal>) -> ! {
     if let (Some(_), Some(hint)) = (signal, &*lock(&EXIT_HINT)) {
         console::hint(hint);
     }
+    AT_EARLY_END.get().inspect(|last_act| last_act());
     signals::die_of(signal)
 }
 

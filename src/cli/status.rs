@@ -102,6 +102,11 @@ pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
             },
         ),
         ("http.pushPartRef", "", settings.push_parts.namespace.clone()),
+        (
+            "http.resultLog",
+            "",
+            settings.run.result_log.clone()?.map_or("none".into(), |path| path.display().to_string()),
+        ),
         ("http.stockHelper", "GIT_HTTP_STOCK_HELPER", settings.hand_over.name().into()),
     ] {
         let source = match settings.in_force.iter().rfind(|given| given.name == key || given.name == variable)

@@ -43,7 +43,7 @@ impl Fault {
             may_have_arrived: false,
             retry_after: None,
             invites_login: false,
-            error: Box::new(error),
+            error: Box::new(error.about_last_reply()),
         }
     }
 
@@ -111,9 +111,12 @@ impl Fault {
         self.hint("this may pass; to retry such faults: git config --global http.maxRetries 5")
     }
 
-    /// Drops the cause, so all that follows from it must be asked first.
+    /// Drops the cause, so all that follows from it must be asked first. Only its classification stays.
     pub fn into_error(self) -> Error {
-        *self.error
+        match self.classification() {
+            Some(classification) => self.error.classified(classification),
+            None => *self.error,
+        }
     }
 }
 

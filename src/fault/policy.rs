@@ -3,9 +3,10 @@
 
 use std::time::Duration;
 
-use super::cause::{BodySent, Cause, Connection, Dial, Http2, Reply};
+use super::cause::{BodySent, Cause, Connection, Dial, Http2, Reply, ServerError};
 use super::error::Fault;
 use super::meaning::{self, Meaning};
+use crate::base::tally::{Classification, FailureClass};
 
 /// What to do about a request that has failed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -265,6 +266,26 @@ impl Fault {
         })
     }
 
+    /// What the result log calls it. `None` where its error knows better, if anything does.
+    pub(super) fn classification(&self) -> Option<Classification> {
+        let class = match (self.cause(), self.meaning()) {
+            (Cause::Permanent, _) => return None,
+            (Cause::Dial(Dial::Untrusted | Dial::PinMismatch), _) => FailureClass::Certificate,
+            (Cause::Dial(_) | Cause::Connection(_), _) | (_, Meaning::NeedsNetworkLogin) => {
+                FailureClass::Network
+            }
+            (_, Meaning::Busy) => FailureClass::RateLimited,
+            (_, Meaning::Forbidden) if self.retry_after.is_some() => FailureClass::RateLimited,
+            (Cause::Reply(Reply::Unauthorized | Reply::Status(401)), _)
+            | (_, Meaning::Forbidden | Meaning::NeedsProxyLogin) => FailureClass::Auth,
+            (_, Meaning::NotFound) => FailureClass::NotFound,
+            (Cause::Reply(Reply::Said(ServerError::Other)), _) => FailureClass::Refused,
+            (_, meaning) if meaning.is_refusal() => FailureClass::Refused,
+            _ => FailureClass::Server,
+        };
+        Some(Classification { class, is_retryable: self.is_transient() })
+    }
+
     /// Whether the connections that are open may no longer be used. A silent HTTP/2 one would stay in the pool, and
     /// swallow every retry. So would one to a portal.
     pub fn taints_connections(&self) -> bool {
@@ -290,7 +311,6 @@ mod tests {
     use super::BodySent::*;
     use super::Step::*;
     use super::*;
-    use crate::fault::ServerError;
 
     const READ: Situation = Situation { is_idempotent: true, free_tries: 0, may_leave_http2: true };
     const PUSH: Situation = Situation { is_idempotent: false, ..READ };

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::cause::{Connection, Reply};
 use super::error::{Fault, HttpResult};
-use crate::base::console;
 use crate::base::url::Url;
+use crate::base::{console, tally};
 use crate::settings::RetrySettings;
 use crate::trace::trace2;
 
@@ -156,6 +156,7 @@ impl Attempts {
         }
 
         self.retries += 1;
+        tally::update(|tally| tally.retries += 1);
         self.named_waits += u32::from(fault.retry_after.is_some());
         trace2::data("http/retry-cause", fault.summary());
         keys.of_retry("retry-attempt", self.retries);
@@ -173,21 +174,23 @@ impl Attempts {
 
     /// `chance`, from 0 to 1, spreads a back-off over its upper half, so that a fleet drifts apart.
     fn delay(&self, settings: &RetrySettings, fault: &Fault, chance: f64) -> Delay {
-        // "At once" must not use up every retry in a moment, but it speaks against a long wait too.
-        let is_long = fault.is_busy() && fault.retry_after != Some(Duration::ZERO);
-        let first = if is_long { FIRST_BACK_OFF_IF_BUSY } else { FIRST_BACK_OFF };
-        let back_off = |doublings: u32, most: Duration| {
+        let first = if fault.is_busy() { FIRST_BACK_OFF_IF_BUSY } else { FIRST_BACK_OFF };
+        let back_off = |first: Duration, doublings: u32, most: Duration| {
             let ceiling = (first * (1 << doublings.min(31))).min(most);
             ceiling.mul_f64((1.0 + chance) / 2.0).min(ceiling)
         };
         match (fault.retry_after, settings.retry_after) {
+            // "At once" has been tried, and saying it again must not use up every retry in a moment.
+            (Some(Duration::ZERO), _) if self.named_waits > 0 => {
+                Delay::BackOff(back_off(FIRST_BACK_OFF, self.named_waits - 1, settings.max_wait))
+            }
             // All who were refused together were told the same, so that wait alone would bring them back together.
             (Some(least), _) if self.named_waits > 0 => Delay::Requested(
-                least + back_off(self.named_waits - 1, settings.max_wait.saturating_sub(least)),
+                least + back_off(first, self.named_waits - 1, settings.max_wait.saturating_sub(least)),
             ),
             (Some(delay), _) => Delay::Requested(delay),
             (None, Some(delay)) => Delay::Configured(delay),
-            (None, None) => Delay::BackOff(back_off(self.retries, settings.max_wait)),
+            (None, None) => Delay::BackOff(back_off(first, self.retries, settings.max_wait)),
         }
     }
 }
@@ -284,7 +287,10 @@ mod tests {
     fn a_request_for_no_wait_is_believed_once() {
         let waits =
             [0, 1, 3].map(|retries| delay(&SETTINGS, retries, &unavailable(Some(Duration::ZERO)), 1.0));
-        assert_eq!(waits, [Duration::ZERO, SECOND, SECOND * 4].map(Delay::Requested));
+        assert_eq!(
+            waits,
+            [Delay::Requested(Duration::ZERO), Delay::BackOff(SECOND), Delay::BackOff(SECOND * 4)]
+        );
     }
 
     #[test]

@@ -14,7 +14,7 @@ use super::pack_receiver::PackReceiver;
 use crate::base::error::{Error, Result};
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
-use crate::base::{console, shutdown};
+use crate::base::{console, shutdown, tally};
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::local_objects::LocalObjects;
@@ -38,6 +38,8 @@ struct Driver<'a, W> {
     probed: (Vec<Spool>, usize),
     /// Whether the last pack was broken off for its damage.
     was_damaged: bool,
+    /// What had arrived when the resume last went on after a cut, or from an earlier run.
+    bytes_spared: u64,
     attempts: Attempts,
     outage: Outage,
 }
@@ -72,6 +74,7 @@ impl Fetcher<'_> {
                 answer,
                 probed: Default::default(),
                 was_damaged: false,
+                bytes_spared: 0,
                 attempts,
                 outage: Outage::default(),
             };
@@ -166,10 +169,11 @@ impl<W: Write> Driver<'_, W> {
                 let delivered =
                     self.answer.deliver_with(&given, self.git, |git| resumption.finish(given.prefix(), git));
                 delivered.map_err(|error| self.amid_resume(error))?;
+                tally::update(|tally| tally.bytes_resumed += self.bytes_spared);
                 return Ok(Break(Stop::Answered(None)));
             }
             Action::DeliverError(given, fault) => {
-                self.with_resume_hint(fault).into_error().hints().iter().for_each(console::hint);
+                self.with_resume_hint(fault).into_error().report_hints();
                 // Git has had no pack, so what is kept of one stays.
                 self.job.partial = PartialPack::new(None);
                 self.answer.deliver(&given, &self.job.partial, self.git)?;
@@ -184,7 +188,7 @@ impl<W: Write> Driver<'_, W> {
         match chore {
             Chore::RenewBudget => self.attempts.note_progress(),
             Chore::CarryOn(cut) => {
-                let (objects, bytes) = kept_by(resuming(&mut self.resumption)?);
+                let (objects, bytes) = self.note_kept()?;
                 trace2::data("http/resume-cause", cut.summary());
                 trace2::data("http/resume-kept-objects", objects);
                 let objects = grouped(objects);
@@ -356,7 +360,7 @@ impl<W: Write> Driver<'_, W> {
     fn begin_resume(&mut self, occasion: Occasion, most_wants: Option<usize>) -> Result<()> {
         match occasion {
             Occasion::EarlierRun => {
-                let (objects, bytes) = kept_by(resuming(&mut self.resumption)?);
+                let (objects, bytes) = self.note_kept()?;
                 trace2::data("http/resume-earlier-objects", objects);
                 let objects = grouped(objects);
                 console::warning(format_args!(
@@ -379,6 +383,13 @@ impl<W: Write> Driver<'_, W> {
         resuming(&mut self.resumption)?.begin(self.answer.text.reader(), shallows, most_ids)
     }
 
+    /// The number of objects that the resume has, and their size in words.
+    fn note_kept(&mut self) -> Result<(u64, String)> {
+        let resumption = resuming(&mut self.resumption)?;
+        self.bytes_spared = resumption.bytes_received();
+        Ok((resumption.objects_kept(), size(self.bytes_spared)))
+    }
+
     fn with_resume_hint(&mut self, fault: Fault) -> Fault {
         let large_object =
             self.resumption.as_ref().and_then(|resumption| resumption.planner.object_too_large());
@@ -394,11 +405,6 @@ impl<W: Write> Driver<'_, W> {
     fn amid_resume(&mut self, error: Error) -> Fault {
         self.with_resume_hint(error.past_hand_over().into())
     }
-}
-
-/// The number of objects, and their size in words.
-fn kept_by(resumption: &Resumption) -> (u64, String) {
-    (resumption.objects_kept(), size(resumption.bytes_received()))
 }
 
 fn resuming(resumption: &mut Option<Resumption>) -> Result<&mut Resumption> {

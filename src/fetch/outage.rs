@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::base::console;
+use crate::base::{console, tally};
 use crate::fault::Fault;
 use crate::smart::Remote;
 use crate::trace::trace2;
@@ -40,7 +40,7 @@ impl Outage {
         let mut pause = FIRST_PAUSE;
         let mut is_back = false;
         while !is_back && started.elapsed() < left {
-            sleep(pause.min(left.saturating_sub(started.elapsed()))).await;
+            tally::waiting(sleep(pause.min(left.saturating_sub(started.elapsed())))).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
             is_back = answers(remote).await;
         }

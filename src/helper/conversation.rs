@@ -10,6 +10,7 @@ use super::command::Command;
 use super::options::{OptionReply, Options};
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::spool::Spool;
+use crate::base::tally;
 use crate::git::command::{buffered, git_is_gone, write_to_git};
 use crate::git::object::ObjectId;
 use crate::git::pktline::{PacketReader, write_line};
@@ -69,7 +70,11 @@ impl Conversation {
                     write_to_git(&mut self.to_git, answer.as_bytes())?;
                     self.option_lines.push(line);
                 }
-                _ => return Ok(Some(line)),
+                command => {
+                    let is_push = matches!(command, Command::List { for_push: true } | Command::Push(_));
+                    tally::update(|tally| tally.is_push |= is_push);
+                    return Ok(Some(line));
+                }
             }
         }
     }

@@ -13,6 +13,7 @@ use crate::base::console;
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::shutdown::{self, Watched};
 use crate::base::spool::Spool;
+use crate::base::tally::{self, FailureClass};
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
 use crate::git::pktline::{Packet, PacketReader};
 use crate::git::stock_helper::StockHelper;
@@ -33,6 +34,7 @@ pub fn hand_over(
 ) -> Result<u8> {
     shutdown::begin_finishing();
     trace2::data("http/stock-helper", reason);
+    tally::note_failure(FailureClass::HandedOver.permanent(), None, Some(reason.to_owned()));
     if git.options.verbosity > 0 {
         console::warning(format_args!("handing over to git's own HTTP helper: {reason}"));
     }

@@ -21,8 +21,8 @@ use crate::http::Client;
 use crate::persist::keeper;
 use crate::persist::place::KEEPER_FLAG;
 use crate::settings::config::{PendingConfig, remote_url};
-use crate::settings::{HandOver, Settings};
-use crate::trace::{curl, trace2};
+use crate::settings::{HandOver, RunSettings, Settings};
+use crate::trace::{curl, result_log, trace2};
 use conversation::Conversation;
 use hand_over::hand_over;
 use session::Session;
@@ -58,6 +58,7 @@ pub fn main() -> ExitCode {
             error.report();
             128
         });
+        result_log::finish();
         trace2::exit(code);
         code
     });
@@ -83,6 +84,10 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     let config = config.finish()?;
     trace2::start(started, &config.git_version, |name| config.trace2(name));
     curl::info(format_args!("git-remote-https {VERSION}"));
+
+    let RunSettings { result_log: log } = RunSettings::for_url(&config, &written);
+    let log = log.inspect_err(|error| console::warning(format_args!("ignoring http.resultLog: {error}")));
+    result_log::start(started, &written, log.unwrap_or_default());
 
     let policy = HandOver::for_url(&config, &written)?;
     let mut settings_used = None;

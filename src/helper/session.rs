@@ -74,10 +74,8 @@ impl<'a> Session<'a> {
                 }
                 _ => {
                     let shown = anonymize(&line.to_str_lossy());
-                    console::labelled(
-                        "error",
-                        format_args!("remote-curl: unknown command '{shown}' from git"),
-                    );
+                    let error = Error::new(format!("remote-curl: unknown command '{shown}' from git"));
+                    error.leaving_last_word_to_git().report();
                     break;
                 }
             }

@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderValue, Version, header};
 
 use super::request::{Purpose, Request};
 use super::watchdog::Watchdog;
+use crate::base::tally;
 use crate::base::url::Url;
 use crate::fault::HttpResult;
 use crate::persist::{SharedExchange, SharedRoute};
@@ -41,6 +42,10 @@ impl Channel {
             headers.insert(header::CONTENT_LENGTH, length.into());
         }
         let is_safe = request.purpose != Purpose::Write;
+        tally::update(|tally| {
+            tally.requests += 1;
+            tally.last_reply.request_id = None;
+        });
         let (head, body) = if let Some(shared) = &self.shared
             && let Some(mut exchange) = Box::pin(shared.start(&method, url, &headers, upload, is_safe)).await
         {

@@ -14,9 +14,9 @@ use super::portal::PortalWatch;
 use super::request::{Purpose, Request};
 use super::response::Response;
 use super::rival::Rivalry;
-use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::{Origin, Url, UserInfo};
+use crate::base::{console, tally};
 use crate::fault::policy::{Situation, Step};
 use crate::fault::{Attempts, Fault, Http2, HttpResult, Reply};
 use crate::git::credential::Prompt;
@@ -207,7 +207,7 @@ impl Client {
         while let Some(until) = self.not_before.get()
             && until > Instant::now()
         {
-            tokio::time::sleep_until(until).await;
+            tally::waiting(tokio::time::sleep_until(until)).await;
         }
     }
 

@@ -3,9 +3,9 @@
 use super::client::Client;
 use super::request::Request;
 use super::response::Response;
-use crate::base::date;
 use crate::base::limits::Limit;
 use crate::base::spool::Spool;
+use crate::base::{date, tally};
 use crate::fault::explain::cut_short;
 use crate::fault::{Attempts, Cause, Fault, HttpResult, Reply};
 use crate::trace::curl;
@@ -93,7 +93,12 @@ impl Client {
                 (_, Continuation::Verified(is_cut)) if response.ends_by_close && is_cut(content) => {
                     cut_short()
                 }
-                _ => return Ok(()),
+                _ => {
+                    tally::update(|tally| {
+                        tally.bytes_resumed += if response.status == 206 { offset } else { 0 }
+                    });
+                    return Ok(());
+                }
             };
             // Only a server that honours ranges turns bytes into progress.
             if content.len() > furthest && response.status == 206 {

@@ -16,6 +16,7 @@ mod pace;
 mod portal;
 mod redirect;
 mod request;
+mod request_id;
 mod response;
 mod rival;
 mod watchdog;

@@ -10,9 +10,11 @@ use http::{HeaderMap, header};
 use super::channel::RawBody;
 use super::decode::Decoder;
 use super::pace::Pace;
+use super::request_id;
 use super::watchdog::Watchdog;
 use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
+use crate::base::tally::{self, ReplyMark};
 use crate::base::url::Url;
 use crate::fault::explain::cut_short;
 use crate::fault::server_errors::limits_anonymous;
@@ -45,7 +47,15 @@ impl Response {
     pub(super) fn new(head: Head, body: RawBody, url: Url, watchdog: Watchdog) -> Self {
         let version = head.version();
         let Head { status, headers, ends_by_close, .. } = head;
-        Self { status, version, url, headers, ends_by_close, body, watchdog, pace: None, decoder: None }
+        let response =
+            Self { status, version, url, headers, ends_by_close, body, watchdog, pace: None, decoder: None };
+        response.note_as_last();
+        response
+    }
+
+    fn note_as_last(&self) {
+        let mark = ReplyMark { status: Some(self.status), request_id: request_id::of(&self.headers) };
+        tally::update(|tally| tally.last_reply = mark);
     }
 
     /// Has `pace` follow this reply, which it may then end.
@@ -80,6 +90,7 @@ impl Response {
             match self.watchdog.guard("reading the reply", self.body.chunk()).await?? {
                 Some(raw) => {
                     self.watchdog.note_bytes(raw.len() as u64);
+                    tally::update(|tally| tally.bytes_received += raw.len() as u64);
                     if let Some(pace) = &self.pace {
                         pace.note_bytes(raw.len() as u64, self.watchdog.waited());
                     }
@@ -169,6 +180,8 @@ impl Response {
         let (status, wait) = (self.status, wait::requested(&self.headers, self.status));
         let is_named = retry_on.has_status(status) || retry_on.has_text_in(&body);
         let cause = policy::cause_of_status(status, wait, is_named);
+        // A parallel request may have had its reply since.
+        self.note_as_last();
         let mut fault = Fault::with_cause(cause, error.with_server_text(text));
         fault.retry_after = wait;
         fault.invites_login = invites_login;

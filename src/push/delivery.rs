@@ -11,6 +11,7 @@ use super::report::{Report, ReportReader};
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
+use crate::base::tally;
 use crate::fault::policy::Server;
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::pktline::FLUSH;
@@ -55,7 +56,7 @@ impl<'a> Delivery<'a> {
                 PushAction::Look(server) => looked(self.look(server).await),
                 PushAction::LastLook(server, fault) => {
                     self.remote.client.distrust_connections(&fault);
-                    tokio::time::sleep(fault.retry_after.unwrap_or_default()).await;
+                    tally::waiting(tokio::time::sleep(fault.retry_after.unwrap_or_default())).await;
                     looked(self.look(server).await)
                 }
                 PushAction::LookBehindReport(server) => {

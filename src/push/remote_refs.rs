@@ -7,8 +7,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::commands::{Update, Visibility};
 use super::verdict::proves_pushed;
-use crate::base::console;
 use crate::base::error::{Error, Result, fail};
+use crate::base::{console, tally};
 use crate::fault::policy::Server;
 use crate::git::object::ObjectId;
 use crate::smart::{Listing, Remote, Service};
@@ -74,7 +74,7 @@ impl<'a> RemoteRefs<'a> {
                     "the server may still be at work on the push; waiting up to {seconds} seconds for its refs to show it"
                 ));
             }
-            sleep(pause.min(left)).await;
+            tally::waiting(sleep(pause.min(left))).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
             let look = timeout_at(deadline + LAST_LOOK_TIMEOUT, Self::look(remote, updates)).await;
             match look.unwrap_or_else(|_| Err(Error::new("the server did not list its refs in time"))) {

@@ -16,6 +16,7 @@ use super::verdict::Verdict;
 use crate::base::console;
 use crate::base::error::Result;
 use crate::base::spool::Spool;
+use crate::base::tally::{self, FailureClass};
 use crate::fault::{Attempts, Fault, ServerError};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::settings::RetryOn;
@@ -182,7 +183,8 @@ impl<W: Write> Rounds<'_, W> {
         match client.recover(self.attempts.get_or_insert_with(Attempts::new), fault).await {
             Ok(()) => names,
             Err(fault) => {
-                fault.into_error().hints().iter().for_each(console::hint);
+                fault.into_error().report_hints();
+                tally::overrule(FailureClass::Rejected.retryable());
                 HashSet::new()
             }
         }

@@ -8,12 +8,13 @@ use bstr::io::BufReadExt;
 
 use super::verdict::Verdict;
 use crate::base::spool::Spool;
+use crate::base::tally::{self, FailureClass};
 
 /// `None` leaves a ref out, for a later round to report on.
 pub type Verdicts<'a> = HashMap<&'a [u8], Option<&'a Verdict>>;
 
 /// Writes the lines without the blank one that ends them, and says whether any ref failed. Send-pack also lists the
-/// refs that were not pushed, as `no match`, which is no failure.
+/// refs that were not pushed, as `no match`, which is no failure. The result log gets the same news as git.
 pub fn write(
     from_send_pack: &Spool,
     mut verdicts: Verdicts<'_>,
@@ -33,6 +34,11 @@ pub fn write(
         }
         to_git.write_all(line).map(|()| true)
     })?;
+    if verdicts.values().flatten().any(|verdict| **verdict == Verdict::Unknown) {
+        tally::overrule(FailureClass::Unknown.permanent());
+    } else if has_failure {
+        tally::note_failure(FailureClass::Rejected.permanent(), None, None);
+    }
     for (name, verdict) in verdicts {
         let line: &[&[u8]] = match verdict {
             None => continue,

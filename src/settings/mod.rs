@@ -10,6 +10,7 @@ pub mod protocols;
 pub mod proxy;
 pub mod push_parts;
 mod retry;
+mod run;
 pub mod tls;
 pub mod url_match;
 
@@ -31,12 +32,14 @@ use protocols::ProtocolPolicy;
 use proxy::ProxySettings;
 use push_parts::PartSettings;
 pub use retry::{RetryOn, RetrySettings, resume_folders};
+pub use run::RunSettings;
 use tls::TlsSettings;
 
 /// All that is set for one remote. Extra headers and the proxy's URL may hold secrets.
 pub struct Settings {
     pub retry: RetrySettings,
     pub retry_on: RetryOn,
+    pub run: RunSettings,
     /// Where cut packs are kept for a later run, if anywhere.
     pub resume_folder: Option<PathBuf>,
     /// How long connections are kept open for later commands. `None` is off, and it is never zero.
@@ -130,6 +133,7 @@ impl Settings {
         Ok(Self {
             retry,
             retry_on: RetryOn::resolve(&lookup)?,
+            run: RunSettings::resolve(&lookup),
             resume_folder: retry::resume_folder(&lookup)?,
             persist,
             push_parts: PartSettings::resolve(&lookup)?,

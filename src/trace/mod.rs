@@ -3,6 +3,7 @@
 
 pub mod curl;
 pub mod packet;
+pub mod result_log;
 mod target;
 pub mod trace2;
 

@@ -91,19 +91,22 @@ pub fn child_environment() -> impl Iterator<Item = (&'static str, &'static Strin
 #[track_caller]
 pub fn data(key: &str, value: impl Display) {
     if let Some(session) = SESSION.get() {
-        let value = scrub(&value.to_string());
-        let elapsed = session.elapsed();
-        session.emit(Event {
-            name: "data",
-            category: "http",
-            is_timed: true,
-            normal: format!("data {key}:{value}"),
-            perf: format!("{key}:{value}"),
-            fields: json!({
-                "t_rel": elapsed, "nesting": 1, "category": "http", "key": key, "value": value,
-            }),
-        });
+        let text = scrub(&value.to_string());
+        session.emit_data("data", key, &text, json!(text));
     }
+}
+
+/// The same as a `data_json` event. The caller must have scrubbed `value`.
+#[track_caller]
+pub fn data_json(key: &str, value: &Value) {
+    if let Some(session) = SESSION.get() {
+        session.emit_data("data_json", key, &value.to_string(), value.clone());
+    }
+}
+
+/// Whether any target is open.
+pub fn is_in_use() -> bool {
+    SESSION.get().is_some()
 }
 
 /// Only traces `message`. Showing it to the user is left to the caller.
@@ -161,6 +164,20 @@ impl Session {
 
     fn elapsed(&self) -> f64 {
         self.started.elapsed().as_micros() as f64 / 1e6
+    }
+
+    #[track_caller]
+    fn emit_data(&self, name: &str, key: &str, text: &str, value: Value) {
+        self.emit(Event {
+            name,
+            category: "http",
+            is_timed: true,
+            normal: format!("data {key}:{text}"),
+            perf: format!("{key}:{text}"),
+            fields: json!({
+                "t_rel": self.elapsed(), "nesting": 1, "category": "http", "key": key, "value": value,
+            }),
+        });
     }
 
     #[track_caller]

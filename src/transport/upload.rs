@@ -12,8 +12,8 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use crate::base::error::{Context as _, Error, Result};
-use crate::base::lock;
 use crate::base::spool::{READ_BACK, Spool};
+use crate::base::{lock, tally};
 use crate::fault::BodySent;
 use crate::trace::curl::{self, Direction};
 
@@ -303,6 +303,7 @@ impl Body for UploadBody {
                 curl::data(Direction::Send, &chunk);
                 this.left = this.left.map(|left| left.saturating_sub(chunk.len() as u64));
                 state.attempt.sent += chunk.len() as u64;
+                tally::update(|tally| tally.bytes_sent += chunk.len() as u64);
                 state.attempt.completed = (this.left == Some(0)).then(Instant::now);
                 Some(Ok(Frame::data(chunk)))
             }

@@ -50,6 +50,7 @@ mod rate_limits;
 mod real_servers;
 mod redirects;
 mod request_counts;
+mod result_log;
 mod resume;
 mod resume_anywhere;
 mod resume_cost;

@@ -243,6 +243,16 @@ impl Sandbox {
         assert_eq!(leftovers, "");
     }
 
+    /// Takes the lines out of `results`, once there are `count`. A helper may outlive a git that has failed.
+    #[track_caller]
+    pub fn take_results(&self, count: usize) -> Vec<serde_json::Value> {
+        wait_for("the result log", || self.read("results").matches('\n').count() >= count);
+        let text = self.read("results");
+        self.remove("results");
+        assert_eq!(text.lines().count(), count, "{text}");
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     /// The background processes of `http.persist`.
     pub fn keepers(&self) -> Vec<rustix::process::Pid> {
         let keepers = self.processes().into_iter().filter(|(_, line)| line.contains("--keep-connections"));
@@ -310,6 +320,12 @@ impl<'a> Run<'a> {
         self.env(&format!("GIT_CONFIG_KEY_{index}"), key)
             .env(&format!("GIT_CONFIG_VALUE_{index}"), value.to_string())
             .env("GIT_CONFIG_COUNT", (index + 1).to_string())
+    }
+
+    /// With the file that [`Sandbox::take_results`] reads as its `http.resultLog`.
+    pub fn logged(self) -> Self {
+        let log = self.sandbox.path("results");
+        self.config("http.resultLog", log)
     }
 
     /// Retries without waiting in between.

@@ -1,7 +1,7 @@
 //! Who may use a file, whether it has changed, and how much room its disk has.
 
 use std::fs::{self, File, Permissions};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
@@ -51,6 +51,17 @@ pub fn create_new(path: &Path, access: Access) -> io::Result<File> {
         Access::Usual => 0o666,
     };
     File::options().read(true).write(true).create_new(true).mode(mode).open(path)
+}
+
+/// Adds `bytes` in one write, so that they do not mix with another process's. It makes the file if need be, and
+/// fails rather than wait for a pipe's reader.
+pub fn append_at_once(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut file = File::options()
+        .append(true)
+        .create(true)
+        .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
+        .open(path)?;
+    if file.write(bytes)? == bytes.len() { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }
 }
 
 /// One that only this user can enter. It is an error if `path` exists.

@@ -1,0 +1,22 @@
+//! The settings that hold for a whole run, even one that fails on another setting or is handed over.
+
+use std::path::PathBuf;
+
+use super::config::Config;
+use super::lookup::Lookup;
+use crate::base::error::Result;
+
+/// Each is read by itself, so that a bad one does not take the other with it.
+pub struct RunSettings {
+    pub result_log: Result<Option<PathBuf>>,
+}
+
+impl RunSettings {
+    pub fn for_url(config: &Config, url: &[u8]) -> Self {
+        Self::resolve(&Lookup::new(config, b"", url))
+    }
+
+    pub(super) fn resolve(lookup: &Lookup<'_>) -> Self {
+        Self { result_log: lookup.path("http.resultLog", "") }
+    }
+}
