@@ -317,15 +317,15 @@ impl State {
         let prompt = if may_prompt { Prompt::Allowed } else { Prompt::Never };
         let usual = if self.has_met_refusal { "the last login was refused" } else { "a login is needed" };
         let credential = match question.fill(challenges.raw(), prompt, self.occasion.unwrap_or(usual)) {
+            Err(error) if error.is_out_of_time() => {
+                return Err(error.reword(|why| format!("{why} while waiting for a login")));
+            }
             Err(_) if source == Source::Renewal => return Ok(None),
             Err(error) if prompt == Prompt::Never && error.needs_stock_helper().is_none() => {
                 self.notes.push("no credential helper has a credential for this host".into());
                 return Ok(None);
             }
-            filled => filled.map_err(|error| match error.class() {
-                None => error.classified(FailureClass::Auth.permanent()),
-                Some(_) => error,
-            })?,
+            filled => filled.map_err(|error| error.classified(FailureClass::Auth.permanent()))?,
         };
         let part = |name: &str| credential.get(name).cloned().unwrap_or_default();
         let method = match credential.get("credential") {

@@ -114,8 +114,13 @@ impl Error {
         self
     }
 
-    pub fn class(&self) -> Option<FailureClass> {
-        self.classification.map(|classification| classification.class)
+    pub fn classification(&self) -> Option<Classification> {
+        self.classification
+    }
+
+    /// Whether `http.deadline` is why.
+    pub fn is_out_of_time(&self) -> bool {
+        self.classification.is_some_and(|found| found.class == FailureClass::Deadline)
     }
 
     /// Ties it to the last reply so far, unless it has one.

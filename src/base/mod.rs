@@ -2,6 +2,7 @@
 
 pub mod console;
 pub mod date;
+pub mod deadline;
 pub mod error;
 pub mod folders;
 pub mod limits;

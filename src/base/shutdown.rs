@@ -51,7 +51,7 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
     })?;
 
     if !signals.wait_unless_git_goes() {
-        if !signals.wait_at_most(GOODBYE_GRACE) && !IS_FINISHING.load(Ordering::SeqCst) {
+        if !signals.wait_at_most(GOODBYE_GRACE) && !is_finishing() {
             end_now(None);
         }
         signals.wait();
@@ -119,6 +119,11 @@ pub fn begin_finishing() {
     drop(lock(&LEFTOVERS));
 }
 
+/// Whether [`begin_finishing`] has been called.
+pub fn is_finishing() -> bool {
+    IS_FINISHING.load(Ordering::SeqCst)
+}
+
 /// Blocks for up to `limit`, and says whether git has closed our output. It implies [`begin_finishing`].
 pub fn await_goodbye(limit: Duration) -> bool {
     begin_finishing();
@@ -142,6 +147,15 @@ pub fn at_early_end(last_act: fn()) {
 
 /// Cleans up, and then dies of `signal` if there is one.
 pub fn end_now(signal: Option<Signal>) -> ! {
+    end(signal, signal.is_some())
+}
+
+/// Cleans up, prints the hint that a signal would, and exits with 128.
+pub fn end_with_hint() -> ! {
+    end(None, true)
+}
+
+fn end(signal: Option<Signal>, shows_hint: bool) -> ! {
     // Held to the end, so that the work can start nothing new.
     let leftovers = lock(&LEFTOVERS);
     // Newest first: a child stops before the folder that it writes to goes.
@@ -152,7 +166,7 @@ pub fn end_now(signal: Option<Signal>) -> ! {
             Leftover::Path(path) => remove(path),
         }
     }
-    if let (Some(_), Some(hint)) = (signal, &*lock(&EXIT_HINT)) {
+    if let Some(hint) = lock(&EXIT_HINT).as_ref().filter(|_| shows_hint) {
         console::hint(hint);
     }
     AT_EARLY_END.get().inspect(|last_act| last_act());

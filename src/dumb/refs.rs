@@ -43,7 +43,7 @@ impl<'a> RefList<'a> {
     ) -> Result<()> {
         let head = match fetch_listing(client, self.url, "HEAD").await {
             Ok(head) => head,
-            Err(error) if error.is_transient() => return Err(store::failure(self.url, error)),
+            Err(error) if error.may_pass_later() => return Err(store::failure(self.url, error)),
             Err(error) => {
                 console::warning(format_args!("cannot read the remote HEAD: {error}"));
                 Vec::new()

@@ -10,6 +10,7 @@ use super::cause::{BodySent, Cause, Connection, Dial, Reply, ServerError};
 use super::server_errors::limits_anonymous;
 use crate::base::error::Error;
 use crate::base::progress::size;
+use crate::base::tally::FailureClass;
 
 /// With `?`, a plain [`Error`] becomes a permanent fault.
 pub type HttpResult<T> = Result<T, Fault>;
@@ -78,6 +79,19 @@ impl Fault {
         self.cause == cause.into()
     }
 
+    /// Whether `http.deadline` has ended the request, or its tries.
+    pub fn is_out_of_time(&self) -> bool {
+        self.error.is_out_of_time()
+    }
+
+    /// Says that `deadline` is why there is no further try. The cause stays.
+    pub fn cut_short_by(self, deadline: &Error) -> Self {
+        let change = |error: Error| {
+            error.reword(|why| format!("{why}; {deadline}")).classified(FailureClass::Deadline.retryable())
+        };
+        if self.is_out_of_time() { self } else { self.map(change) }
+    }
+
     /// The numbers that the stock helper puts in `RPC failed; ...`, if it has any for this.
     pub fn stock_codes(&self) -> Option<String> {
         let is_upload_cut = self.is(Connection::ReplyCut) && self.body_sent == BodySent::Partial;
@@ -99,6 +113,7 @@ impl Fault {
                 return self.to_string().trim_start_matches("remote error: ").into();
             }
             _ if self.cause.status().is_some() => self.summary(),
+            _ if self.is_out_of_time() => "http.deadline passed".to_owned(),
             Cause::Reply(Reply::Unauthorized) => "authentication failed".to_owned(),
             Cause::Reply(_) | Cause::Dial(Dial::Untrusted) | Cause::Permanent => "push failed".to_owned(),
             Cause::Dial(_) | Cause::Connection(_) => "connection failed".to_owned(),
@@ -113,7 +128,7 @@ impl Fault {
 
     /// Drops the cause, so all that follows from it must be asked first. Only its classification stays.
     pub fn into_error(self) -> Error {
-        match self.classification() {
+        match self.classification().filter(|_| !self.is_out_of_time()) {
             Some(classification) => self.error.classified(classification),
             None => *self.error,
         }

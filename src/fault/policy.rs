@@ -158,6 +158,11 @@ impl Fault {
         self.meaning().is_transient() || self.is_marked_transient()
     }
 
+    /// Whether a later command could do better, even if this one may not try again.
+    pub fn may_pass_later(&self) -> bool {
+        self.is_transient() || self.is_out_of_time()
+    }
+
     /// Whether the server has answered, with a status or its own error, that it will never do this.
     pub fn is_refusal(&self) -> bool {
         matches!(self.cause(), Cause::Reply(Reply::Status(_) | Reply::Said(_))) && !self.is_transient()

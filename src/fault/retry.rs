@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::cause::{Connection, Reply};
 use super::error::{Fault, HttpResult};
 use crate::base::url::Url;
-use crate::base::{console, tally};
+use crate::base::{console, deadline, tally};
 use crate::settings::RetrySettings;
 use crate::trace::trace2;
 
@@ -153,6 +153,11 @@ impl Attempts {
                 format_args!("{complaint} http.maxRetryTime ({asked} > {most} seconds)"),
             );
             return Err(fault);
+        }
+
+        if let Err(deadline) = deadline::check_wait(wait, "for another try") {
+            keys.error("exceeds-deadline");
+            return Err(fault.cut_short_by(&deadline));
         }
 
         self.retries += 1;

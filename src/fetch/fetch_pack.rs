@@ -42,7 +42,8 @@ impl Fetcher<'_> {
             error.report();
             drop(to_child);
             let _ = io::copy(&mut from_child.into_rest(), &mut io::sink());
-            return child.finish().and(Err(Error::already_reported()));
+            let _ = child.finish();
+            return Err(Error::already_reported());
         }
         drop(to_child);
         io::copy(&mut from_child.into_rest(), to_git).map_err(git_is_gone)?;

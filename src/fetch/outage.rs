@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::base::{console, tally};
+use crate::base::{console, deadline, tally};
 use crate::fault::Fault;
 use crate::smart::Remote;
 use crate::trace::trace2;
@@ -23,7 +23,8 @@ impl Outage {
     /// It warns and keeps asking, for `http.maxRetryTime` in all. False means that the server answered at once, or
     /// not in time.
     pub async fn wait_out(&mut self, remote: &Remote, fault: &Fault) -> bool {
-        let left = remote.client.settings.retry.max_wait.saturating_sub(self.waited);
+        let left =
+            remote.client.settings.retry.max_wait.saturating_sub(self.waited).min(deadline::time_left());
         if left.is_zero() {
             return false;
         }

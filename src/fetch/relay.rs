@@ -4,8 +4,8 @@ use std::io::{self, Read, Write};
 
 use super::fetcher::Fetcher;
 use crate::base::error::{Error, Result, fail};
-use crate::base::shutdown;
 use crate::base::spool::Spool;
+use crate::base::{deadline, shutdown};
 use crate::git::command::{git_is_gone, write_to_git};
 use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
 use crate::smart::Service;
@@ -28,7 +28,7 @@ impl Fetcher<'_> {
         to_git.flush().map_err(git_is_gone)?;
 
         let mut from_git = PacketReader::new(from_git);
-        while let Some(mut request) = read_request(&mut from_git)? {
+        while let Some(mut request) = deadline::while_idle(|| read_request(&mut from_git))? {
             let mut reply = ReplyToGit { output: to_git, has_begun: false };
             if let Err(error) = self.answer(service, &mut request, &mut reply).await {
                 self.unanswered = Some(request);

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::process::{Command, Stdio};
 
+use crate::base::deadline;
 use crate::base::error::{Context, Error, Result};
 use crate::base::shutdown::Watched;
 use crate::os::process::ProcessId;
@@ -62,12 +63,12 @@ impl Child {
         pipes::of_child(&mut self.process).ok_or_else(|| Error::new("a child git has no pipes"))
     }
 
-    /// Waits for the end. A git that fails has said why on stderr.
+    /// Waits for the end. A git that fails has said why on stderr, unless the deadline has ended it.
     pub fn finish(mut self) -> Result<()> {
         if self.process.wait().context("cannot wait for git")?.success() {
             Ok(())
         } else {
-            Err(Error::already_reported())
+            deadline::check().and(Err(Error::already_reported()))
         }
     }
 

@@ -17,7 +17,7 @@ use super::command::{Child, git};
 use crate::base::error::{Error, Result, fail};
 use crate::base::secret::{Login, Secret};
 use crate::base::url::{Url, UrlParts};
-use crate::base::{console, lock};
+use crate::base::{console, deadline, lock};
 use crate::os::text;
 
 /// The passwords of this run that the user may have been asked for, and that are not known to be wrong.
@@ -102,6 +102,7 @@ impl Credential {
     /// Blocks on `git credential fill`, which may prompt, and fails if that gives no credential. If there must be no
     /// prompt and a helper takes long, the user is told the `reason` for asking it.
     pub fn fill(self, challenges: &[Vec<u8>], prompt: Prompt, reason: &str) -> Result<Self> {
+        deadline::check()?;
         let mut question = self.without(&["capability[]", "password", "credential", "continue"]);
         question
             .attributes

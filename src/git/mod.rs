@@ -5,6 +5,7 @@ pub mod command;
 pub mod credential;
 pub mod hasher;
 pub mod id_table;
+pub mod lineage;
 pub mod local_objects;
 pub mod object;
 pub mod object_reader;

@@ -10,7 +10,7 @@ use super::command::Command;
 use super::options::{OptionReply, Options};
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::spool::Spool;
-use crate::base::tally;
+use crate::base::{deadline, tally};
 use crate::git::command::{buffered, git_is_gone, write_to_git};
 use crate::git::object::ObjectId;
 use crate::git::pktline::{PacketReader, write_line};
@@ -56,7 +56,7 @@ impl Conversation {
         loop {
             self.to_git.flush().map_err(git_is_gone)?;
             self.pending.clear()?;
-            let Some(line) = self.read_line()? else {
+            let Some(line) = deadline::while_idle(|| self.read_line())? else {
                 return Ok(None);
             };
             match Command::parse(&line) {

@@ -9,11 +9,11 @@ use std::process::{Command, Stdio};
 
 use super::conversation::Conversation;
 use super::relisting::refusal_if_moved;
-use crate::base::console;
 use crate::base::error::{Context, Error, Result, fail};
 use crate::base::shutdown::{self, Watched};
 use crate::base::spool::Spool;
 use crate::base::tally::{self, FailureClass};
+use crate::base::{console, deadline};
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
 use crate::git::pktline::{Packet, PacketReader};
 use crate::git::stock_helper::StockHelper;
@@ -59,6 +59,11 @@ pub fn hand_over(
     let status = child.wait().context("cannot wait for git's own helper")?;
     match status.code() {
         Some(code) => Ok(code as u8),
+        None if deadline::check().is_err() => {
+            let error = deadline::abandoned();
+            error.classification().into_iter().for_each(tally::overrule);
+            Err(error)
+        }
         None => shutdown::end_now(Signal::behind(status)),
     }
 }

@@ -15,8 +15,9 @@ use std::time::Instant;
 
 use crate::base::error::{Error, Result};
 use crate::base::url::{Url, UrlParts};
-use crate::base::{VERSION, block_on, console, shutdown};
+use crate::base::{VERSION, block_on, console, deadline, shutdown};
 use crate::git::credential::Prompt;
+use crate::git::lineage;
 use crate::http::Client;
 use crate::persist::keeper;
 use crate::persist::place::KEEPER_FLAG;
@@ -54,10 +55,12 @@ pub fn main() -> ExitCode {
         let outcome = run(started, &remote, url.as_ref());
         shutdown::begin_finishing();
         let code = outcome.unwrap_or_else(|error| {
+            let error = deadline::blame(error);
             trace2::error(&error);
             error.report();
             128
         });
+        deadline::kill_stragglers();
         result_log::finish();
         trace2::exit(code);
         code
@@ -85,9 +88,13 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     trace2::start(started, &config.git_version, |name| config.trace2(name));
     curl::info(format_args!("git-remote-https {VERSION}"));
 
-    let RunSettings { result_log: log } = RunSettings::for_url(&config, &written);
+    let RunSettings { result_log: log, deadline: limit } = RunSettings::for_url(&config, &written);
     let log = log.inspect_err(|error| console::warning(format_args!("ignoring http.resultLog: {error}")));
     result_log::start(started, &written, log.unwrap_or_default());
+    if let Some(limit) = limit? {
+        let spent = lineage::time_since_first_helper().unwrap_or_default().max(started.elapsed());
+        deadline::start(limit, spent).map_err(|cause| Error::of_start("a thread", &cause))?;
+    }
 
     let policy = HandOver::for_url(&config, &written)?;
     let mut settings_used = None;

@@ -11,8 +11,8 @@ use super::response::Response;
 use super::rival::Alarm;
 use super::watchdog::{Timeouts, Watchdog};
 use crate::auth::{Authenticator, Round};
-use crate::base::console;
 use crate::base::url::Url;
+use crate::base::{console, deadline};
 use crate::dial::ProxySession;
 use crate::fault::{Attempts, HttpResult};
 use crate::settings::Settings;
@@ -68,6 +68,7 @@ impl Client {
         attempts: &Attempts,
         alarm: Option<Alarm>,
     ) -> HttpResult<Answered> {
+        deadline::check()?;
         if let Some(upload) = request.upload() {
             upload.begin_attempt().await?;
         }
@@ -101,7 +102,8 @@ impl Client {
         let Settings { network, retry, .. } = &*self.settings;
         let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
         let mut watchdog = Watchdog::new(timeouts, request.upload().cloned()).with_alarm(alarm);
-        let outcome = channel.exchange(request, url, headers, &mut watchdog).await;
+        let outcome =
+            deadline::bound(Box::pin(channel.exchange(request, url, headers, &mut watchdog))).await?;
         let outcome = outcome.map(|(head, body)| Response::new(head, body, url.clone(), watchdog));
         let response = if retry.is_on() { self.portal.screen(request, origin, outcome)? } else { outcome? };
         if let Some(jar) = jar {

@@ -12,6 +12,7 @@ use super::decode::Decoder;
 use super::pace::Pace;
 use super::request_id;
 use super::watchdog::Watchdog;
+use crate::base::deadline;
 use crate::base::error::Error;
 use crate::base::limits::ERROR_BODY;
 use crate::base::tally::{self, ReplyMark};
@@ -87,7 +88,7 @@ impl Response {
             if let Some(pace) = &self.pace {
                 pace.check()?;
             }
-            match self.watchdog.guard("reading the reply", self.body.chunk()).await?? {
+            match deadline::bound(self.watchdog.guard("reading the reply", self.body.chunk())).await??? {
                 Some(raw) => {
                     self.watchdog.note_bytes(raw.len() as u64);
                     tally::update(|tally| tally.bytes_received += raw.len() as u64);

@@ -8,5 +8,6 @@ mod unix;
 
 #[cfg(unix)]
 pub use unix::{
-    confinement, files, http_client, ipc, libraries, locks, pipes, process, signals, system, text, users,
+    confinement, files, http_client, ipc, libraries, locks, pipes, process, process_tree, signals, system,
+    text, users,
 };

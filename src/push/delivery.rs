@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::commands::{Commands, Update};
 use super::machine::{Inquiry, PushAction, PushEvent, PushMachine};
@@ -11,7 +12,7 @@ use super::report::{Report, ReportReader};
 use super::verdict::{Evidence, LastTry, Verdict, names_a_rule, verdict};
 use crate::base::error::{Error, Result};
 use crate::base::spool::Spool;
-use crate::base::tally;
+use crate::base::{deadline, tally};
 use crate::fault::policy::Server;
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::pktline::FLUSH;
@@ -56,8 +57,7 @@ impl<'a> Delivery<'a> {
                 PushAction::Look(server) => looked(self.look(server).await),
                 PushAction::LastLook(server, fault) => {
                     self.remote.client.distrust_connections(&fault);
-                    tally::waiting(tokio::time::sleep(fault.retry_after.unwrap_or_default())).await;
-                    looked(self.look(server).await)
+                    looked(self.look_after(fault.retry_after.unwrap_or_default(), server).await)
                 }
                 PushAction::LookBehindReport(server) => {
                     looked(self.look_behind(report.as_ref(), server).await)
@@ -148,6 +148,12 @@ impl<'a> Delivery<'a> {
     async fn look(&mut self, server: Server) -> Result<RemoteRefs<'a>> {
         RemoteRefs::watch(self.remote, &self.commands.updates, server, |_| !self.commands.is_harmless_twice)
             .await
+    }
+
+    async fn look_after(&mut self, wait: Duration, server: Server) -> Result<RemoteRefs<'a>> {
+        deadline::check_wait(wait, "to list the server's refs")?;
+        tally::waiting(tokio::time::sleep(wait)).await;
+        self.look(server).await
     }
 
     async fn look_behind(&mut self, report: Option<&Report>, server: Server) -> Result<RemoteRefs<'a>> {

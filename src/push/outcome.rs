@@ -163,7 +163,7 @@ impl Conclusion {
         let answered = self.outcomes.iter().filter(|one| one.result.is_ok() && one.inquiry.is_none());
         let left_out = answered.flat_map(|one| &one.refs).filter(|one| one.verdict == Verdict::Unknown);
         let unknown = self.verdicts.iter().filter(|verdict| **verdict == Verdict::Unknown);
-        unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::is_transient))
+        unknown.count() > left_out.count() || (has_failed && self.faults().any(Fault::may_pass_later))
     }
 
     /// Prints what the refs' statuses leave unsaid. `setting` chooses the hint for a push that was too large.

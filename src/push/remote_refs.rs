@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::commands::{Update, Visibility};
 use super::verdict::proves_pushed;
 use crate::base::error::{Error, Result, fail};
-use crate::base::{console, tally};
+use crate::base::{console, deadline, tally};
 use crate::fault::policy::Server;
 use crate::git::object::ObjectId;
 use crate::smart::{Listing, Remote, Service};
@@ -19,6 +19,8 @@ const LONGEST_WATCH: Duration = Duration::from_secs(60);
 const SHORT_WATCH: Duration = Duration::from_secs(10);
 /// How long past the end of the watch a look may take.
 const LAST_LOOK_TIMEOUT: Duration = Duration::from_secs(15);
+/// The watch ends this long before `http.deadline`.
+const TIME_TO_LOOK: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -54,6 +56,7 @@ impl<'a> RemoteRefs<'a> {
             Server::ProbablyDone => SHORT_WATCH,
             Server::MayBeAtWork => LONGEST_WATCH,
         });
+        let longest = longest.min(deadline::time_left().saturating_sub(TIME_TO_LOOK));
         let deadline = Instant::now() + longest;
         let mut pause = FIRST_PAUSE;
         let mut remote_refs = Self::look(remote, updates).await?;

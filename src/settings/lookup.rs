@@ -215,6 +215,22 @@ impl Value {
             .ok_or_else(|| self.bad("numeric").hint("use a whole number, which may end in k, m or g"))
     }
 
+    /// Seconds, or a number with `s`, `m` or `h`. `None` for zero, or a word that turns a setting off.
+    pub fn time(&self) -> Result<Option<Duration>> {
+        if self.is_off() {
+            return Ok(None);
+        }
+        let time = parse_time(&self.string()?);
+        let time =
+            time.ok_or_else(|| self.bad("time").hint("give seconds, or a time such as 90s, 10m or 1h"))?;
+        Ok(Some(time).filter(|time| !time.is_zero()))
+    }
+
+    /// Whether it is empty, zero, or one of git's words for false.
+    pub fn is_off(&self) -> bool {
+        self.boolean().is_ok_and(|is_on| !is_on)
+    }
+
     /// An unknown word gets a warning and counts as not set, as in the stock helper.
     pub fn one_of<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
         let chosen = choices.iter().find(|(word, _)| self.is(word));
@@ -249,10 +265,25 @@ impl Value {
         }
     }
 
-    fn bad(&self, kind: &str) -> Error {
+    /// The error for a value that is not of this `kind`.
+    pub fn bad(&self, kind: &str) -> Error {
         let given = self.bytes.as_deref().unwrap_or_default().as_bstr();
         Error::new(format!("bad {kind} config value '{given}' for '{}' in {}", self.name, self.source))
     }
+}
+
+/// A decimal number and a unit. The unit is seconds if it is left out.
+pub fn parse_time(text: &str) -> Option<Duration> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = match unit {
+        "" | "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+        "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+        "h" | "hr" | "hour" | "hours" => 3600.0,
+        _ => return None,
+    };
+    let seconds = number.trim().parse::<f64>().ok()? * unit;
+    Duration::try_from_secs_f64(seconds.min(LONGEST_SECONDS as f64)).ok()
 }
 
 /// Decimal, octal or hex, with an optional k, m or g.
@@ -274,7 +305,27 @@ fn parse_number(text: &[u8]) -> Option<i64> {
 
 #[cfg(test)]
 mod tests {
-    use super::parse_number;
+    use super::{parse_number, parse_time};
+
+    #[test]
+    fn a_time_is_seconds_unless_it_has_a_unit() {
+        for (text, millis) in [
+            ("90", Some(90_000)),
+            ("010", Some(10_000)),
+            ("0.5", Some(500)),
+            ("10m", Some(600_000)),
+            (" 1.5 H ", Some(5_400_000)),
+            ("99999999999999999999h", Some(i32::MAX as u128 * 1000)),
+            ("-1", None),
+            ("m", None),
+            ("nan", None),
+            ("1e3", None),
+            ("5k", None),
+            ("1m30s", None),
+        ] {
+            assert_eq!(parse_time(text).map(|time| time.as_millis()), millis, "{text}");
+        }
+    }
 
     #[test]
     fn numbers_follow_git_and_never_overflow() {

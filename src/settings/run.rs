@@ -1,6 +1,7 @@
 //! The settings that hold for a whole run, even one that fails on another setting or is handed over.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::config::Config;
 use super::lookup::Lookup;
@@ -9,6 +10,7 @@ use crate::base::error::Result;
 /// Each is read by itself, so that a bad one does not take the other with it.
 pub struct RunSettings {
     pub result_log: Result<Option<PathBuf>>,
+    pub deadline: Result<Option<Duration>>,
 }
 
 impl RunSettings {
@@ -17,6 +19,9 @@ impl RunSettings {
     }
 
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Self {
-        Self { result_log: lookup.path("http.resultLog", "") }
+        Self {
+            result_log: lookup.path("http.resultLog", ""),
+            deadline: lookup.config("http.deadline").map_or(Ok(None), |value| value.time()),
+        }
     }
 }

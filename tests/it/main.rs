@@ -15,6 +15,7 @@ mod conversation;
 mod cookies;
 mod cures;
 mod cut_case;
+mod deadline;
 mod doctor;
 mod download;
 mod dumb;

@@ -8,6 +8,7 @@ pub mod libraries;
 pub mod locks;
 pub mod pipes;
 pub mod process;
+pub mod process_tree;
 pub mod signals;
 pub mod system;
 pub mod text;
