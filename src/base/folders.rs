@@ -9,9 +9,16 @@ use crate::os::{files, system, users};
 /// Ours in the temporary folder, where somebody else may have taken the name first.
 /// This only names it: [`claim`] it before use.
 pub fn temporary() -> PathBuf {
-    let ours_in = |folder: &Path| folder.join(format!("git-remote-https-{}", system::user_tag()));
-    let named = ours_in(&std::env::temp_dir());
-    if may_be_made(&named) { named } else { ours_in(users::SHARED_TEMPORARY_FOLDER.as_ref()) }
+    Some(ours_in(&std::env::temp_dir())).filter(|named| may_be_made(named)).unwrap_or_else(meeting_place)
+}
+
+/// Like [`temporary`], but the same for all of this user's commands, whatever their `HOME` and `TMPDIR`.
+pub fn meeting_place() -> PathBuf {
+    ours_in(users::SHARED_TEMPORARY_FOLDER.as_ref())
+}
+
+fn ours_in(folder: &Path) -> PathBuf {
+    folder.join(format!("git-remote-https-{}", system::user_tag()))
 }
 
 /// [`places::cache`], but for root with another user's home. That gets [`temporary`], which this then makes.

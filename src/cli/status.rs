@@ -102,15 +102,11 @@ pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
             },
         ),
         ("http.pushPartRef", "", settings.push_parts.namespace.clone()),
-        (
-            "http.deadline",
-            "",
-            settings.run.deadline.clone()?.map_or("off".into(), |time| time.as_secs_f64().to_string()),
-        ),
+        ("http.deadline", "", settings.deadline.map_or("off".into(), |time| time.as_secs_f64().to_string())),
         (
             "http.resultLog",
             "",
-            settings.run.result_log.clone()?.map_or("none".into(), |path| path.display().to_string()),
+            settings.result_log.as_ref().map_or("none".into(), |path| path.display().to_string()),
         ),
         ("http.stockHelper", "GIT_HTTP_STOCK_HELPER", settings.hand_over.name().into()),
     ] {

@@ -199,6 +199,18 @@ impl Fault {
         )
     }
 
+    /// Whether any other command's request would fail too. Once the host `has_served` this one, a gateway's failure
+    /// may come of what was asked. A host that names a wait is only busy.
+    pub fn shows_host_down(&self, has_served: bool) -> bool {
+        use Meaning::*;
+        self.retry_after.is_none()
+            && match self.meaning() {
+                Unreachable | Unavailable => true,
+                Broken | BadGateway | OriginLost | GatewayTimeout => !has_served,
+                _ => false,
+            }
+    }
+
     /// Whether what took the connection has failed to show that it is the server.
     pub fn may_be_stranger(&self) -> bool {
         matches!(self.cause(), Cause::Dial(Dial::Untrusted | Dial::PinMismatch | Dial::NotTls))

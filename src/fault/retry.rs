@@ -13,6 +13,8 @@ use crate::trace::trace2;
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 /// Quotas are mostly for a minute, and five waits that double from this outlast one whatever their jitter.
 const FIRST_BACK_OFF_IF_BUSY: Duration = Duration::from_secs(4);
+/// What a try that is put off must have left of `http.deadline`.
+const TIME_TO_TRY: Duration = Duration::from_secs(1);
 
 /// The history of one request, carried through every layer that may repeat it.
 pub struct Attempts {
@@ -21,6 +23,8 @@ pub struct Attempts {
     retries: u32,
     /// Those of the retries for which the server has named a wait.
     named_waits: u32,
+    /// Those of the retries that were left out, while another command tried the host.
+    skipped: u32,
     free_tries: u32,
     stalls: u32,
     has_dropped_reply: bool,
@@ -43,6 +47,7 @@ impl Attempts {
             started: Instant::now(),
             retries: 0,
             named_waits: 0,
+            skipped: 0,
             free_tries: 0,
             stalls: 0,
             has_dropped_reply: false,
@@ -123,7 +128,7 @@ impl Attempts {
         if self.retries >= settings.max_retries {
             keys.error("retries-exhausted");
             self.is_exhausted = true;
-            let tries = u64::from(self.retries) + 1;
+            let tries = u64::from(self.retries - self.skipped) + 1;
             let seconds = self.started.elapsed().as_secs();
             return Err(fault.hint(format!(
                 "gave up after {tries} tries and {seconds} seconds; a higher http.maxRetries keeps trying"
@@ -175,6 +180,23 @@ impl Attempts {
             settings.max_retries,
         ));
         Ok(wait)
+    }
+
+    /// Leaves out the try that is due, as if it had met `fault` again, and says how long to wait for the next.
+    /// `None` if there would be no next, so that this one must be made.
+    pub fn skip(&mut self, settings: &RetrySettings, fault: &Fault) -> Option<Duration> {
+        let (Delay::Requested(wait) | Delay::Configured(wait) | Delay::BackOff(wait)) =
+            self.delay(settings, fault, fastrand::f64());
+        let has_next = self.retries < settings.max_retries && wait + TIME_TO_TRY < deadline::time_left();
+        (has_next && !wait.is_zero()).then(|| {
+            (self.retries, self.skipped) = (self.retries + 1, self.skipped + 1);
+            wait
+        })
+    }
+
+    /// Gives back the last `count` retries that were skipped.
+    pub fn refund(&mut self, count: u32) {
+        (self.retries, self.skipped) = (self.retries - count, self.skipped - count);
     }
 
     /// `chance`, from 0 to 1, spreads a back-off over its upper half, so that a fleet drifts apart.

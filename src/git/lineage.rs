@@ -20,6 +20,31 @@ fn is_git(process: &Process) -> bool {
     process.name == b"git"
 }
 
+/// Who talks to this helper, and who may be waiting for that one. Each is named by a [`Process::tag`].
+#[derive(Default)]
+pub struct Lineage {
+    /// The git that reads what this helper writes, or else this helper.
+    pub reader: String,
+    /// The gits and helpers above that.
+    pub elders: Vec<String>,
+}
+
+impl Lineage {
+    pub fn find() -> Self {
+        let Some(own) = Process::own() else {
+            return Self::default();
+        };
+        let mut above = own.ancestors().peekable();
+        // `git remote-https` only starts the helper, and waits for it.
+        above.next_if(|parent| {
+            is_git(parent) && parent.arguments().first().is_some_and(|word| word.starts_with(b"remote-"))
+        });
+        let reader = above.next_if(is_git).unwrap_or(own).tag();
+        let elders = above.filter(|process| process.name.starts_with(b"git")).map(|process| process.tag());
+        Self { reader, elders: elders.collect() }
+    }
+}
+
 /// The git that the user or a tool has started.
 fn command() -> Option<Process> {
     // One such as `git cat-file --batch` serves a program for as long as that runs.

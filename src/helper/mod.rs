@@ -88,7 +88,7 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     trace2::start(started, &config.git_version, |name| config.trace2(name));
     curl::info(format_args!("git-remote-https {VERSION}"));
 
-    let RunSettings { result_log: log, deadline: limit } = RunSettings::for_url(&config, &written);
+    let RunSettings { result_log: log, deadline: limit, quota } = RunSettings::for_url(&config, &written);
     let log = log.inspect_err(|error| console::warning(format_args!("ignoring http.resultLog: {error}")));
     result_log::start(started, &written, log.unwrap_or_default());
     if let Some(limit) = limit? {
@@ -124,5 +124,6 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     if git.pending.is_empty() && git.next_command()?.is_none() {
         return Ok(1);
     }
+    quota?.warn_of_bypass("git's own HTTP helper");
     hand_over(&stock_helper, error.needs_stock_helper().unwrap_or_default(), git, settings_used.as_deref())
 }

@@ -32,6 +32,7 @@ pub fn push(remote: &Remote, options: &Options, refspecs: &[Vec<u8>], to_git: &m
     }
     command.arg(url).args(refspecs.iter().map(|refspec| text::from_git(refspec)));
 
+    remote.client.settings.quota.warn_of_bypass("a WebDAV push");
     let mut child = Child::start(&mut command)?;
     let (_, mut statuses) = child.pipes()?;
     std::io::copy(&mut statuses, to_git).map_err(git_is_gone)?;

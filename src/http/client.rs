@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use http::HeaderValue;
-use tokio::time::Instant;
 
+use super::admission::Admission;
 use super::connections::Connections;
 use super::cookies::CookieJar;
 use super::logins::Logins;
@@ -14,9 +14,10 @@ use super::portal::PortalWatch;
 use super::request::{Purpose, Request};
 use super::response::Response;
 use super::rival::Rivalry;
+use super::waiting::Waiting;
+use crate::base::console;
 use crate::base::error::Result;
 use crate::base::url::{Origin, Url, UserInfo};
-use crate::base::{console, tally};
 use crate::fault::policy::{Situation, Step};
 use crate::fault::{Attempts, Fault, Http2, HttpResult, Reply};
 use crate::git::credential::Prompt;
@@ -40,8 +41,8 @@ pub struct Client {
     pub(super) repository: Url,
     /// The origin of that.
     pub(super) home: Origin,
-    /// All requests wait for this, so that parallel ones share a cool-down.
-    not_before: Cell<Option<Instant>>,
+    pub admission: Rc<Admission>,
+    pub(super) waiting: Waiting,
     pub(super) has_warned_of_downgrade: Cell<bool>,
     /// Whether the command lasts longer than the stock helper's would, and so may outlive its login.
     pub(super) is_prolonged: Cell<bool>,
@@ -75,10 +76,11 @@ impl Client {
             pace: Rc::new(Pace::new(settings.retry.new_connection_after())),
             rivalry: Rivalry::new(settings.retry.new_connection_after()),
             portal: PortalWatch::default(),
+            admission: Rc::new(Admission::new(&settings.quota)),
             settings,
             repository: url.clone(),
             home,
-            not_before: Cell::default(),
+            waiting: Waiting::default(),
             has_warned_of_downgrade: Cell::default(),
             is_prolonged: Cell::default(),
             challenger: RefCell::default(),
@@ -191,24 +193,11 @@ impl Client {
         if fault.is(Http2::Refused) && self.settings.network.version.is_none() {
             self.connections.leave_http2();
         }
-        let (is_rate_limit, named_wait) = (fault.is_rate_limit(), fault.retry_after);
-        let wait = attempts.spend(&self.settings.retry, fault, &self.repository)?;
-        let until = Instant::now() + wait;
+        let wait = attempts.spend(&self.settings.retry, fault.clone(), &self.repository)?;
         self.note_prolonged();
-        if let Some(keeper) = self.connections.keeper().filter(|_| is_rate_limit) {
-            keeper.hold_back(named_wait.unwrap_or(wait)).await;
-        }
-        self.not_before.set(self.not_before.get().max(Some(until)));
-        self.cool_down().await;
+        let keeper = self.connections.keeper_if_any();
+        Box::pin(self.waiting.sit_out(wait, &fault, attempts, &self.settings.retry, keeper)).await;
         Ok(())
-    }
-
-    pub(super) async fn cool_down(&self) {
-        while let Some(until) = self.not_before.get()
-            && until > Instant::now()
-        {
-            tally::waiting(tokio::time::sleep_until(until)).await;
-        }
     }
 
     /// Lets go of the connections, or the HTTP version, that `fault` speaks against.

@@ -92,6 +92,11 @@ impl Connections {
         self.keeper.as_ref().filter(|keeper| keeper.is_in_use())
     }
 
+    /// The same, even after this run has left it.
+    pub(super) fn keeper_if_any(&self) -> Option<&Rc<KeeperClient>> {
+        self.keeper.as_ref()
+    }
+
     /// What the keeper needs to connect as we would. We have loaded the same files by now, so
     /// nothing is shared with a command that could not have connected.
     fn spec(&self, route: &Route) -> Result<Spec> {

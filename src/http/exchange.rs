@@ -15,6 +15,7 @@ use crate::base::url::Url;
 use crate::base::{console, deadline};
 use crate::dial::ProxySession;
 use crate::fault::{Attempts, HttpResult};
+use crate::persist::SharedRoute;
 use crate::settings::Settings;
 use crate::trace::{curl, trace2};
 
@@ -81,6 +82,8 @@ impl Client {
         let guards_early_reply = request.purpose == Purpose::Write && attempts.free_tries() > 0;
         let channel = self.connections.to(origin.clone(), guards_early_reply)?;
 
+        self.waiting.note_host(channel.shared.as_ref().map(SharedRoute::host));
+
         let method = request.method();
         let server = self.logins.at(url);
         let (authorization, server_round) =
@@ -102,10 +105,19 @@ impl Client {
         let Settings { network, retry, .. } = &*self.settings;
         let timeouts = Timeouts::choose(network.low_speed, retry.is_on(), request.purpose, attempts.stalls());
         let mut watchdog = Watchdog::new(timeouts, request.upload().cloned()).with_alarm(alarm);
-        let outcome =
-            deadline::bound(Box::pin(channel.exchange(request, url, headers, &mut watchdog))).await?;
+        let outcome = deadline::bound(Box::pin(channel.exchange(
+            request,
+            url,
+            headers,
+            &self.admission,
+            &mut watchdog,
+        )))
+        .await?;
         let outcome = outcome.map(|(head, body)| Response::new(head, body, url.clone(), watchdog));
         let response = if retry.is_on() { self.portal.screen(request, origin, outcome)? } else { outcome? };
+        if response.is_success() {
+            self.waiting.note_success(self.connections.keeper_if_any()).await;
+        }
         if let Some(jar) = jar {
             jar.borrow_mut().accept(url, &response.headers);
         }

@@ -66,7 +66,7 @@ impl Client {
         // A credential that got us a redirect is proven only once the redirect leads somewhere.
         let mut passed: Vec<(Rc<Authenticator>, Round)> = Vec::new();
         loop {
-            self.cool_down().await;
+            self.waiting.cool_down().await;
             let base = request.base_at(url).unwrap_or_else(|| url.clone());
             let Answered { response, server, proxy } =
                 match self.exchange(request, url, &base, attempts).await {

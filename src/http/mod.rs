@@ -1,6 +1,7 @@
 //! HTTP for the layers above: one [`Client::send`] that retries, follows redirects, authenticates
 //! and keeps cookies. It knows nothing of git's protocol.
 
+mod admission;
 mod advice;
 mod channel;
 mod client;
@@ -14,11 +15,13 @@ mod headers;
 mod logins;
 mod pace;
 mod portal;
+mod quota;
 mod redirect;
 mod request;
 mod request_id;
 mod response;
 mod rival;
+mod waiting;
 mod watchdog;
 
 pub use client::Client;

@@ -52,6 +52,19 @@ pub enum ToKeeper {
         caller: Caller,
         time: Duration,
     },
+    /// Answered with only [`Frame::End`]. The command means to try again after `wait`.
+    HostIsDown {
+        host: Host,
+        command: BorrowerId,
+        wait: Duration,
+    },
+    /// Answered with only [`Frame::End`].
+    HostIsUp(Host),
+    /// Answered with a `Role`.
+    WhoProbes {
+        host: Host,
+        command: BorrowerId,
+    },
     /// Answered with a `State`.
     Describe,
 }
@@ -63,6 +76,36 @@ pub struct BorrowerId(pub u64);
 /// A digest of a host, and of all by which it tells one client from another: the login, and the proxy.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Caller(pub String);
+
+/// A digest of a host, and of the proxy through which it is reached.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Host(pub String);
+
+/// A command's part while a host is down.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Role {
+    Prober,
+    Follower,
+}
+
+/// What the keeper may hold a request back for.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Heeds {
+    /// The command has had its `Wait`.
+    Nothing,
+    /// The command knows the host's rate, and keeps to it by itself.
+    CoolDown,
+    CoolDownAndPace,
+}
+
+/// How long a request will be held back, if nothing changes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Forecast {
+    /// For which the host has asked.
+    pub cool_down: Duration,
+    /// In all, with the turns of those ahead.
+    pub wait: Duration,
+}
 
 /// Answered with `Wait`, `Full` or `Unfit`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any
 /// point, and an `End` before `Connected` means that connecting took too long.
@@ -76,11 +119,11 @@ pub struct RelayedRequest {
     pub distrust: u32,
     /// Whether it may be sent twice, and so may find out whether a kept connection lives.
     pub is_safe: bool,
+    pub host: Host,
     pub caller: Caller,
     /// False while the origin may be a piece of a password.
     pub may_show_origin: bool,
-    /// False once the command has had its `Wait`.
-    pub heeds_cool_down: bool,
+    pub heeds: Heeds,
     pub method: String,
     /// Must be of the spec's origin. Its query may hold a token.
     pub url: String,
@@ -110,8 +153,10 @@ pub enum FromKeeper {
     Full,
     /// Why the keeper cannot stand in for this command.
     Unfit(String),
-    /// Nothing was sent, since the host has asked this caller to wait. An `End` follows if that is over early.
-    Wait(Duration),
+    /// Nothing was sent, since the host has refused this caller lately. An `End` follows when its turn has come.
+    Wait(Forecast),
+    /// `None` if the host is not known to be down.
+    Role(Option<Role>),
     /// The request has its connection, and its body may follow.
     Connected {
         is_http2: bool,

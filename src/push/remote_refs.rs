@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use super::commands::{Update, Visibility};
 use super::verdict::proves_pushed;
@@ -79,8 +79,10 @@ impl<'a> RemoteRefs<'a> {
             }
             tally::waiting(sleep(pause.min(left))).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
-            let look = timeout_at(deadline + LAST_LOOK_TIMEOUT, Self::look(remote, updates)).await;
-            match look.unwrap_or_else(|_| Err(Error::new("the server did not list its refs in time"))) {
+            let (admission, limit) =
+                (remote.client.admission.clone(), deadline + LAST_LOOK_TIMEOUT - Instant::now());
+            let look = admission.timeout(limit, Self::look(remote, updates)).await;
+            match look.unwrap_or_else(|| Err(Error::new("the server did not list its refs in time"))) {
                 Ok(later) => remote_refs.add(later),
                 Err(error) if remote_refs.is_unchanged() => return Err(error),
                 Err(_) => return Ok(remote_refs),

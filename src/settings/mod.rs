@@ -9,6 +9,7 @@ pub mod network;
 pub mod protocols;
 pub mod proxy;
 pub mod push_parts;
+mod quota;
 mod retry;
 mod run;
 pub mod tls;
@@ -31,6 +32,7 @@ use network::NetworkSettings;
 use protocols::ProtocolPolicy;
 use proxy::ProxySettings;
 use push_parts::PartSettings;
+pub use quota::QuotaSettings;
 pub use retry::{RetryOn, RetrySettings, resume_folders};
 pub use run::RunSettings;
 use tls::TlsSettings;
@@ -39,7 +41,9 @@ use tls::TlsSettings;
 pub struct Settings {
     pub retry: RetrySettings,
     pub retry_on: RetryOn,
-    pub run: RunSettings,
+    pub deadline: Option<Duration>,
+    pub result_log: Option<PathBuf>,
+    pub quota: QuotaSettings,
     /// Where cut packs are kept for a later run, if anywhere.
     pub resume_folder: Option<PathBuf>,
     /// How long connections are kept open for later commands. `None` is off, and it is never zero.
@@ -129,11 +133,14 @@ impl Settings {
         let lookup = Lookup::new(config, remote, url);
         let max_requests = lookup.number("http.maxRequests", "GIT_HTTP_MAX_REQUESTS")?;
         let retry = RetrySettings::resolve(&lookup)?;
+        let RunSettings { result_log, deadline, quota } = RunSettings::resolve(&lookup);
         let persist = lookup.seconds("http.persist", "")?.filter(|time| !time.is_zero());
         Ok(Self {
             retry,
             retry_on: RetryOn::resolve(&lookup)?,
-            run: RunSettings::resolve(&lookup),
+            quota: quota?,
+            deadline: deadline?,
+            result_log: result_log.unwrap_or_default(),
             resume_folder: retry::resume_folder(&lookup)?,
             persist,
             push_parts: PartSettings::resolve(&lookup)?,

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use super::config::Config;
 use super::lookup::Lookup;
+use super::quota::QuotaSettings;
 use crate::base::error::Result;
 
 /// Each is read by itself, so that a bad one does not take the other with it.
 pub struct RunSettings {
     pub result_log: Result<Option<PathBuf>>,
     pub deadline: Result<Option<Duration>>,
+    pub quota: Result<QuotaSettings>,
 }
 
 impl RunSettings {
@@ -21,6 +23,7 @@ impl RunSettings {
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Self {
         Self {
             result_log: lookup.path("http.resultLog", ""),
+            quota: QuotaSettings::resolve(lookup),
             deadline: lookup.config("http.deadline").map_or(Ok(None), |value| value.time()),
         }
     }

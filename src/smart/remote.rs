@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use tokio::time::timeout;
-
 use super::service::Service;
 use crate::base::error::{Error, Result};
 use crate::base::url::Url;
@@ -42,10 +40,10 @@ impl Remote {
     pub async fn knock(&self, withholds_login: bool) -> HttpResult<()> {
         let discovery = self.discovery_request(Service::UploadPack, 2)?;
         let request = Request { purpose: Purpose::Knock, withholds_login, ..discovery };
-        let outcome =
-            timeout(KNOCK_TIMEOUT, self.client.send_without_backoff(&request, &mut Attempts::new())).await;
-        let mut response = outcome
-            .unwrap_or_else(|_| Err(Fault::new(Connection::Stall, "the server is silent")))
+        let mut attempts = Attempts::new();
+        let sending = self.client.send_without_backoff(&request, &mut attempts);
+        let mut response = (self.client.admission.timeout(KNOCK_TIMEOUT, sending).await)
+            .unwrap_or_else(|| Err(Fault::new(Connection::Stall, "the server is silent")))
             .inspect_err(|fault| self.client.distrust_connections(fault))?;
         response.finish().await;
         Ok(())

@@ -53,6 +53,29 @@ pub fn create_new(path: &Path, access: Access) -> io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(mode).open(path)
 }
 
+/// Opens a plain file for reading and writing, in a folder that other users may write to as well. It follows no link.
+/// A file that it has to make is open to the same users as the folder.
+pub fn open_shared(path: &Path) -> io::Result<File> {
+    let open = || {
+        File::options().read(true).write(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)
+    };
+    let file = match open() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => match create_new(path, Access::Private) {
+            Ok(file) => {
+                let mode = fs::metadata(path.parent().unwrap_or(path))?.mode() & 0o666;
+                // Some mounts have no modes.
+                let _ = file.set_permissions(Permissions::from_mode(mode));
+                return Ok(file);
+            }
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open()?,
+            Err(error) => return Err(error),
+        },
+        file => file?,
+    };
+    let state = file.metadata()?;
+    if state.is_file() && state.nlink() <= 1 { Ok(file) } else { Err(io::Error::other("it holds a link")) }
+}
+
 /// Adds `bytes` in one write, so that they do not mix with another process's. It makes the file if need be, and
 /// fails rather than wait for a pipe's reader.
 pub fn append_at_once(path: &Path, bytes: &[u8]) -> io::Result<()> {

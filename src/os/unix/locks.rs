@@ -41,6 +41,15 @@ pub fn claim_file(file: &File) -> io::Result<()> {
     Ok(file.try_lock()?)
 }
 
+/// Like [`claim_file`], but says whether it has the file, and so fails only where there are no locks.
+pub fn try_claim_file(file: &File) -> io::Result<bool> {
+    match file.try_lock() {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
 /// Whether another run has claimed the file at `path`, as far as that can be told.
 /// Asking takes the lock for a moment, in which another run's [`claim_file`] fails.
 pub fn is_claimed(path: &Path) -> bool {

@@ -5,7 +5,7 @@ use http::HeaderMap;
 
 use crate::base::error::Result;
 use crate::persist::spec::{Spec, digest};
-use crate::persist::wire::Caller;
+use crate::persist::wire::{Caller, Host};
 
 /// How the names of the headers begin that say nothing of who sends them. Any other may be a host's way to log in.
 const IMPERSONAL: [&str; 8] =
@@ -21,6 +21,11 @@ pub fn of(spec: &Spec, headers: &HeaderMap) -> Result<Caller> {
         spec.proxy.as_ref().map(|spec| (spec.proxy.to_string(), spec.login.as_ref().map(|login| &login.0)));
     let certificate = spec.tls.as_ref().map(|tls| &tls.certificate);
     digest(&(&spec.origin, proxy, certificate, logins)).map(Caller)
+}
+
+/// The same for whether the host is down, which it is for every login.
+pub fn host_of(spec: &Spec) -> Result<Host> {
+    digest(&(&spec.origin, spec.proxy.as_ref().map(|spec| spec.proxy.to_string()))).map(Host)
 }
 
 /// A Digest answer is new for each request, but for the user's name at its start.

@@ -10,17 +10,17 @@ use bytes::Bytes;
 use http::{HeaderMap, Method, header};
 use hyper::body::Body;
 use tokio::task::JoinHandle;
-use tokio::time::timeout;
 
 use super::caller;
+use super::held_back::HeldBack;
 use super::keeper_client::{FULL, KeeperClient};
 use crate::base::error::Result;
+use crate::base::secret;
 use crate::base::url::Url;
-use crate::base::{console, secret};
 use crate::fault::{Connection, Fault, HttpResult};
 use crate::persist::spec::Spec;
 use crate::persist::wire::{
-    Caller, Frame, FromKeeper, Headers, KEEPER_TIMEOUT, Reader, RelayedRequest, ToKeeper, Writer,
+    Caller, Frame, FromKeeper, Headers, Heeds, Host, KEEPER_TIMEOUT, Reader, RelayedRequest, ToKeeper, Writer,
 };
 use crate::trace::{curl, trace2};
 use crate::transport::{Head, Upload, UploadBody};
@@ -32,8 +32,16 @@ const KEEPER_TIMEOUT_IN_WRITE: Duration = Duration::from_secs(60);
 pub struct SharedRoute {
     keeper: Rc<KeeperClient>,
     spec: Spec,
+    host: Host,
     /// From [`Spec::seal`].
     pub key: String,
+}
+
+/// What the keeper has done with a request.
+pub enum Started {
+    Sent(SharedExchange),
+    /// Start it again after the wait, with [`Heeds::Nothing`].
+    HeldBack(HeldBack),
 }
 
 /// A request that has its connection. Dropping it cancels the exchange.
@@ -50,11 +58,16 @@ pub struct SharedExchange {
 impl SharedRoute {
     /// Looks at the files that `spec` names, but does not reach the keeper yet.
     pub fn new(keeper: Rc<KeeperClient>, mut spec: Spec) -> Result<Self> {
-        Ok(Self { keeper, key: spec.seal()?, spec })
+        Ok(Self { keeper, key: spec.seal()?, host: caller::host_of(&spec)?, spec })
+    }
+
+    /// The keeper's name for the host, by which commands agree on who probes it.
+    pub fn host(&self) -> &Host {
+        &self.host
     }
 
     /// `None` if nothing was sent, and the command is to connect by itself. A request `is_safe` if it changes nothing.
-    /// It may start the keeper, or wait out a cool-down with a warning. The body then goes out in the background.
+    /// It may start the keeper. The body then goes out in the background.
     pub async fn start(
         &self,
         method: &Method,
@@ -62,86 +75,49 @@ impl SharedRoute {
         headers: &HeaderMap,
         upload: Option<&Arc<Upload>>,
         is_safe: bool,
-    ) -> Option<SharedExchange> {
-        let keeper = &self.keeper;
+        heeds: Heeds,
+    ) -> Option<Started> {
+        let keeper = self.keeper.clone();
         if logs_connection_in(headers) {
             keeper.leave("this login holds for a whole connection");
         }
         let (borrower, caller) = (keeper.enrol().await?, caller::of(&self.spec, headers).ok()?);
-        let mut heeds_cool_down = true;
-        loop {
-            let ask = ToKeeper::RelayedRequest(Box::new(RelayedRequest {
-                borrower,
-                key: self.key.clone(),
-                spec: self.spec.clone(),
-                distrust: keeper.distrust.get(),
-                is_safe,
-                caller: caller.clone(),
-                may_show_origin: !secret::conceals_any(),
-                heeds_cool_down,
-                method: method.to_string(),
-                url: url.as_parsed().to_string(),
-                headers: Headers::of(headers),
-                has_body: upload.is_some(),
-                body_length: upload.and_then(|upload| upload.length()),
-            }));
-            let (mut reader, writer) = keeper.open(&ask).await?;
-            match keeper.hear(&mut reader, KEEPER_TIMEOUT).await? {
-                Frame::Message(FromKeeper::Wait(time)) => {
-                    heeds_cool_down = false;
-                    self.cool_down(time, &mut reader).await;
-                }
-                Frame::Message(FromKeeper::Connected { is_http2, was_reused }) => {
-                    let what = if was_reused { "Re-using a connection of" } else { "Connected through" };
-                    curl::info(format_args!(
-                        "{what} the background process to {}",
-                        self.spec.origin.endpoint
-                    ));
-                    trace2::data("http/persist-connection", if was_reused { "reused" } else { "new" });
-                    let (keeper, sender) =
-                        (keeper.clone(), tokio::spawn(send(upload.map(Upload::body), writer)));
-                    let has_ended = false;
-                    return Some(SharedExchange {
-                        keeper,
-                        reader,
-                        sender,
-                        caller,
-                        is_safe,
-                        is_http2,
-                        has_ended,
-                    });
-                }
-                refusal => {
-                    match refusal {
-                        Frame::Message(FromKeeper::Full) => keeper.leave(FULL),
-                        Frame::Message(FromKeeper::Unfit(why)) => keeper.leave_with_warning(why),
-                        // Our own try will say why, in this command's terms.
-                        _ => keeper.leave("it could not connect"),
-                    }
-                    return None;
-                }
+        let ask = ToKeeper::RelayedRequest(Box::new(RelayedRequest {
+            borrower,
+            key: self.key.clone(),
+            spec: self.spec.clone(),
+            distrust: keeper.distrust.get(),
+            is_safe,
+            host: self.host.clone(),
+            caller: caller.clone(),
+            may_show_origin: !secret::conceals_any(),
+            heeds,
+            method: method.to_string(),
+            url: url.as_parsed().to_string(),
+            headers: Headers::of(headers),
+            has_body: upload.is_some(),
+            body_length: upload.and_then(|upload| upload.length()),
+        }));
+        let (mut reader, writer) = keeper.open(&ask).await?;
+        match keeper.hear(&mut reader, KEEPER_TIMEOUT).await? {
+            Frame::Message(FromKeeper::Wait(forecast)) => {
+                return Some(Started::HeldBack(HeldBack { keeper, forecast, socket: (reader, writer) }));
             }
-        }
-    }
-
-    async fn cool_down(&self, time: Duration, reader: &mut Reader) {
-        if time > self.keeper.longest_wait {
-            return;
-        }
-        trace2::data("http/persist-cool-down-ms", time.as_millis());
-        if time >= Duration::from_secs(1) {
-            let seconds = time.as_secs_f64().round();
-            console::warning(format_args!(
-                "the server has told another git to wait; waiting {seconds} seconds"
-            ));
-        }
-        let is_lifted = async {
-            // The keeper's end says nothing of the server.
-            if reader.next::<FromKeeper>().await.is_err() {
-                std::future::pending().await
+            Frame::Message(FromKeeper::Connected { is_http2, was_reused }) => {
+                let what = if was_reused { "Re-using a connection of" } else { "Connected through" };
+                curl::info(format_args!("{what} the background process to {}", self.spec.origin.endpoint));
+                trace2::data("http/persist-connection", if was_reused { "reused" } else { "new" });
+                let sender = tokio::spawn(send(upload.map(Upload::body), writer));
+                let exchange =
+                    SharedExchange { keeper, reader, sender, caller, is_safe, is_http2, has_ended: false };
+                return Some(Started::Sent(exchange));
             }
-        };
-        let _ = timeout(time, is_lifted).await;
+            Frame::Message(FromKeeper::Full) => keeper.leave(FULL),
+            Frame::Message(FromKeeper::Unfit(why)) => keeper.leave_with_warning(why),
+            // Our own try will say why, in this command's terms.
+            _ => keeper.leave("it could not connect"),
+        }
+        None
     }
 }
 

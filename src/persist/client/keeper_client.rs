@@ -15,7 +15,7 @@ use crate::os::process::ProcessId;
 use crate::os::{confinement, ipc};
 use crate::persist::place;
 use crate::persist::wire::{
-    self, BorrowerId, Caller, Frame, FromKeeper, KEEPER_TIMEOUT, Note, Reader, ToKeeper, Writer,
+    self, BorrowerId, Caller, Frame, FromKeeper, Host, KEEPER_TIMEOUT, Note, Reader, Role, ToKeeper, Writer,
 };
 use crate::trace::{curl, trace2};
 
@@ -123,6 +123,10 @@ impl KeeperClient {
     /// Puts a question, and returns the connection on which its answer comes. After `None`, this run does without.
     pub(super) async fn open(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
         self.enrol().await?;
+        self.open_even_if_left(ask).await
+    }
+
+    async fn open_even_if_left(&self, ask: &ToKeeper) -> Option<(Reader, Writer)> {
         let (socket, process) = self.reached.borrow().clone()?;
         let open = async {
             let stream = ipc::connect(&socket).await?;
@@ -161,6 +165,29 @@ impl KeeperClient {
     async fn ask(&self, ask: &ToKeeper) -> Option<Frame<FromKeeper>> {
         let (mut reader, _writer) = self.open(ask).await?;
         self.hear(&mut reader, KEEPER_TIMEOUT).await
+    }
+
+    /// A command leaves a keeper that cannot connect, which is just when it has a host's outage to ask about.
+    async fn ask_even_if_left(&self, ask: impl FnOnce(BorrowerId) -> ToKeeper) -> Option<Frame<FromKeeper>> {
+        let (mut reader, _writer) = self.open_even_if_left(&ask((*self.enrolment.get()?)?)).await?;
+        self.hear(&mut reader, KEEPER_TIMEOUT).await
+    }
+
+    /// Says that this command will try `host` again after `wait`, unless another probes it.
+    pub async fn note_down(&self, host: Host, wait: Duration) {
+        self.ask_even_if_left(|command| ToKeeper::HostIsDown { host, command, wait }).await;
+    }
+
+    pub async fn note_up(&self, host: Host) {
+        self.ask_even_if_left(|_| ToKeeper::HostIsUp(host)).await;
+    }
+
+    /// `None` if `host` is not known to be down, or there is no keeper.
+    pub async fn role_at(&self, host: Host) -> Option<Role> {
+        match self.ask_even_if_left(|command| ToKeeper::WhoProbes { host, command }).await? {
+            Frame::Message(FromKeeper::Role(role)) => role,
+            _ => None,
+        }
     }
 
     /// An empty note if there is none, or no keeper.

@@ -2,7 +2,8 @@
 
 mod caller;
 mod exchange;
+mod held_back;
 mod keeper_client;
 
-pub use exchange::{SharedExchange, SharedRoute};
+pub use exchange::{SharedExchange, SharedRoute, Started};
 pub use keeper_client::KeeperClient;

@@ -11,15 +11,15 @@ use futures_util::FutureExt;
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::time::{sleep, timeout};
 
-use super::cool_downs::Turn;
 use super::kept_pool::KeptPool;
 use super::loans::{Borrower, Loan};
 use super::state::Keeper;
+use super::throttles::Turn;
 use crate::base::error::{Context as _, Error, Result};
 use crate::base::url::Url;
 use crate::fault::{Connection, Fault, HttpResult, policy, wait};
 use crate::persist::spec::Spec;
-use crate::persist::wire::{Frame, FromKeeper, Headers, Reader, RelayedRequest, ToKeeper, Writer};
+use crate::persist::wire::{Frame, FromKeeper, Headers, Heeds, Reader, RelayedRequest, ToKeeper, Writer};
 use crate::transport::{Begun, Head, ReplyBody, Source, Upload};
 
 const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
@@ -48,8 +48,10 @@ pub async fn carry(
     let Ok(_place) = keeper.places.try_acquire_many(borrower.exchanges.get().min(1) as u32) else {
         return writer.message(&FromKeeper::Full).await;
     };
-    let take_turn = || keeper.cool_downs.borrow_mut().take_turn(&request.caller, SystemTime::now());
-    let turn = request.heeds_cool_down.then(take_turn).flatten();
+    let turn = match request.heeds {
+        Heeds::Nothing => None,
+        heeds => keeper.throttles.take_turn(&request.caller, heeds == Heeds::CoolDownAndPace),
+    };
     let (pieces, body) = channel(2);
     let upload = request.has_body.then(|| Upload::relayed(Box::new(Relayed(body)), request.body_length));
     let work = async {
@@ -69,8 +71,8 @@ pub async fn carry(
 
 /// The command hangs up when it has waited enough.
 async fn hold_back(turn: Turn, writer: &mut Writer) -> io::Result<()> {
-    writer.message(&FromKeeper::Wait(turn.wait)).await?;
-    turn.comes_early().await;
+    writer.message(&FromKeeper::Wait(turn.forecast)).await?;
+    with_heartbeat(writer, turn.comes()).await?;
     writer.end().await
 }
 
@@ -101,6 +103,7 @@ async fn answer(
     loan.is_clean.set(false);
     loan.pool.may_show_origin.update(|may_show| may_show || request.may_show_origin);
     let (caller, trial, sent_at) = (request.caller.clone(), Trial::under(&request.spec), SystemTime::now());
+    let host = request.host.clone();
     let connecting = timeout(CONNECT_TIMEOUT, begin(&loan.pool, request, upload.as_ref()));
     let begun = match with_heartbeat(writer, connecting).await? {
         Ok(Ok(begun)) => begun,
@@ -115,12 +118,14 @@ async fn answer(
         Err(fault) => return writer.message(&FromKeeper::Failed(fault)).await,
     };
     // Even a command that will not retry has learnt this for the others.
-    if policy::limits_rate(head.status)
-        && let Some(time) = wait::requested(&head.headers, head.status)
-    {
-        keeper.cool_downs.borrow_mut().hold_back(caller, time, SystemTime::now());
+    if policy::limits_rate(head.status) {
+        keeper.throttles.note_refusal(caller, |pacer, now| {
+            pacer.note_refusal(sent_at, now);
+            pacer.hold_back(wait::requested(&head.headers, head.status).unwrap_or_default(), now);
+        });
     } else if (200..300).contains(&head.status) {
-        keeper.cool_downs.borrow_mut().note_success(&caller, sent_at);
+        keeper.throttles.note_success(&caller, sent_at);
+        keeper.outages.borrow_mut().note_up(&host);
     }
     let Head { status, status_line, headers, ends_by_close } = head;
     writer

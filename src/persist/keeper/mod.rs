@@ -1,19 +1,21 @@
 //! The background process of `http.persist`. It lends connections that outlive commands, each to one command at a
 //! time, and carries single exchanges over them. Logins, cookies, redirects and retries all stay with the command.
 
-mod cool_downs;
 mod exchange;
 mod idle;
 mod kept_pool;
 mod loans;
 mod notes;
+mod outages;
+mod pacer;
 mod state;
+mod throttles;
 
 use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::{Instant, interval, sleep, timeout};
@@ -86,7 +88,15 @@ async fn serve(keeper: Rc<Keeper>, stream: LocalStream) -> io::Result<()> {
         }
         ToKeeper::Remember { key, note } => keeper.notes.borrow_mut().remember(key, note),
         ToKeeper::HoldBack { caller, time } => {
-            keeper.cool_downs.borrow_mut().hold_back(caller, time, SystemTime::now())
+            keeper.throttles.note_refusal(caller, |pacer, now| pacer.hold_back(time, now))
+        }
+        ToKeeper::HostIsDown { host, command, wait } => {
+            keeper.outages.borrow_mut().note_down(host, command, wait)
+        }
+        ToKeeper::HostIsUp(host) => keeper.outages.borrow_mut().note_up(&host),
+        ToKeeper::WhoProbes { host, command } => {
+            let role = keeper.outages.borrow_mut().role_of(&host, command);
+            writer.message(&FromKeeper::Role(role)).await?
         }
         ToKeeper::Describe => {
             let time_left = keeper.ends_at.get().map(|at| at - Instant::now()).unwrap_or_default();

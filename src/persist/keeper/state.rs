@@ -7,10 +7,11 @@ use std::rc::Rc;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::cool_downs::CoolDowns;
 use super::idle::IdlePools;
 use super::loans::Borrower;
 use super::notes::Notes;
+use super::outages::Outages;
+use super::throttles::Throttles;
 use crate::persist::wire::BorrowerId;
 
 const MOST_IDLE: usize = 16;
@@ -28,7 +29,8 @@ pub struct Keeper {
     /// A command takes one, and one more for each exchange that runs beside its first.
     pub places: Semaphore,
     pub notes: RefCell<Notes>,
-    pub cool_downs: RefCell<CoolDowns>,
+    pub throttles: Throttles,
+    pub outages: RefCell<Outages>,
     /// When to end, unless there is work then. The first command says how long to stay.
     pub ends_at: Cell<Option<Instant>>,
 }
@@ -44,7 +46,8 @@ impl Keeper {
             last_id: Cell::default(),
             places: Semaphore::new(for_work / DESCRIPTORS_PER_PLACE),
             notes: RefCell::default(),
-            cool_downs: RefCell::default(),
+            throttles: Throttles::default(),
+            outages: RefCell::default(),
             ends_at: Cell::default(),
         }
     }
