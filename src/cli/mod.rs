@@ -22,6 +22,7 @@ use crate::base::error::{Context, Result};
 use crate::base::{VERSION, console};
 use crate::settings::config::Config;
 use launcher::Shortcut;
+use status::StatusFlags;
 
 const USAGE: &str = "\
 usage: git https <command>
@@ -34,7 +35,9 @@ Switch the helper on or off:
     stock <command>...        run one command with git's own helper
 
 Check and clean up:
-    status [<url or remote>]  show which helper git uses, and this helper's own settings
+    status [--json] [--check] [<url or remote>]
+                              show which helper git uses, and this helper's own settings;
+                              with --check, exit with 1 if git would not start this helper
     doctor [--json] [<url or remote>]
                               connect step by step, and say what fails
     clean                     remove what is kept of cut fetches, and end the background process
@@ -86,7 +89,7 @@ fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
         ("stock", [first, ..]) if is_operand(first) => launcher::run_with_stock(&rest[0], &rest[1..]),
         ("enable", [] | ["--dir", _]) => switch::enable(folder()),
         ("disable", [] | ["--dir", _]) => switch::disable(folder()),
-        ("status", [] | [_]) if words.iter().all(|word| is_operand(word)) => status::show(rest.first()),
+        ("status", _) if let Some((remote, flags)) = status_arguments(rest) => status::show(remote, flags),
         ("doctor", ["--json"] | ["--json", _]) => doctor::examine(rest.get(1), true),
         ("doctor", [_, "--json"]) => doctor::examine(rest.first(), true),
         ("doctor", [] | [_]) if words.iter().all(|word| is_operand(word)) => {
@@ -105,6 +108,20 @@ fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
         ) => Ok(misuse(&format!("wrong arguments for '{known}'"))),
         _ => Ok(misuse("no such command")),
     }
+}
+
+fn status_arguments(arguments: &[OsString]) -> Option<(Option<&OsString>, StatusFlags)> {
+    let (mut remote, mut flags) = (None, StatusFlags { is_json: false, is_check: false });
+    for argument in arguments {
+        match argument.as_encoded_bytes() {
+            b"--json" => flags.is_json = true,
+            b"--check" => flags.is_check = true,
+            [b'-', ..] => return None,
+            _ if remote.is_some() => return None,
+            _ => remote = Some(argument),
+        }
+    }
+    Some((remote, flags))
 }
 
 fn clean() -> Result<ExitCode> {

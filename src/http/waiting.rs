@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::base::{console, tally};
 use crate::fault::{Attempts, Fault};
 use crate::persist::KeeperClient;
-use crate::persist::wire::{Host, Role};
+use crate::persist::wire::{Host, OutageRole};
 use crate::settings::RetrySettings;
 use crate::trace::trace2;
 
@@ -99,8 +99,8 @@ async fn follow(
     loop {
         match keeper.role_at(host.clone()).await {
             None => return attempts.refund(skipped),
-            Some(Role::Prober) => return,
-            Some(Role::Follower) => {}
+            Some(OutageRole::Prober) => return,
+            Some(OutageRole::Follower) => {}
         }
         if Instant::now() >= next_try {
             let Some(wait) = (started.elapsed() < longest).then(|| skip(attempts)).flatten() else {

@@ -60,7 +60,7 @@ pub enum ToKeeper {
     },
     /// Answered with only [`Frame::End`].
     HostIsUp(Host),
-    /// Answered with a `Role`.
+    /// Answered with a `OutageRole`.
     WhoProbes {
         host: Host,
         command: BorrowerId,
@@ -83,7 +83,7 @@ pub struct Host(pub String);
 
 /// A command's part while a host is down.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Role {
+pub enum OutageRole {
     Prober,
     Follower,
 }
@@ -156,7 +156,7 @@ pub enum FromKeeper {
     /// Nothing was sent, since the host has refused this caller lately. An `End` follows when its turn has come.
     Wait(Forecast),
     /// `None` if the host is not known to be down.
-    Role(Option<Role>),
+    OutageRole(Option<OutageRole>),
     /// The request has its connection, and its body may follow.
     Connected {
         is_http2: bool,

@@ -32,7 +32,7 @@ use network::NetworkSettings;
 use protocols::ProtocolPolicy;
 use proxy::ProxySettings;
 use push_parts::PartSettings;
-pub use quota::QuotaSettings;
+pub use quota::{QuotaSettings, quota_folders};
 pub use retry::{RetryOn, RetrySettings, resume_folders};
 pub use run::RunSettings;
 use tls::TlsSettings;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::lookup::{Lookup, Value, parse_time};
 use crate::base::console::warning;
 use crate::base::error::Result;
+use crate::base::folders;
 
 /// Each takes a file, and no host limits a client to more.
 const MOST_TRANSFERS: i64 = 1024;
@@ -40,6 +41,11 @@ impl QuotaSettings {
             warning(format_args!("{program} does not keep to http.maxRate or http.maxTransfers"));
         }
     }
+}
+
+/// Where commands meet without `http.quotaDir`, best first. There is at least one.
+pub fn quota_folders() -> Vec<PathBuf> {
+    [folders::meeting_place()].into_iter().chain(folders::cache()).map(|place| place.join("quotas")).collect()
 }
 
 fn interval(value: &Value) -> Result<Duration> {

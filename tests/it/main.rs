@@ -63,6 +63,7 @@ mod resume_later;
 mod settings;
 mod shell_setup;
 mod signed_logins;
+mod status;
 mod stored_files;
 mod switching;
 mod tls_settings;

@@ -9,7 +9,7 @@ _git_https() {
     case ${COMP_WORDS[at]} in
       run | stock) ((at + 1 == COMP_CWORD)) && choices=$(compgen -c -- "$current") ;;
       enable | disable) ((at + 1 == COMP_CWORD)) && choices=--dir ;;
-      status) choices=$(git remote 2>/dev/null) ;;
+      status) choices="--json --check $(git remote 2>/dev/null)" ;;
       doctor) choices="--json $(git remote 2>/dev/null)" ;;
       completions | env) choices='bash zsh fish' ;;
     esac

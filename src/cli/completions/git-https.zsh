@@ -25,7 +25,7 @@ case $words[2] in
     _normal
     ;;
   enable | disable) if ((CURRENT == 3)); then compadd -- --dir; else _directories; fi ;;
-  status) compadd -- ${(f)"$(git remote 2>/dev/null)"} ;;
+  status) compadd -- --json --check ${(f)"$(git remote 2>/dev/null)"} ;;
   doctor) compadd -- --json ${(f)"$(git remote 2>/dev/null)"} ;;
   completions | env) compadd bash zsh fish ;;
 esac

@@ -10,6 +10,7 @@ use crate::base::error::{Result, describe};
 use crate::base::url::Endpoint;
 use crate::base::{console, folders};
 use crate::persist::digest;
+use crate::settings::quota_folders;
 
 const NAME_DIGITS: usize = 16;
 /// A cleaner may just have removed the folder, and another user's new file is closed to us for a moment.
@@ -75,10 +76,7 @@ impl QuotaFolder {
     }
 
     fn candidates(&self) -> &[PathBuf] {
-        self.candidates.get_or_init(|| {
-            let ours = [folders::meeting_place()].into_iter().chain(folders::cache());
-            self.named.clone().into_iter().chain(ours.map(|place| place.join("quotas"))).collect()
-        })
+        self.candidates.get_or_init(|| self.named.clone().into_iter().chain(quota_folders()).collect())
     }
 
     fn prepare(&self, folder: &PathBuf) -> io::Result<()> {

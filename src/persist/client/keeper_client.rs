@@ -15,7 +15,8 @@ use crate::os::process::ProcessId;
 use crate::os::{confinement, ipc};
 use crate::persist::place;
 use crate::persist::wire::{
-    self, BorrowerId, Caller, Frame, FromKeeper, Host, KEEPER_TIMEOUT, Note, Reader, Role, ToKeeper, Writer,
+    self, BorrowerId, Caller, Frame, FromKeeper, Host, KEEPER_TIMEOUT, Note, OutageRole, Reader, ToKeeper,
+    Writer,
 };
 use crate::trace::{curl, trace2};
 
@@ -183,9 +184,9 @@ impl KeeperClient {
     }
 
     /// `None` if `host` is not known to be down, or there is no keeper.
-    pub async fn role_at(&self, host: Host) -> Option<Role> {
+    pub async fn role_at(&self, host: Host) -> Option<OutageRole> {
         match self.ask_even_if_left(|command| ToKeeper::WhoProbes { host, command }).await? {
-            Frame::Message(FromKeeper::Role(role)) => role,
+            Frame::Message(FromKeeper::OutageRole(role)) => role,
             _ => None,
         }
     }

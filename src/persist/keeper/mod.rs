@@ -96,7 +96,7 @@ async fn serve(keeper: Rc<Keeper>, stream: LocalStream) -> io::Result<()> {
         ToKeeper::HostIsUp(host) => keeper.outages.borrow_mut().note_up(&host),
         ToKeeper::WhoProbes { host, command } => {
             let role = keeper.outages.borrow_mut().role_of(&host, command);
-            writer.message(&FromKeeper::Role(role)).await?
+            writer.message(&FromKeeper::OutageRole(role)).await?
         }
         ToKeeper::Describe => {
             let time_left = keeper.ends_at.get().map(|at| at - Instant::now()).unwrap_or_default();

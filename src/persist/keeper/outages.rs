@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::persist::wire::{BorrowerId, Host, Role};
+use crate::persist::wire::{BorrowerId, Host, OutageRole};
 
 /// A prober that has not been heard of for this long after its try was due has given up, or been killed or stopped.
 const GRACE: Duration = Duration::from_secs(2);
@@ -34,12 +34,12 @@ impl Outages {
     }
 
     /// For a command that is about to try again. `None` if the host is not known to be down.
-    pub fn role_of(&mut self, host: &Host, command: BorrowerId) -> Option<Role> {
+    pub fn role_of(&mut self, host: &Host, command: BorrowerId) -> Option<OutageRole> {
         let (probe, now) = (self.0.get_mut(host)?, Instant::now());
         if probe.overdue_at < now {
             *probe = Probe { by: command, overdue_at: now + GRACE };
         }
-        Some(if probe.by == command { Role::Prober } else { Role::Follower })
+        Some(if probe.by == command { OutageRole::Prober } else { OutageRole::Follower })
     }
 }
 
@@ -52,13 +52,14 @@ mod tests {
         let (mut outages, host, wait) = (Outages::default(), Host("host".into()), Duration::from_secs(8));
         let commands = [1, 2, 3].map(BorrowerId);
         commands.iter().for_each(|command| outages.note_down(host.clone(), *command, wait));
-        let mut probers = || commands.map(|command| outages.role_of(&host, command) == Some(Role::Prober));
+        let mut probers =
+            || commands.map(|command| outages.role_of(&host, command) == Some(OutageRole::Prober));
         tokio::time::advance(wait).await;
         assert_eq!(probers(), [true, false, false]);
 
         tokio::time::advance(GRACE * 2).await;
         let roles = [1, 2, 0].map(|index| outages.role_of(&host, commands[index]));
-        assert_eq!(roles, [Role::Prober, Role::Follower, Role::Follower].map(Some));
+        assert_eq!(roles, [OutageRole::Prober, OutageRole::Follower, OutageRole::Follower].map(Some));
         assert_eq!(outages.role_of(&Host("other".into()), commands[2]), None);
         outages.note_up(&host);
         assert_eq!(outages.role_of(&host, commands[2]), None);

@@ -1,11 +1,14 @@
 //! `status`: which helper git will really start, and the settings that it will use.
 
+mod own_settings;
+
 use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use bstr::ByteSlice;
+use serde_json::{Map, Value, json};
 
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
@@ -20,6 +23,7 @@ use crate::settings::config::{Config, remote_url};
 use crate::settings::push_parts::PartSize;
 use crate::settings::{HandOver, Settings};
 use crate::tls::Tls;
+use own_settings::OwnSetting;
 
 /// The program that git would start for a scheme in this environment. There may be none.
 pub struct HelperInUse {
@@ -62,76 +66,113 @@ pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsStrin
     Ok((remote, url))
 }
 
+/// How to answer.
+#[derive(Clone, Copy)]
+pub struct StatusFlags {
+    pub is_json: bool,
+    /// Whether the exit status says if git would start our helper. Without `is_json`, that is all that is said.
+    pub is_check: bool,
+}
+
+/// All that `status` finds out.
+struct Status {
+    git_version: String,
+    https: HelperInUse,
+    http: HelperInUse,
+    /// Without its login.
+    url: Option<String>,
+    settings: Settings,
+    /// Lines for people.
+    notes: Vec<String>,
+}
+
 /// Prints on stdout, for `origin` if no remote is named. It runs git and asks the keepers, but contacts no server.
-pub fn show(remote: Option<&OsString>) -> Result<ExitCode> {
-    let config = Config::load()?;
-    let (remote, url) = find_remote(remote, &config)?;
-    let settings = Settings::resolve(&config, remote.as_encoded_bytes(), url.as_deref().unwrap_or_default())?;
-    let helper = HelperInUse::find("https")?;
+pub fn show(remote: Option<&OsString>, flags: StatusFlags) -> Result<ExitCode> {
+    let obstacle = if flags.is_check || flags.is_json { obstacle_to_ours(remote)? } else { None };
+    let code = if flags.is_json {
+        console::answer(format_args!("{:#}", Status::find(remote)?.to_json(obstacle.is_none())))
+    } else if flags.is_check {
+        obstacle.iter().for_each(console::line);
+        ExitCode::SUCCESS
+    } else {
+        console::answer(Status::find(remote)?)
+    };
+    Ok(if flags.is_check && obstacle.is_some() { ExitCode::FAILURE } else { code })
+}
 
-    let mut lines = vec![
-        format!("git:    {}", config.git_version),
-        format!("https:  {helper}"),
-        format!("http:   {}", HelperInUse::find("http")?),
-    ];
-    if let Some(url) = url {
-        lines.push(format!("remote: {}", anonymize(&url.to_str_lossy())));
+/// Why git would not start our helper for `remote` or, if none is named, for any https or http remote.
+fn obstacle_to_ours(remote: Option<&OsString>) -> Result<Option<String>> {
+    let mut schemes = vec!["https", "http"];
+    if let Some(url) = remote.map(|remote| remote_url(remote)).transpose()? {
+        schemes
+            .retain(|scheme| url.strip_prefix(scheme.as_bytes()).is_some_and(|rest| rest.starts_with(b":")));
+        if schemes.is_empty() {
+            return Ok(Some(format!("'{}' is no https or http remote.", anonymize(&url.to_str_lossy()))));
+        }
     }
-    let retry = settings.retry;
-    let retry_after = retry
-        .retry_after
-        .map_or("not set, so back off exponentially".into(), |delay| delay.as_secs().to_string());
-    for (key, variable, value) in [
-        ("http.maxRetries", "GIT_HTTP_MAX_RETRIES", retry.max_retries.to_string()),
-        ("http.retryAfter", "GIT_HTTP_RETRY_AFTER", retry_after),
-        ("http.maxRetryTime", "GIT_HTTP_MAX_RETRY_TIME", retry.max_wait.as_secs().to_string()),
-        ("http.resume", "", retry.resume.to_string()),
-        (
-            "http.resumeDir",
-            "",
-            settings.resume_folder.as_ref().map_or("none".into(), |path| path.display().to_string()),
-        ),
-        ("http.persist", "", settings.persist.unwrap_or_default().as_secs().to_string()),
-        (
-            "http.pushPartSize",
-            "",
-            match settings.push_parts.size {
-                PartSize::Off => "off".into(),
-                PartSize::Auto => "auto".into(),
-                PartSize::AtMost(size) => size.to_string(),
-            },
-        ),
-        ("http.pushPartRef", "", settings.push_parts.namespace.clone()),
-        ("http.deadline", "", settings.deadline.map_or("off".into(), |time| time.as_secs_f64().to_string())),
-        (
-            "http.resultLog",
-            "",
-            settings.result_log.as_ref().map_or("none".into(), |path| path.display().to_string()),
-        ),
-        ("http.stockHelper", "GIT_HTTP_STOCK_HELPER", settings.hand_over.name().into()),
-    ] {
-        let source = match settings.in_force.iter().rfind(|given| given.name == key || given.name == variable)
-        {
-            Some(given) if given.name == variable => variable,
-            Some(given) => &given.source,
-            None => "default",
-        };
-        lines.push(format!("{key} = {value} ({source})"));
+    for scheme in schemes {
+        let helper = HelperInUse::find(scheme)?;
+        if !helper.is_ours {
+            return Ok(Some(format!("For {scheme}, git would start: {helper}. {}", say_how_to_switch_on())));
+        }
     }
-    for given in settings.in_force.iter().filter(|given| given.name == "http.retryOn") {
-        lines.push(format!("{} = {} ({})", given.name, given.value, given.source));
-    }
-    lines.extend(suggest(&settings));
-    lines.extend(warn_of_other_gits());
-    lines.extend(describe_hand_over(&settings));
-    lines.extend(keepers::describe()?);
-    lines.extend(kept::describe(&config)?);
+    Ok(None)
+}
 
-    if !helper.is_ours {
-        lines.push(say_how_to_switch_on());
+impl Status {
+    fn find(remote: Option<&OsString>) -> Result<Self> {
+        let config = Config::load()?;
+        let (remote, url) = find_remote(remote, &config)?;
+        let settings =
+            Settings::resolve(&config, remote.as_encoded_bytes(), url.as_deref().unwrap_or_default())?;
+        let (https, http) = (HelperInUse::find("https")?, HelperInUse::find("http")?);
+        let mut notes = Vec::from_iter(suggest(&settings));
+        notes.extend(warn_of_other_gits());
+        notes.extend(describe_hand_over(&settings));
+        notes.extend(keepers::describe()?);
+        notes.extend(kept::describe(&config)?);
+        notes.extend((!https.is_ours).then(say_how_to_switch_on));
+        let url = url.map(|url| anonymize(&url.to_str_lossy()));
+        Ok(Self { git_version: config.git_version, https, http, url, settings, notes })
     }
-    let lines: Vec<String> = lines.iter().map(|line| console::printable(line)).collect();
-    Ok(console::answer(lines.join("\n")))
+
+    fn to_json(&self, is_enabled: bool) -> Value {
+        let helper = |helper: &HelperInUse| json!({"path": helper.path.as_ref().map(|path| path.to_string_lossy()), "is_ours": helper.is_ours});
+        let entry = |setting: &OwnSetting| json!({"value": setting.value, "source": setting.source});
+        let mut settings = Map::from_iter(
+            own_settings::of(&self.settings).iter().map(|setting| (setting.key.into(), entry(setting))),
+        );
+        settings.insert(
+            "http.retryOn".into(),
+            own_settings::retry_on(&self.settings).iter().map(entry).collect(),
+        );
+        json!({
+            "enabled": is_enabled,
+            "version": VERSION,
+            "git_version": self.git_version,
+            "helpers": {"https": helper(&self.https), "http": helper(&self.http)},
+            "url": self.url,
+            "settings": settings,
+            "notes": self.notes,
+        })
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = vec![
+            format!("git:    {}", self.git_version),
+            format!("https:  {}", self.https),
+            format!("http:   {}", self.http),
+        ];
+        lines.extend(self.url.iter().map(|url| format!("remote: {url}")));
+        let settings =
+            own_settings::of(&self.settings).into_iter().chain(own_settings::retry_on(&self.settings));
+        lines.extend(settings.map(|setting| setting.line()));
+        f.write_str(
+            &Vec::from_iter(lines.iter().chain(&self.notes).map(|line| console::printable(line))).join("\n"),
+        )
+    }
 }
 
 fn suggest(settings: &Settings) -> Option<String> {
