@@ -1,6 +1,7 @@
 //! Ours against the stock helper, part by part.
 
 mod far;
+mod fleet;
 mod rig;
 
 use std::fmt::Write;
@@ -21,10 +22,11 @@ const BULK_RUNS: usize = 15;
 
 type Part = fn(&Rig) -> bool;
 
-const PARTS: [(&str, Part); 9] = [
+const PARTS: [(&str, Part); 10] = [
     ("start", start_up),
     ("far", far::run),
     ("keeper", far::costs),
+    ("fleet", fleet::run),
     ("fetch", large_fetch),
     ("push", large_push),
     ("latency", latency),
