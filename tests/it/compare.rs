@@ -25,6 +25,11 @@ fn generated_cases_amid_other_commands_end_as_stocks_do() {
 }
 
 #[test]
+fn generated_cases_that_meet_a_deadline_do_no_harm() {
+    assert!(generator::run(1, 4, |seed| Case::generate(seed, None).in_a_hurry(), 1));
+}
+
+#[test]
 fn generated_logins_and_settings_end_as_stocks_do() {
     assert!(generator::run(1, 16, only(Work::Logins), 1));
 }

@@ -44,7 +44,7 @@ fn main() -> ExitCode {
         _ => {
             eprintln!(
                 "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
-                 lab compare SEED COUNT [clone|fetch|push|beside|logins] | compare replay CASE"
+                 lab compare SEED COUNT [clone|fetch|push|beside|deadline|logins] | compare replay CASE"
             );
             return ExitCode::from(2);
         }
@@ -54,14 +54,12 @@ fn main() -> ExitCode {
 
 /// How to make the cases that `words` ask for.
 fn family(words: &[&str]) -> Option<impl Fn(u64) -> compare::Case + use<>> {
-    let (work, is_crowded) = match words {
-        [] => (None, false),
-        ["beside"] => (None, true),
-        [word] => (Some(compare::Work::parse(word)?), false),
+    let (work, change): (_, fn(compare::Case) -> compare::Case) = match words {
+        [] => (None, |case| case),
+        ["beside"] => (None, compare::Case::in_a_crowd),
+        ["deadline"] => (None, compare::Case::in_a_hurry),
+        [word] => (Some(compare::Work::parse(word)?), |case| case),
         _ => return None,
     };
-    Some(move |seed| {
-        let case = compare::Case::generate(seed, work);
-        if is_crowded { case.in_a_crowd() } else { case }
-    })
+    Some(move |seed| change(compare::Case::generate(seed, work)))
 }

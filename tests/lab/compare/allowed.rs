@@ -24,6 +24,15 @@ pub const ALLOWED: &[Excuse] = &[
         },
     },
     Excuse {
+        reason: "A deadline may end the command, and says so. One more run then does what stock did",
+        covers: |trial, difference| {
+            trial.case.has("hurry")
+                && says(trial, "http.deadline")
+                && is_only_unfinished(trial, difference)
+                && does_well_when_run_again(trial)
+        },
+    },
+    Excuse {
         reason: "Which of a reference's objects git copies into a promisor pack depends on the server's deltas",
         covers: |trial, difference| {
             let mut ids = difference.only_stock.iter().chain(&difference.only_ours);

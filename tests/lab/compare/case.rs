@@ -106,6 +106,16 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("kill", ALL, 15, "1 2 3 5 2-done 4-done"),
 ];
 
+/// More of our settings. They are drawn after the faults, so that an old seed keeps its other choices.
+const FLEET_CHOICES: &[(&str, u32, &str)] = &[
+    ("http.maxRate", 12, "200/s 3000/m"),
+    ("http.maxTransfers", 20, "1 1 2"),
+    ("http.deadline", 20, "100"),
+    ("http.resultLog", 50, "yes"),
+];
+/// In seconds. Each ends some commands at one point of their work, and lets others finish.
+const TIGHT_DEADLINES: &str = "0.05 0.1 0.15 0.2 0.3 0.4 0.6 0.9";
+
 /// What happens to the slow ones among the commands beside a case's own. See `crowd.rs`.
 const BESIDE: &str = "running stopped stopped killed killed";
 /// Bounds each watch of the refs. A slow hook takes a tenth of it.
@@ -135,6 +145,9 @@ impl Case {
             }
         }
         let is_crowded = case.has("http.persist") && draw(30, "yes").is_some();
+        for (name, percent, values) in FLEET_CHOICES {
+            case.choices.extend(draw(*percent, values).map(|value| (name.to_string(), value)));
+        }
         if is_crowded { case.in_a_crowd() } else { case }.without_the_unfair()
     }
 
@@ -144,6 +157,14 @@ impl Case {
         let beside = values[fastrand::Rng::with_seed(self.seed).usize(..values.len())];
         self.choices.extend([("http.persist".into(), "30".into()), ("beside".into(), beside.into())]);
         self
+    }
+
+    /// The same with a deadline that the command may well meet, and no other mishap.
+    pub fn in_a_hurry(mut self) -> Self {
+        let values = Vec::from_iter(TIGHT_DEADLINES.split(' '));
+        let deadline = values[fastrand::Rng::with_seed(self.seed).usize(..values.len())];
+        self.choices.insert("hurry".into(), deadline.into());
+        self.without_the_unfair()
     }
 
     /// Leaves out the choices under which our helper promises nothing.
@@ -196,6 +217,14 @@ impl Case {
                 &["moved"],
             ),
             (!self.has("http.persist"), &["beside"]),
+            // The second connection would be one too many.
+            (self.get("http.maxTransfers") == "1", &["poor"]),
+            // A second run must meet what the first has left, and nothing else.
+            (
+                self.has("hurry"),
+                &["fault1", "fault2", "fault3", "kill", "twice", "colleague", "refusal", "moved"],
+            ),
+            (self.has("hurry"), &["beside", "ntlm", "http.deadline"]),
             // Git refuses a second run before it starts any helper.
             (self.get("depth") == "--unshallow", &["twice"]),
             // No commit is left, at which the server dies without a word.
@@ -225,7 +254,8 @@ impl Case {
         let work = Work::parse(work)?;
         let is_known = |name: &str| {
             name.starts_with("fault")
-                || name == "beside"
+                || ["beside", "hurry"].contains(&name)
+                || FLEET_CHOICES.iter().any(|choice| choice.0 == name)
                 || work.choices().iter().any(|choice| choice.0 == name)
         };
         let parse = |word: &&str| {

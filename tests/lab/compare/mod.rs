@@ -11,6 +11,7 @@ mod history;
 mod judge;
 mod link;
 mod logins;
+mod results;
 mod trial;
 mod world;
 

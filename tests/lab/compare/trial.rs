@@ -1,6 +1,7 @@
 //! Runs a case under each helper from the same start, and notes all that can be seen afterwards.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use rustix::process::Signal;
 use super::case::{Case, Work};
 use super::crowd::{Crowd, RUNTIME_FOLDER};
 use super::link::{Link, Record, user_refs};
+use super::results;
 use super::world::{self, is_temporary};
 use crate::support::backend::Answer;
 use crate::support::push_report::{self, Claim};
@@ -75,6 +77,8 @@ struct Bench<'a> {
     sandbox: Sandbox,
     server: Server,
     arguments: String,
+    /// A tight `http.deadline`, for the first run alone.
+    hurry: Mutex<Option<&'a str>>,
 }
 
 impl Trial {
@@ -96,7 +100,8 @@ impl Trial {
         let url = server.url_as(if case.has("ntlm") { "tester:secret@" } else { "" }, "repo.git");
         let arguments = world::build(&sandbox, case, &url);
         sandbox.shell("mkdir start; cp -a srv $(ls -d work 2>/dev/null) start");
-        let bench = Bench { case, sandbox, server, arguments };
+        let hurry = Mutex::new(case.has("hurry").then(|| case.get("hurry")));
+        let bench = Bench { case, sandbox, server, arguments, hurry };
         let mut before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
 
         let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
@@ -120,7 +125,7 @@ impl Trial {
         let record = link.record();
         let failures =
             ours.outcomes.iter().zip(&stock.outcomes).filter(|(ours, stock)| ours.code != stock.code).count();
-        let after_rerun = (failures > 0 && !record.hits.is_empty()).then(|| {
+        let after_rerun = (failures > 0 && (!record.hits.is_empty() || case.has("hurry"))).then(|| {
             link.calm_down();
             if case.work == Work::Clone {
                 bench.sandbox.remove("work");
@@ -202,6 +207,9 @@ impl Bench<'_> {
                     // A fetch prunes, and says so, before it asks for a pack.
                     outcome.stderr.insert_str(0, &std::mem::take(&mut before_kill));
                     untruths.extend(self.untruth(&outcome));
+                    if self.case.has("http.resultLog") {
+                        untruths.extend(results::untruth(&self.sandbox.read("results"), &outcome));
+                    }
                     outcomes.push(outcome);
                 }
                 Err(stderr) => {
@@ -240,8 +248,17 @@ impl Bench<'_> {
         run = run.config("http.maxRetryTime", self.case.longest_wait());
         run = run.env("XDG_RUNTIME_DIR", self.sandbox.path(RUNTIME_FOLDER));
         for (name, value) in self.case.starting_with("http.") {
-            run = run.config(name, if value == "none" { "" } else { value });
+            run = match (name, value) {
+                ("http.resultLog", _) => run.logged(),
+                (_, "none") => run.config(name, ""),
+                _ => run.config(name, value),
+            };
         }
+        run = run.config("http.quotaDir", self.sandbox.path("quotas"));
+        if let Some(seconds) = self.hurry.lock().unwrap().take() {
+            run = run.config("http.deadline", seconds);
+        }
+        self.sandbox.remove("results");
         let stalled_before = self.server.stalled_replies();
         let mut running = if self.case.has("ntlm") { run.may_hand_over() } else { run }.start();
         let (started, mut is_killed) = (Instant::now(), false);
