@@ -73,10 +73,15 @@ pub fn while_idle<T>(wait: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// Names the deadline in place of `error`, if that only tells of a child that was stopped for it.
+/// Fails once a child has been stopped for it. What a child seems to say after that, by its silence, is not to be acted on.
+pub fn check_children() -> Result<()> {
+    if HAS_STOPPED_ANY.load(Ordering::SeqCst) { Err(passed()) } else { Ok(()) }
+}
+
+/// Names the deadline in place of `error`, if that may only tell of a child that was stopped for it.
 pub fn blame(error: Error) -> Error {
-    let is_explained = error.classification().is_some() || tally::update(|tally| tally.failure.is_some());
-    if HAS_STOPPED_ANY.load(Ordering::SeqCst) && !is_explained { passed() } else { error }
+    let is_told = error.is_already_reported() && tally::update(|tally| tally.failure.is_some());
+    check_children().err().filter(|_| error.classification().is_none() && !is_told).unwrap_or(error)
 }
 
 /// Ends those that have not heeded the request to. They may have lost their parents since, and would keep a pipe of

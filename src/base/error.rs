@@ -118,6 +118,10 @@ impl Error {
         self.classification
     }
 
+    pub fn is_already_reported(&self) -> bool {
+        self.message.is_none()
+    }
+
     /// Whether `http.deadline` is why.
     pub fn is_out_of_time(&self) -> bool {
         self.classification.is_some_and(|found| found.class == FailureClass::Deadline)

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cause::{BodySent, Cause, Connection, Dial, Reply, ServerError};
 use super::server_errors::limits_anonymous;
+use crate::base::deadline;
 use crate::base::error::Error;
 use crate::base::progress::size;
 use crate::base::tally::FailureClass;
@@ -137,7 +138,7 @@ impl Fault {
 
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self::with_cause(Cause::Permanent, error)
+        Self::with_cause(Cause::Permanent, deadline::blame(error))
     }
 }
 

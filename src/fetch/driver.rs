@@ -14,7 +14,7 @@ use super::pack_receiver::PackReceiver;
 use crate::base::error::{Error, Result};
 use crate::base::progress::{grouped, size};
 use crate::base::spool::Spool;
-use crate::base::{console, shutdown, tally};
+use crate::base::{console, deadline, shutdown, tally};
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::local_objects::LocalObjects;
@@ -127,6 +127,8 @@ impl<W: Write> Driver<'_, W> {
         let remote = &*self.fetcher.remote;
         Ok(Continue(match action {
             Action::After(chore, action) => {
+                // A child that was stopped makes a partial pack look useless.
+                deadline::check_children().map_err(|error| self.amid_resume(error))?;
                 self.do_chore(chore)?;
                 return Box::pin(self.perform(*action)).await;
             }

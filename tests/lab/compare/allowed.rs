@@ -29,7 +29,8 @@ pub const ALLOWED: &[Excuse] = &[
             trial.case.has("hurry")
                 && says(trial, "http.deadline")
                 && is_only_unfinished(trial, difference)
-                && does_well_when_run_again(trial)
+                && (does_well_when_run_again(trial)
+                    || trial.after_rerun.as_ref().is_some_and(|rerun| commits_went_ahead(trial, rerun)))
         },
     },
     Excuse {
@@ -74,14 +75,11 @@ pub const ALLOWED: &[Excuse] = &[
     Excuse {
         reason: "Commits that do not fit one request, beside any tags that must go with them, go ahead after a warning",
         covers: |trial, difference| {
-            let commands = trial.stock.traffic.batches.first().unwrap_or(&0) * 170;
-            let limit = trial.case.size_limit().or(trial.case.part_size()).unwrap_or(usize::MAX);
             let is_unseen = difference.aspect == NEW_TO_HOOKS
                 && difference.only_ours.iter().all(|line| is_under_tagged_tree(trial, line));
             let escapes_a_rule =
                 matches!(trial.case.get("rule"), "commit" | "file") && is_outcome(difference);
-            trial.commit_bytes + if may_batch(trial) { 0 } else { commands } > limit
-                && says(trial, "will not see them")
+            commits_went_ahead(trial, &trial.ours)
                 && (is_unseen || escapes_a_rule || difference.aspect == "the server's shallow")
         },
     },
@@ -145,6 +143,13 @@ fn says(trial: &Trial, text: &str) -> bool {
 /// To `rev-list`, all below a tagged tree is new but for what the parents of the new commits have.
 fn is_under_tagged_tree(trial: &Trial, line: &str) -> bool {
     trial.case.has("odd-tags") && line.starts_with("new-object")
+}
+
+fn commits_went_ahead(trial: &Trial, side: &Side) -> bool {
+    let commands = trial.stock.traffic.batches.first().unwrap_or(&0) * 170;
+    let limit = trial.case.size_limit().or(trial.case.part_size()).unwrap_or(usize::MAX);
+    trial.commit_bytes + if may_batch(trial) { 0 } else { commands } > limit
+        && side.output().contains("will not see them")
 }
 
 fn has_refused_part(trial: &Trial) -> bool {
