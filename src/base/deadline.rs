@@ -67,10 +67,15 @@ pub async fn bound<T>(work: impl Future<Output = T>) -> Result<T> {
 /// For the time in which we only wait for git's next command. Our end would not hurry git, and could fail a command
 /// that needs nothing more of us.
 pub fn while_idle<T>(wait: impl FnOnce() -> T) -> T {
-    IS_IDLE.store(true, Ordering::SeqCst);
+    set_idle(true);
     let outcome = wait();
-    IS_IDLE.store(false, Ordering::SeqCst);
+    set_idle(false);
     outcome
+}
+
+/// Like [`while_idle`], where one thread begins that time and another ends it.
+pub fn set_idle(is_idle: bool) {
+    IS_IDLE.store(is_idle, Ordering::SeqCst);
 }
 
 /// Fails once a child has been stopped for it. What a child seems to say after that, by its silence, is not to be acted on.
@@ -92,10 +97,9 @@ pub fn kill_stragglers() {
 
 /// For work that was ended from outside, and so could not say what became of it.
 pub fn abandoned() -> Error {
-    match tally::update(|tally| tally.is_push) {
+    match tally::update(|tally| tally.has_unsettled_push) {
         true => passed()
-            .hint("the push may or may not have taken effect; 'git ls-remote' shows where the refs stand")
-            .classified(FailureClass::Unknown.permanent()),
+            .hint("the push may or may not have taken effect; 'git ls-remote' shows where the refs stand"),
         false => passed(),
     }
 }
@@ -117,7 +121,8 @@ fn enforce_after(time: Duration) {
     let mut busy_checks = 0;
     while busy_checks < MOST_BUSY_CHECKS {
         kill_stragglers();
-        if !IS_IDLE.load(Ordering::SeqCst) && (ask_children_to_end() || !shutdown::is_finishing()) {
+        if !IS_IDLE.load(Ordering::SeqCst) {
+            ask_children_to_end();
             busy_checks += 1;
         }
         sleep(GRACE);
@@ -126,11 +131,9 @@ fn enforce_after(time: Duration) {
     shutdown::end_with_hint()
 }
 
-/// Says whether there were any.
-fn ask_children_to_end() -> bool {
+fn ask_children_to_end() {
     let mut asked = lock(&ASKED_TO_END);
     *asked = Process::own().map(|own| own.descendants()).unwrap_or_default();
     HAS_STOPPED_ANY.fetch_or(!asked.is_empty(), Ordering::SeqCst);
     asked.iter().for_each(|process| process.end(false));
-    !asked.is_empty()
 }

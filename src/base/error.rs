@@ -149,8 +149,15 @@ impl Error {
         self.report_hints();
     }
 
-    /// The same for an error whose message git prints.
-    pub fn report_hints(&self) {
+    /// The same for the server's own error, which git prints. That leaves only the deadline to be named.
+    pub fn report_beside_git(&self) {
+        match self.is_out_of_time() {
+            true => self.clone().leaving_last_word_to_git().report(),
+            false => self.report_hints(),
+        }
+    }
+
+    fn report_hints(&self) {
         self.hints.iter().for_each(console::hint);
         if let Some(id) = self.reply.as_ref().and_then(|reply| reply.request_id.as_ref()) {
             console::hint(format_args!("the host's request id is {id}"));

@@ -13,6 +13,7 @@ use std::sync::{Mutex, OnceLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use super::tally::{Classification, FailureClass};
 use super::{console, lock};
 use crate::os::files::{self, Access};
 use crate::os::process::ProcessId;
@@ -51,7 +52,7 @@ pub fn supervise(work: impl FnOnce() -> u8 + Send + 'static) -> io::Result<Infal
     })?;
 
     if !signals.wait_unless_git_goes() {
-        if !signals.wait_at_most(GOODBYE_GRACE) && !is_finishing() {
+        if !signals.wait_at_most(GOODBYE_GRACE) && !IS_FINISHING.load(Ordering::SeqCst) {
             end_now(None);
         }
         signals.wait();
@@ -119,9 +120,9 @@ pub fn begin_finishing() {
     drop(lock(&LEFTOVERS));
 }
 
-/// Whether [`begin_finishing`] has been called.
-pub fn is_finishing() -> bool {
-    IS_FINISHING.load(Ordering::SeqCst)
+/// What the result log calls an early end. Without a signal, git may have gone for a fault that it would meet again.
+pub fn interruption() -> Classification {
+    Classification { class: FailureClass::Interrupted, is_retryable: signals::has_caught_any() }
 }
 
 /// Blocks for up to `limit`, and says whether git has closed our output. It implies [`begin_finishing`].

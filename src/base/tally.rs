@@ -10,6 +10,7 @@ use super::sync::lock;
 
 static TALLY: Mutex<Tally> = Mutex::new(Tally {
     is_push: false,
+    has_unsettled_push: false,
     requests: 0,
     retries: 0,
     bytes_sent: 0,
@@ -23,6 +24,8 @@ static WAITING: Stopwatch = Stopwatch::new();
 #[derive(Clone)]
 pub struct Tally {
     pub is_push: bool,
+    /// From when the user's updates may have left until git is told what became of them.
+    pub has_unsettled_push: bool,
     pub requests: u64,
     pub retries: u64,
     /// Of bodies, as they travel.
@@ -103,10 +106,14 @@ pub fn note_failure(classification: Classification, reply: Option<ReplyMark>, me
     tally.failure.get_or_insert(Failure { classification, reply, message });
 }
 
-/// Like [`note_failure`], for a classification that matters more than any earlier one.
+/// Like [`note_failure`], for a classification that matters more than any earlier one but `Unknown`.
 pub fn overrule(classification: Classification) {
     note_failure(classification, None, None);
-    lock(&TALLY).failure.iter_mut().for_each(|failure| failure.classification = classification);
+    if let Some(failure) = &mut lock(&TALLY).failure
+        && failure.classification.class != FailureClass::Unknown
+    {
+        failure.classification = classification;
+    }
 }
 
 /// Awaits `wait`, which is one of our own choosing and not for a server's reply.

@@ -97,6 +97,8 @@ pub enum ServerError {
     Busy,
     /// It failed, and another try could go better.
     Transient,
+    /// It could not take in a push's pack, so no hook has run, and another try could go better.
+    UnpackFailed,
     /// The program that made its pack was killed, or failed.
     PackerDied,
     /// It will take no push of this size.

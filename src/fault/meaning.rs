@@ -97,7 +97,7 @@ pub(super) fn of_cause(cause: Cause) -> Meaning {
         }
         Cause::Reply(reply) => match reply {
             Reply::Status(status) | Reply::TransientStatus(status) => of_status(status),
-            Reply::Said(ServerError::Busy) => Meaning::Busy,
+            Reply::Said(ServerError::Busy | ServerError::UnpackFailed) => Meaning::Busy,
             Reply::Said(ServerError::Transient) => Meaning::FailedOnce,
             Reply::Said(ServerError::PackerDied) => Meaning::PackerDied,
             Reply::Said(ServerError::TooLarge) => Meaning::TooLarge,

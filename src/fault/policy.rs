@@ -291,6 +291,7 @@ impl Fault {
             (Cause::Dial(_) | Cause::Connection(_), _) | (_, Meaning::NeedsNetworkLogin) => {
                 FailureClass::Network
             }
+            (Cause::Reply(Reply::Said(ServerError::UnpackFailed)), _) => FailureClass::Server,
             (_, Meaning::Busy) => FailureClass::RateLimited,
             (_, Meaning::Forbidden) if self.retry_after.is_some() => FailureClass::RateLimited,
             (Cause::Reply(Reply::Unauthorized | Reply::Status(401)), _)

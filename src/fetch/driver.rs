@@ -175,7 +175,7 @@ impl<W: Write> Driver<'_, W> {
                 return Ok(Break(Stop::Answered(None)));
             }
             Action::DeliverError(given, fault) => {
-                self.with_resume_hint(fault).into_error().report_hints();
+                self.with_resume_hint(fault).into_error().report_beside_git();
                 // Git has had no pack, so what is kept of one stays.
                 self.job.partial = PartialPack::new(None);
                 self.answer.deliver(&given, &self.job.partial, self.git)?;

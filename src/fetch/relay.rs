@@ -41,7 +41,7 @@ impl Fetcher<'_> {
                 break;
             }
         }
-        self.await_storing();
+        deadline::while_idle(|| self.await_storing());
         self.conclude();
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use crate::base::deadline;
 use crate::base::error::{Context, Error, Result};
-use crate::base::shutdown::Watched;
+use crate::base::shutdown::{self, Watched};
 use crate::os::process::ProcessId;
 use crate::os::{pipes, text};
 use crate::trace::trace2;
@@ -40,6 +40,9 @@ pub fn write_to_git(git: &mut impl Write, bytes: &[u8]) -> Result<()> {
 /// The error for a failed write to a git. A broken pipe gives one that prints nothing.
 pub fn git_is_gone(error: io::Error) -> Error {
     match error.kind() {
+        io::ErrorKind::BrokenPipe if shutdown::is_git_gone() => {
+            Error::already_reported().classified(shutdown::interruption())
+        }
         io::ErrorKind::BrokenPipe => Error::already_reported(),
         _ => Error::new(format!("cannot pass data to git: {error}")),
     }

@@ -15,7 +15,7 @@ use crate::base::spool::Spool;
 use crate::base::tally::{self, FailureClass};
 use crate::base::{console, deadline};
 use crate::git::credential::{has_passphrase_for, lend_typed_passwords};
-use crate::git::pktline::{Packet, PacketReader};
+use crate::git::pktline::{Packet, PacketReader, RESPONSE_END};
 use crate::git::stock_helper::StockHelper;
 use crate::os::pipes;
 use crate::os::signals::Signal;
@@ -38,6 +38,8 @@ pub fn hand_over(
     if git.options.verbosity > 0 {
         console::warning(format_args!("handing over to git's own HTTP helper: {reason}"));
     }
+    // Any push of ours has had no effect.
+    tally::update(|tally| tally.has_unsettled_push = git.listed_for_push.is_some());
     let mut command = stock_helper.command();
     command.args(std::env::args_os().skip(1)).envs(trace2::child_environment());
     lend_secrets(&mut command, settings);
@@ -132,22 +134,30 @@ fn relay(git: Conversation, unanswered: Spool, mut input: File, mut output: BufR
     drop(from_git);
     let feeder = std::thread::Builder::new().spawn(move || {
         io::copy(&mut unanswered.reader(), &mut input)?;
-        copy_promptly(&mut io::stdin().lock(), &mut input)
+        copy_promptly(&mut io::stdin().lock(), &mut input, |bytes| {
+            deadline::set_idle(false);
+            tally::update(|tally| tally.has_unsettled_push |= tally.is_push && bytes.starts_with(b"push "));
+        })
     });
     feeder.map_err(|cause| Error::of_start("a thread", &cause))?;
     // Either end that fails here says so itself.
-    let _ = copy_promptly(&mut output, &mut to_git);
+    let _ = copy_promptly(&mut output, &mut to_git, |bytes| {
+        let ends_answer = bytes == b"\n" || bytes.ends_with(b"\n\n") || bytes.ends_with(RESPONSE_END);
+        deadline::set_idle(ends_answer);
+        tally::update(|tally| tally.has_unsettled_push &= !ends_answer);
+    });
     Ok(())
 }
 
-/// Each side waits for the other's answer, so nothing may stay in a buffer.
-fn copy_promptly(from: &mut impl BufRead, to: &mut impl Write) -> io::Result<()> {
+/// Each side waits for the other's answer, so nothing may stay in a buffer. `note` sees each piece before it goes.
+fn copy_promptly(from: &mut impl BufRead, to: &mut impl Write, note: impl Fn(&[u8])) -> io::Result<()> {
     loop {
         let bytes = match from.fill_buf() {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
             Ok([]) => return Ok(()),
             bytes => bytes?,
         };
+        note(bytes);
         to.write_all(bytes)?;
         to.flush()?;
         let count = bytes.len();

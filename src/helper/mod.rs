@@ -92,7 +92,8 @@ fn run(started: Instant, remote: &OsString, url: Option<&OsString>) -> Result<u8
     let log = log.inspect_err(|error| console::warning(format_args!("ignoring http.resultLog: {error}")));
     result_log::start(started, &written, log.unwrap_or_default());
     if let Some(limit) = limit? {
-        let spent = lineage::time_since_first_helper().unwrap_or_default().max(started.elapsed());
+        let spent =
+            lineage::time_since_first_helper(started.elapsed()).unwrap_or_default().max(started.elapsed());
         deadline::start(limit, spent).map_err(|cause| Error::of_start("a thread", &cause))?;
     }
 

@@ -11,7 +11,7 @@ use crate::base::tally;
 use crate::base::url::Url;
 use crate::fault::HttpResult;
 use crate::persist::wire::Heeds;
-use crate::persist::{SharedExchange, SharedRoute, Started};
+use crate::persist::{Relay, SharedExchange, SharedRoute};
 use crate::trace::curl::{self, Direction};
 use crate::transport::{Head, Pool, ReplyBody, version_name};
 
@@ -57,9 +57,9 @@ impl Channel {
             let Some(shared) = &self.shared else { break (slot, None) };
             match Box::pin(shared.start(&method, url, &headers, upload, is_safe, heeds)).await {
                 None => break (slot, None),
-                Some(Started::Sent(exchange)) => break (slot, Some(exchange)),
+                Some(Relay::Sent(exchange)) => break (slot, Some(exchange)),
                 // It goes through the quota again, or all that were held back would go together.
-                Some(Started::HeldBack(turn)) => {
+                Some(Relay::HeldBack(turn)) => {
                     drop(slot);
                     admission.wait_in_line(Box::pin(turn.wait())).await;
                     heeds = Heeds::Nothing;

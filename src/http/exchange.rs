@@ -69,10 +69,11 @@ impl Client {
         attempts: &Attempts,
         alarm: Option<Alarm>,
     ) -> HttpResult<Answered> {
-        deadline::check()?;
         if let Some(upload) = request.upload() {
             upload.begin_attempt().await?;
         }
+        // Only now, or a refused try's body would count as sent in this one.
+        deadline::check()?;
         let origin = url.origin();
         let is_downgraded = self.logins.is_downgrade(&origin);
         if is_downgraded && !self.has_warned_of_downgrade.replace(true) {

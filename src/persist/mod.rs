@@ -8,5 +8,5 @@ pub mod place;
 mod spec;
 pub mod wire;
 
-pub use client::{KeeperClient, SharedExchange, SharedRoute, Started};
+pub use client::{KeeperClient, Relay, SharedExchange, SharedRoute};
 pub use spec::{ProxySpec, Spec, digest};

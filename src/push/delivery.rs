@@ -99,6 +99,7 @@ impl<'a> Delivery<'a> {
             },
         };
         let client = &self.remote.client;
+        tally::update(|tally| tally.has_unsettled_push |= !self.commands.is_harmless_twice);
         let fault = loop {
             let response = match client.send(request, self.attempts).await {
                 Ok(response) => response,

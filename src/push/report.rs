@@ -115,8 +115,12 @@ impl<'a> ReportReader<'a> {
                 });
             };
             let kind = classify(&[why, &self.report.messages[..]].join(&b'\n'), retry_on);
-            return matches!(kind, ServerError::Busy | ServerError::Transient)
-                .then(|| Fault::said(ServerError::Busy, why));
+            let said = match kind {
+                ServerError::Busy => Fault::said(kind, why),
+                ServerError::Transient => Fault::said(ServerError::UnpackFailed, why),
+                _ => return None,
+            };
+            return Some(said);
         }
         let fatal = self.last_fatal().map(|line| Fault::said(classify(line, retry_on), line));
         Some(match (fatal, &self.server_error, result) {

@@ -183,8 +183,10 @@ impl<W: Write> Rounds<'_, W> {
         match client.recover(self.attempts.get_or_insert_with(Attempts::new), fault).await {
             Ok(()) => names,
             Err(fault) => {
-                fault.into_error().report_hints();
-                tally::overrule(FailureClass::Rejected.retryable());
+                let class =
+                    if fault.is_out_of_time() { FailureClass::Deadline } else { FailureClass::Rejected };
+                fault.into_error().report_beside_git();
+                tally::overrule(class.retryable());
                 HashSet::new()
             }
         }

@@ -34,6 +34,7 @@ pub fn write(
         }
         to_git.write_all(line).map(|()| true)
     })?;
+    tally::update(|tally| tally.has_unsettled_push = false);
     if verdicts.values().flatten().any(|verdict| **verdict == Verdict::Unknown) {
         tally::overrule(FailureClass::Unknown.permanent());
     } else if has_failure {

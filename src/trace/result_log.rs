@@ -31,7 +31,7 @@ pub fn start(started: Instant, url: &[u8], file: Option<PathBuf>) {
         let url = anonymize(&String::from_utf8_lossy(url));
         *lock(&PENDING) = Some(Pending { url, started, file });
         shutdown::at_early_end(|| {
-            tally::note_failure(FailureClass::Interrupted.retryable(), None, None);
+            tally::note_failure(shutdown::interruption(), None, None);
             finish();
         });
     }
@@ -44,6 +44,9 @@ pub fn finish() {
     let Some(run) = pending.take() else {
         return;
     };
+    if tally::update(|tally| tally.has_unsettled_push) {
+        tally::overrule(FailureClass::Unknown.permanent());
+    }
     let line = line_for(&run);
     trace2::data_json("http/result", &line);
     if let Some(path) = &run.file

@@ -32,6 +32,40 @@ fn a_wait_that_would_pass_it_fails_at_once() {
 }
 
 #[test]
+fn it_is_named_beside_the_servers_own_words() {
+    let (sandbox, server, url) = cloned(Flavor::Plain);
+    let run = |arguments: &str| {
+        let run =
+            sandbox.ours(arguments).retries(1).config("http.retryAfter", 290).config("http.retryOn", "later");
+        run.config("http.deadline", 200).logged().fails().says("would pass http.deadline");
+        assert_eq!(fields(&sandbox, "outcome"), json!(["deadline"]));
+    };
+    server.always(Kind::Fetch, Act::typed(200, "x/y", crate::support::packet("ERR try later")));
+    run(&format!("clone {url} copy"));
+    sandbox.commit("work", 10);
+    sandbox.script("srv/repo.git/hooks/pre-receive", "echo try later; exit 1");
+    run("-C work push");
+}
+
+#[test]
+fn a_hook_may_outlast_it_if_nothing_more_is_asked_of_either_helper() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    sandbox.script("hooks/reference-transaction", "[ -e $GIT_DIR/slept ] || ! git cat-file -e $(cut -d' ' -f2 | head -n 1) || { touch $GIT_DIR/slept; sleep 9; }");
+    let fetches = ["never", "always"].map(|hand_over| {
+        let script = format!(
+            "git init -q {hand_over}; cd {hand_over}; GIT_DIR=.git git fetch --no-tags {url} main:new"
+        );
+        let run = sandbox.ours_in_shell(&script).may_hand_over().config("http.stockHelper", hand_over);
+        let run = run.config("core.hooksPath", sandbox.path("hooks")).config("protocol.version", 0);
+        run.config("http.deadline", SECONDS).start()
+    });
+    for fetch in fetches {
+        assert_eq!(fetch.finish().never_says("deadline").code, Some(0));
+    }
+    assert!(sandbox.exists("never/.git/slept") && sandbox.exists("always/.git/slept"));
+}
+
+#[test]
 fn it_ends_silence_in_each_protocol_even_with_retries_off_and_through_the_keeper() {
     let (sandbox, server, url) = served(Flavor::Http2);
     server.always(Kind::Fetch, Act::Cut(300, End::Stall));

@@ -195,7 +195,12 @@ fn a_fetch_that_waits_for_a_lazy_fetch_lends_its_slot() {
     sandbox.git("-C repo-source add .");
     sandbox.commit("repo-source", 3 << 20);
     sandbox.git("clone -q --bare repo-source srv/fork.git");
-    let fetch = format!("git -C work fetch {}", url.replace("repo.git", "fork.git"));
+    // As under a wrapper, which has given the real git another name.
+    sandbox.shell(&format!("ln -s {} renamed", sandbox.git.display()));
+    let fetch = format!(
+        "(exec bash -c 'exec -a git ./renamed \"$@\"' - -C work fetch {})",
+        url.replace("repo.git", "fork.git")
+    );
     let run = under(&sandbox, "http.maxTransfers", "1", &fetch).env("GIT_CURL_VERBOSE", "1");
     run.succeeds().says("Sharing a transfer");
 }

@@ -126,6 +126,13 @@ fn a_push_is_logged_as_git_is_told() {
     push().fails();
     assert_eq!(fields(&sandbox, "outcome retryable"), json!(["rate_limited", true]));
 
+    server.always(Kind::Push, Act::Break(End::Stall));
+    let running = push().start();
+    wait_for("the push", || !server.seen_of(Kind::Push).is_empty());
+    running.signal_all(Signal::TERM);
+    running.finish();
+    assert_eq!(fields(&sandbox, "outcome retryable"), json!(["unknown", false]));
+
     server.behave();
     sandbox.script("srv/repo.git/hooks/pre-receive", "echo try later; exit 1");
     push().fails();

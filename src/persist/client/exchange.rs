@@ -38,7 +38,7 @@ pub struct SharedRoute {
 }
 
 /// What the keeper has done with a request.
-pub enum Started {
+pub enum Relay {
     Sent(SharedExchange),
     /// Start it again after the wait, with [`Heeds::Nothing`].
     HeldBack(HeldBack),
@@ -76,7 +76,7 @@ impl SharedRoute {
         upload: Option<&Arc<Upload>>,
         is_safe: bool,
         heeds: Heeds,
-    ) -> Option<Started> {
+    ) -> Option<Relay> {
         let keeper = self.keeper.clone();
         if logs_connection_in(headers) {
             keeper.leave("this login holds for a whole connection");
@@ -101,7 +101,7 @@ impl SharedRoute {
         let (mut reader, writer) = keeper.open(&ask).await?;
         match keeper.hear(&mut reader, KEEPER_TIMEOUT).await? {
             Frame::Message(FromKeeper::Wait(forecast)) => {
-                return Some(Started::HeldBack(HeldBack { keeper, forecast, socket: (reader, writer) }));
+                return Some(Relay::HeldBack(HeldBack { keeper, forecast, socket: (reader, writer) }));
             }
             Frame::Message(FromKeeper::Connected { is_http2, was_reused }) => {
                 let what = if was_reused { "Re-using a connection of" } else { "Connected through" };
@@ -110,7 +110,7 @@ impl SharedRoute {
                 let sender = tokio::spawn(send(upload.map(Upload::body), writer));
                 let exchange =
                     SharedExchange { keeper, reader, sender, caller, is_safe, is_http2, has_ended: false };
-                return Some(Started::Sent(exchange));
+                return Some(Relay::Sent(exchange));
             }
             Frame::Message(FromKeeper::Full) => keeper.leave(FULL),
             Frame::Message(FromKeeper::Unfit(why)) => keeper.leave_with_warning(why),

@@ -5,5 +5,5 @@ mod exchange;
 mod held_back;
 mod keeper_client;
 
-pub use exchange::{SharedExchange, SharedRoute, Started};
+pub use exchange::{Relay, SharedExchange, SharedRoute};
 pub use keeper_client::KeeperClient;
