@@ -120,8 +120,6 @@ const TIGHT_DEADLINES: &str = "0.05 0.1 0.15 0.2 0.3 0.4 0.6 0.9";
 const BESIDE: &str = "running stopped stopped killed killed";
 /// Bounds each watch of the refs. A slow hook takes a tenth of it.
 const LONGEST_WAIT_SECONDS: &str = "3";
-/// The same where a hook runs for each of hundreds of refs.
-const LONGEST_WAIT_FOR_MANY_HOOKS: &str = "12";
 
 impl Case {
     pub fn generate(seed: u64, work: Option<Work>) -> Self {
@@ -293,11 +291,7 @@ impl Case {
 
     /// The value of `http.maxRetryTime`.
     pub fn longest_wait(&self) -> &str {
-        match self.get("http.maxRetryTime") {
-            "" if self.get("refs") == "250" && self.has("update-rule") => LONGEST_WAIT_FOR_MANY_HOOKS,
-            "" => LONGEST_WAIT_SECONDS,
-            time => time,
-        }
+        Some(self.get("http.maxRetryTime")).filter(|time| !time.is_empty()).unwrap_or(LONGEST_WAIT_SECONDS)
     }
 
     /// `http.pushPartSize` in bytes, if it is a size.

@@ -120,11 +120,15 @@ fn install_rules(sandbox: &Sandbox, case: &Case) {
     hook("post-receive", &format!("grep -Ev ' {TEMPORARY}' | sed 's/^/post-receive /' >>log"));
     let refuse_if = match case.get("update-rule") {
         "topic" => "[ $1 = refs/heads/topic ]".to_owned(),
-        "secret" => format!("git rev-list --objects $3 2>/dev/null | grep -q {BAD_FILE}"),
+        "secret" => format!(
+            "{{ [ -e verdict-$3 ] || git rev-list --objects $3 2>/dev/null | grep {BAD_FILE} >verdict-$3; [ -s verdict-$3 ]; }}"
+        ),
         _ => String::new(),
     };
     if !refuse_if.is_empty() {
-        hook("update", &format!("echo \"update $*\" | grep -Ev ' {TEMPORARY}' >>log; ! {refuse_if}"));
+        // It starts few programs, or with hundreds of refs a busy machine would outlast a watch of the refs.
+        let log = r#"case $1 in refs/push-parts/* | refs/heads/tmp/*) ;; *) echo "update $*" >>log; esac"#;
+        hook("update", &format!("{log}; ! {refuse_if}"));
     }
     if case.get("refspecs") == "review" {
         sandbox.take_reviews();
