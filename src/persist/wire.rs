@@ -107,7 +107,7 @@ pub struct Forecast {
     pub wait: Duration,
 }
 
-/// Answered with `Wait`, `Full` or `Unfit`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any
+/// Answered with one `Wait` or more, `Full` or `Unfit`, or else with `Connected`, `Head` and the reply's body. `Failed` can end that at any
 /// point, and an `End` before `Connected` means that connecting took too long.
 #[derive(Serialize, Deserialize)]
 pub struct RelayedRequest {

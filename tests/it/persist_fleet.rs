@@ -63,6 +63,25 @@ fn a_cool_down_past_the_deadline_is_not_waited_for() {
 }
 
 #[test]
+fn nor_is_one_that_begins_while_a_request_is_in_line() {
+    let (sandbox, server, url) = persisting(Flavor::Plain);
+    let mut requests = 0;
+    server.script(move |_| {
+        requests += 1;
+        match requests {
+            1 => Act::status(429, &[("retry-after", "280")]).late(4000),
+            2 => Act::status(429, &[("retry-after", "20")]),
+            _ => Act::Pass,
+        }
+    });
+    let slow = list(&sandbox, &url, "slow").start();
+    wait_for("its request", || server.seen().len() == 1);
+    list(&sandbox, &url, "quick").fails();
+    lists_refs(list(&sandbox, &url, "waiting").config("http.deadline", 200).finish());
+    slow.finish().says("429");
+}
+
+#[test]
 fn one_command_probes_a_host_that_is_down_and_the_others_go_on_once_it_is_back() {
     let (sandbox, server, url) = persisting(Flavor::Plain);
     let is_up = take_down(&server);

@@ -71,8 +71,17 @@ pub async fn carry(
 
 /// The command hangs up when it has waited enough.
 async fn hold_back(turn: Turn, writer: &mut Writer) -> io::Result<()> {
-    writer.message(&FromKeeper::Wait(turn.forecast)).await?;
-    with_heartbeat(writer, turn.comes()).await?;
+    let (mut comes, mut news) = (pin!(turn.comes()), Some(turn.forecast));
+    while let Some(forecast) = news {
+        writer.message(&FromKeeper::Wait(forecast)).await?;
+        let next = async {
+            tokio::select! {
+                () = &mut comes => None,
+                later = turn.is_put_off() => Some(later),
+            }
+        };
+        news = with_heartbeat(writer, next).await?;
+    }
     writer.end().await
 }
 

@@ -28,6 +28,8 @@ pub struct Turn {
     throttle: Rc<Throttle>,
     is_paced: bool,
     pub forecast: Forecast,
+    /// The end of the cool-down, as last forecast.
+    until: Cell<SystemTime>,
 }
 
 impl Throttle {
@@ -73,13 +75,27 @@ impl Throttles {
         let throttle = self.of(caller)?;
         // Each that waits has a reference, as do the map and we.
         let wait = throttle.try_turn(Rc::strong_count(&throttle) as u32 - 2, is_paced);
-        let forecast = Forecast { cool_down: throttle.pacer.get().cool_down(SystemTime::now()), wait };
-        (!wait.is_zero()).then_some(Turn { throttle, is_paced, forecast })
+        let now = SystemTime::now();
+        let forecast = Forecast { cool_down: throttle.pacer.get().cool_down(now), wait };
+        let until = Cell::new(now + forecast.cool_down);
+        (!wait.is_zero()).then_some(Turn { throttle, is_paced, forecast, until })
     }
 }
 
 impl Turn {
-    pub async fn comes(self) {
+    /// Returns when a cool-down has begun or grown, which the command may be unable to wait for.
+    pub async fn is_put_off(&self) -> Forecast {
+        loop {
+            sleep(LOOK_AGAIN_AFTER).await;
+            let now = SystemTime::now();
+            let cool_down = self.throttle.pacer.get().cool_down(now);
+            if !cool_down.is_zero() && now + cool_down > self.until.replace(now + cool_down) {
+                return Forecast { cool_down, wait: cool_down };
+            }
+        }
+    }
+
+    pub async fn comes(&self) {
         let _front = if self.is_paced { Some(self.throttle.front.lock().await) } else { None };
         while let wait = self.throttle.try_turn(0, self.is_paced)
             && !wait.is_zero()
