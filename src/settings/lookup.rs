@@ -124,6 +124,15 @@ impl<'a> Lookup<'a> {
         named.map(|entry| self.note(key, &entry.source, entry.value.clone())).collect()
     }
 
+    /// `default`, and each other folder that `key` names for any URL.
+    pub fn folders_for_every_url(&self, key: &str, default: Option<PathBuf>) -> Result<Vec<PathBuf>> {
+        let mut folders = Vec::from_iter(default);
+        for value in self.for_every_url(key) {
+            folders.extend(value.path()?.filter(|folder| !folders.contains(folder)));
+        }
+        Ok(folders)
+    }
+
     /// From the config alone. `None` if it is not set.
     pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
         self.config(key).map(|value| value.boolean()).transpose()

@@ -27,7 +27,7 @@ impl QuotaSettings {
         Ok(Self {
             interval: given("http.maxRate").as_ref().map(interval).transpose()?,
             max_transfers: given("http.maxTransfers").as_ref().map(count).transpose()?,
-            folder: lookup.path("http.quotaDir", "")?,
+            folder: lookup.config("http.quotaDir").as_ref().map(folder).transpose()?.flatten(),
         })
     }
 
@@ -51,6 +51,14 @@ pub fn quota_folders() -> Vec<PathBuf> {
 fn interval(value: &Value) -> Result<Duration> {
     parse_rate(&value.string()?)
         .ok_or_else(|| value.bad("rate").hint("give requests for each time, such as 5/s, 300/m or 100/10s"))
+}
+
+/// Git changes its folder, so under a relative path no two repositories would meet.
+fn folder(value: &Value) -> Result<Option<PathBuf>> {
+    match value.path()? {
+        Some(path) if path.is_relative() => Err(value.bad("path").hint("give an absolute path")),
+        path => Ok(path),
+    }
 }
 
 fn count(value: &Value) -> Result<usize> {

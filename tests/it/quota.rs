@@ -140,6 +140,19 @@ fn the_line_is_fair_and_a_killed_command_frees_its_slot_or_its_place() {
 }
 
 #[test]
+fn a_command_that_is_stopped_in_line_for_the_rate_keeps_no_slot() {
+    let (sandbox, _server, url) = served(Flavor::Plain);
+    let list = |rate: &str| {
+        under(&sandbox, "http.maxTransfers", "1", &format!("git ls-remote {url}"))
+            .config("http.maxRate", rate)
+    };
+    let stopped = list("1/h").start();
+    wait_for("its second request's place", || in_line(&sandbox) == 2);
+    stopped.signal_all(Signal::STOP);
+    lists_refs(list("100/s").finish());
+}
+
+#[test]
 fn a_newcomer_waits_behind_a_ticket_for_as_long_as_that_is_renewed() {
     let (sandbox, server, _) = served(Flavor::Plain);
     let mut held = holder(&sandbox, &server);
@@ -247,4 +260,9 @@ fn what_cannot_be_honoured_is_said() {
     let handed_over = list("http.maxRate", "5/s").may_hand_over().config("http.stockHelper", "always");
     handed_over.succeeds().says("does not keep to http.maxRate");
     assert!(!sandbox.exists("quotas"));
+    list("http.maxRate", "5/s")
+        .config("http.quotaDir", "near")
+        .fails()
+        .says("'http.quotaDir'")
+        .says("absolute");
 }

@@ -11,7 +11,7 @@ use crate::os::files::Access;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(4);
 /// A ticket is renewed after each pause.
-const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+pub const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// Then its command is taken for killed or stopped, and is passed over. One that wakes up has its place again.
 const STALE_AFTER: Duration = Duration::from_secs(1);
 const REMOVE_AFTER: Duration = Duration::from_secs(600);
@@ -44,8 +44,8 @@ impl<'a> Waiter<'a> {
         Ok(fs::read_dir(&self.files.folder)?.flatten().filter(is_earlier).filter(is_fresh).take(most).count())
     }
 
-    /// Sleeps for `time`, or until it is time to show that we still wait.
-    pub async fn pause(&mut self, time: Duration) -> io::Result<()> {
+    /// Shows that we wait, or still do.
+    pub fn renew(&mut self) -> io::Result<()> {
         match &self.ticket {
             Some((_, file)) => file.set_modified(SystemTime::now())?,
             None => {
@@ -53,6 +53,12 @@ impl<'a> Waiter<'a> {
                 self.ticket = Some(TemporaryPath::file(&self.files.folder, &prefix, Access::Private)?);
             }
         }
+        Ok(())
+    }
+
+    /// Sleeps for `time`, or until it is time to show that we still wait.
+    pub async fn pause(&mut self, time: Duration) -> io::Result<()> {
+        self.renew()?;
         if let Some(setting) = self.setting.take_if(|_| self.came.elapsed() > EXPLAIN_AFTER) {
             console::line(format_args!("Waiting for a turn under {setting}"));
         }

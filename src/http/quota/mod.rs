@@ -27,6 +27,7 @@ use crate::git::lineage::Lineage;
 use crate::settings::QuotaSettings;
 use folder::{HostFiles, QuotaFolder};
 pub use transfers::Slot;
+use transfers::SlotLine;
 
 /// Lets this run's requests go, one at a time. It touches no file unless a quota is set.
 pub struct Quota {
@@ -60,15 +61,34 @@ impl Quota {
         Ok(None)
     }
 
-    /// The rate comes last, so that nothing delays a request once it has been counted.
+    /// The rate comes last, so that nothing delays a request once it has been counted. Meanwhile it keeps only its
+    /// place for a slot: a command that is stopped would keep the slot itself from everyone.
     async fn wait_at(&self, files: &HostFiles) -> io::Result<Result<Option<Slot>>> {
-        let slot = match self.settings.max_transfers {
-            Some(most) => transfers::take_slot(files, most, self.lineage.get_or_init(Lineage::find)).await?,
-            None => None,
+        let turn = async || match self.settings.interval {
+            Some(interval) => rate::take_turn(files, interval).await,
+            None => Ok(Ok(())),
         };
-        Ok(match self.settings.interval {
-            Some(interval) => rate::take_turn(files, interval).await?.map(|()| slot),
-            None => Ok(slot),
-        })
+        let Some(most) = self.settings.max_transfers else {
+            return Ok(turn().await?.map(|()| None));
+        };
+        let mut line = SlotLine::new(files, most, self.lineage.get_or_init(Lineage::find));
+        loop {
+            let slot = line.wait_for_slot().await?;
+            if self.settings.interval.is_none() {
+                return Ok(Ok(slot));
+            }
+            drop(slot);
+            let counted = tokio::select! {
+                biased;
+                counted = turn() => counted?,
+                error = line.keep_place() => return Err(error),
+            };
+            if let Err(error) = counted {
+                return Ok(Err(error));
+            }
+            if let Ok(slot) = line.try_slot()? {
+                return Ok(Ok(slot));
+            }
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 
 use super::folder::HostFiles;
-use super::line::{FAR_BACK, Waiter};
+use super::line::{FAR_BACK, LONGEST_PAUSE, Waiter};
 use crate::git::lineage::Lineage;
 use crate::os::{files, locks};
 use crate::trace::curl;
@@ -22,29 +22,58 @@ impl Drop for Slot {
     }
 }
 
-/// Waits for one of `most` slots. `None` if a git above us has one: that may be waiting for this very request, as
-/// one does for what a partial clone lacks, so this goes on its slot.
-pub async fn take_slot(files: &HostFiles, most: usize, lineage: &Lineage) -> io::Result<Option<Slot>> {
-    let mut waiter = Waiter::new(files, "transfer-line.", "http.maxTransfers");
-    // From the top, which leaves the first slots to any command with a lower limit.
-    let slots =
-        || (0..most).rev().map(|number| files::open_shared(&files.path(&format!("transfer-{number}"))));
-    loop {
-        let (ahead, mut is_held_above) = (waiter.ahead(FAR_BACK)?, false);
-        for file in slots().take_while(|_| ahead == 0 || !lineage.elders.is_empty()) {
-            let file = file?;
+/// One request's place among those that wait for one of `most` slots. Dropping it leaves the line.
+pub struct SlotLine<'a> {
+    waiter: Waiter<'a>,
+    files: &'a HostFiles,
+    most: usize,
+    lineage: &'a Lineage,
+}
+
+impl<'a> SlotLine<'a> {
+    pub fn new(files: &'a HostFiles, most: usize, lineage: &'a Lineage) -> Self {
+        Self { waiter: Waiter::new(files, "transfer-line.", "http.maxTransfers"), files, most, lineage }
+    }
+
+    /// `None` if a git above us has one: that may be waiting for this very request, as one does for what a partial
+    /// clone lacks, so this goes on its slot.
+    pub async fn wait_for_slot(&mut self) -> io::Result<Option<Slot>> {
+        loop {
+            match self.try_slot()? {
+                Ok(slot) => return Ok(slot),
+                Err(ahead) => self.waiter.pause_behind(ahead).await?,
+            }
+        }
+    }
+
+    /// The same without waiting. The inner error is how many are ahead.
+    pub fn try_slot(&self) -> io::Result<Result<Option<Slot>, usize>> {
+        let Self { files, lineage, .. } = self;
+        let (ahead, mut is_held_above) = (self.waiter.ahead(FAR_BACK)?, false);
+        // From the top, which leaves the first slots to any command with a lower limit.
+        for number in (0..self.most).rev().take_while(|_| ahead == 0 || !lineage.elders.is_empty()) {
+            let file = files::open_shared(&files.path(&format!("transfer-{number}")))?;
             if ahead == 0 && locks::try_claim_file(&file)? {
                 file.set_len(0)?;
                 files::write_all_at(&file, lineage.reader.as_bytes(), 0)?;
-                return Ok(Some(Slot(file)));
+                return Ok(Ok(Some(Slot(file))));
             }
             is_held_above |= lineage.elders.contains(&holder_of(&file));
         }
         if is_held_above {
             curl::info("Sharing a transfer with the git that waits for this one");
-            return Ok(None);
         }
-        waiter.pause_behind(ahead).await?;
+        Ok(if is_held_above { Ok(None) } else { Err(ahead) })
+    }
+
+    /// For a wait in another line. It returns only if the place cannot be kept.
+    pub async fn keep_place(&mut self) -> io::Error {
+        loop {
+            if let Err(error) = self.waiter.renew() {
+                return error;
+            }
+            tokio::time::sleep(LONGEST_PAUSE).await;
+        }
     }
 }
 

@@ -102,6 +102,11 @@ pub fn make_private(file: &File) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(0o600))
 }
 
+/// Leaves it to this user alone to enter, unless it is so already.
+pub fn close_folder(path: &Path) -> io::Result<()> {
+    if is_closed_folder(path) { Ok(()) } else { fs::set_permissions(path, Permissions::from_mode(0o700)) }
+}
+
 /// Lets everyone read and start it, whatever the umask.
 pub fn make_executable(path: &Path) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(0o755))
@@ -115,6 +120,11 @@ pub fn make_public(path: &Path) -> io::Result<()> {
 /// Makes `file` read-only, for whoever may read `folder`.
 pub fn make_readable_like(folder: &Path, file: &Path) -> io::Result<()> {
     fs::set_permissions(file, Permissions::from_mode(fs::metadata(folder)?.mode() & 0o444))
+}
+
+/// Whether `path` still names the open `file`.
+pub fn is_at(file: &File, path: &Path) -> bool {
+    file.metadata().is_ok_and(|state| FileId::of(path).is_ok_and(|id| id == FileId(state.dev(), state.ino())))
 }
 
 /// Whether what `path` leads to belongs to this user.
