@@ -16,6 +16,7 @@ static TALLY: Mutex<Tally> = Mutex::new(Tally {
     bytes_sent: 0,
     bytes_received: 0,
     bytes_resumed: 0,
+    bytes_cached: 0,
     last_reply: ReplyMark { status: None, request_id: None },
     failure: None,
 });
@@ -33,6 +34,8 @@ pub struct Tally {
     pub bytes_received: u64,
     /// What starting over would have brought a second time.
     pub bytes_resumed: u64,
+    /// What git has had from the cache.
+    pub bytes_cached: u64,
     pub last_reply: ReplyMark,
     pub failure: Option<Failure>,
 }
@@ -99,10 +102,13 @@ pub fn last_reply() -> ReplyMark {
     lock(&TALLY).last_reply.clone()
 }
 
-/// Only the first failure counts, since later ones follow from it.
+/// Only the first failure counts, since later ones follow from it. A hand-over is only the last that is known.
 pub fn note_failure(classification: Classification, reply: Option<ReplyMark>, message: Option<String>) {
     let tally = &mut *lock(&TALLY);
     let reply = reply.unwrap_or_else(|| tally.last_reply.clone());
+    tally
+        .failure
+        .take_if(|first| first.classification.class == FailureClass::HandedOver && message.is_some());
     tally.failure.get_or_insert(Failure { classification, reply, message });
 }
 

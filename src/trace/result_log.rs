@@ -1,6 +1,7 @@
 //! The one line of JSON that sums a run up, for `http.resultLog` and for trace2.
 
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use crate::base::secret::scrub;
 use crate::base::tally::{self, FailureClass};
 use crate::base::url::anonymize;
 use crate::base::{console, lock, shutdown};
-use crate::os::files;
+use crate::os::{files, pipes};
 
 /// A server chooses some messages, and a line must stay short enough to be appended whole.
 const LONGEST_MESSAGE: usize = 500;
@@ -50,11 +51,18 @@ pub fn finish() {
     let line = line_for(&run);
     trace2::data_json("http/result", &line);
     if let Some(path) = &run.file
-        && let Err(error) = files::append_at_once(path, format!("{line}\n").as_bytes())
+        && let Err(error) = append(path, &line)
     {
         let (path, why) = (path.display(), describe(&error));
         console::warning(format_args!("cannot write to '{path}' (http.resultLog): {why}"));
     }
+}
+
+fn append(path: &Path, line: &Value) -> io::Result<()> {
+    if pipes::stdout().is_ok_and(|to_git| files::is_at(&to_git, path)) {
+        return Err(io::Error::other("git reads a helper's standard output; use /dev/stderr"));
+    }
+    files::append_at_once(path, format!("{line}\n").as_bytes())
 }
 
 fn line_for(run: &Pending) -> Value {
@@ -76,6 +84,7 @@ fn line_for(run: &Pending) -> Value {
         "bytes_sent": tally.bytes_sent,
         "bytes_received": tally.bytes_received,
         "bytes_resumed": tally.bytes_resumed,
+        "bytes_cached": tally.bytes_cached,
         "seconds": seconds(run.started.elapsed()),
         "seconds_waited": seconds(tally::waited()),
         "error": message.map(|message| String::from_iter(scrub(message).chars().take(LONGEST_MESSAGE))),

@@ -173,7 +173,7 @@ fn commands_at_once_each_add_a_whole_line() {
 fn a_log_that_cannot_be_written_only_costs_a_warning() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     sandbox.shell("mkfifo unread");
-    for log in ["missing/log", "/dev/full", "unread", "srv", "~no-such-user/log"] {
+    for log in ["missing/log", "/dev/full", "/dev/stdout", "unread", "srv", "~no-such-user/log"] {
         let list = sandbox.ours(&format!("ls-remote {url}")).config("http.resultLog", log);
         lists_refs(list.finish()).says("warning: ").says("http.resultLog");
     }
