@@ -5,6 +5,7 @@
 
 mod auth;
 mod base;
+mod cache;
 mod cli;
 mod dial;
 mod dumb;

@@ -300,6 +300,11 @@ impl Authenticator {
         }
     }
 
+    /// `None` without a credential, and `Some(None)` with one that is no user and password.
+    pub fn login_in_use(&self) -> Option<Option<Login>> {
+        lock(&self.0).current.as_ref().map(|current| current.method.login().cloned())
+    }
+
     /// Whether no credential is in use, and none has been asked for.
     pub fn is_anonymous(&self) -> bool {
         let state = lock(&self.0);

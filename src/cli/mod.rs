@@ -1,5 +1,6 @@
 //! The `git https` command, for people. It also does what the `git` launcher cannot do by itself.
 
+mod cached;
 mod doctor;
 mod environment;
 mod exec_folder;
@@ -40,7 +41,7 @@ Check and clean up:
                               with --check, exit with 1 if git would not start this helper
     doctor [--json] [<url or remote>]
                               connect step by step, and say what fails
-    clean                     remove what is kept of cut fetches, and end the background process
+    clean                     remove cached clones and cut fetches, and end the background process
 
 Other commands:
     completions <shell>       print completions for bash, zsh or fish
@@ -126,7 +127,9 @@ fn status_arguments(arguments: &[OsString]) -> Option<(Option<&OsString>, Status
 
 fn clean() -> Result<ExitCode> {
     let mut lines = keepers::end_all()?;
-    lines.extend(kept::remove(&Config::load()?)?);
+    let config = Config::load()?;
+    lines.extend(kept::remove(&config)?);
+    lines.extend(cached::remove(&config)?);
     if lines.is_empty() {
         lines.push("Nothing to clean.".into());
     }

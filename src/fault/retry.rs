@@ -101,6 +101,11 @@ impl Attempts {
         }
     }
 
+    /// Whether a retry has been spent since the last progress.
+    pub fn has_retried(&self) -> bool {
+        self.retries > 0
+    }
+
     /// Whether the last fault was final because every retry had been spent.
     pub fn is_exhausted(&self) -> bool {
         self.is_exhausted

@@ -55,7 +55,7 @@ impl Fetcher<'_> {
     /// Asks until `git` has one whole reply to `body`.
     /// It may wait, resume and print warnings. After an error, git may have had the start of a reply.
     /// `body` loses its filter if the server turns out to have withdrawn that.
-    pub(super) async fn answer(
+    pub(super) async fn ask(
         &mut self,
         service: Service,
         body: &mut Spool,
@@ -207,6 +207,10 @@ impl<W: Write> Driver<'_, W> {
                 self.job.set_aside = self.resumption.take().map(Resumption::into_partial)
             }
             Chore::DiscardPartial => self.job.partial.discard(),
+            // Git's own request can be resumed, so it takes over on a link that keeps cutting.
+            Chore::DiscardUnresumable if self.fetcher.asks_for_cache && self.attempts.has_retried() => {
+                return Err(Error::new("the link keeps cutting what the cache lacks"));
+            }
             Chore::DiscardUnresumable => {
                 console::warning("connection lost; the pack must start over: this fetch cannot be resumed");
                 self.job.partial.discard();
@@ -223,9 +227,11 @@ impl<W: Write> Driver<'_, W> {
 
     async fn request(&mut self, git: Untouched) -> Event {
         let Self { fetcher, job, attempts, .. } = self;
-        let (retry, shows_progress) = (fetcher.remote.client.settings.retry, fetcher.remote.shows_progress);
+        let settings = &fetcher.remote.client.settings;
+        let (retry, shows_progress) = (settings.retry, fetcher.remote.shows_progress);
         let hold = match &job.fetch {
-            _ if !fetcher.may_resume() && !retry.is_on() => Hold::Nothing,
+            // The cache needs the list of refs.
+            _ if !fetcher.may_resume() && !retry.is_on() && !settings.cache.is_on => Hold::Nothing,
             _ if !fetcher.may_resume() => Hold::UntilPack,
             fetch => {
                 // Git can be promised a number of objects only if we could then find just those after a cut.

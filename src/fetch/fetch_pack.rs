@@ -22,10 +22,10 @@ impl Fetcher<'_> {
         let mut to_child = buffered(to_child);
         self.server().brief(&mut to_child, wanted)?;
 
-        let mut from_child = PacketReader::new(from_child);
+        let (mut from_child, mut fill) = (PacketReader::new(from_child), None);
         let outcome = async {
             while let Some(mut request) = read_request(&mut from_child)? {
-                self.answer(Service::UploadPack, &mut request, &mut to_child).await?;
+                self.answer(Service::UploadPack, &mut request, &mut to_child, &mut fill).await?;
             }
             Ok::<(), Error>(())
         }
@@ -48,6 +48,9 @@ impl Fetcher<'_> {
         drop(to_child);
         io::copy(&mut from_child.into_rest(), to_git).map_err(git_is_gone)?;
         let finished = child.finish();
+        if finished.is_ok() {
+            self.finish_fill(fill, false);
+        }
         self.conclude();
         finished
     }

@@ -31,13 +31,17 @@ pub struct Fetcher<'a> {
     /// Whether that has every tag, with the object that it peels to.
     pub(super) has_listed_tags: bool,
     pub(super) delivered: Vec<Delivered>,
+    /// While the request under way is ours, and builds on what the cache has.
+    pub(super) asks_for_cache: bool,
+    /// Whether git takes what comes for a promisor's, as it does in a partial clone even without a filter.
+    pub(super) is_from_promisor: bool,
     /// The request of git's on which the relay failed, for a hand-over.
     pub unanswered: Option<Spool>,
 }
 
 impl<'a> Fetcher<'a> {
     /// With retries on, it removes what a resume that was killed has left in the repository.
-    pub fn new(remote: &'a mut Remote, advertised: &'a Advertisement) -> Self {
+    pub fn new(remote: &'a mut Remote, advertised: &'a Advertisement, is_from_promisor: bool) -> Self {
         if remote.client.settings.retry.is_on()
             && let Some(objects) = object_folder()
         {
@@ -50,6 +54,8 @@ impl<'a> Fetcher<'a> {
             listed: Spool::new(),
             has_listed_tags: false,
             delivered: Vec::new(),
+            asks_for_cache: false,
+            is_from_promisor,
             unanswered: None,
         }
     }

@@ -44,7 +44,8 @@ impl Job {
         let framing =
             if service == Service::UploadArchive { Framing::archive() } else { fetcher.framing_for(body)? };
         let mut fetch: Option<FetchRequest> = None;
-        if fetcher.may_resume() && service == Service::UploadPack {
+        // A resume looks for the history of a request's haves in the repository.
+        if fetcher.may_resume() && service == Service::UploadPack && !fetcher.asks_for_cache {
             fetch = FetchRequest::parse(body.reader(), server.hash, server.version)?;
         }
         let is_kept = fetcher.remote.client.settings.retry.resumes();

@@ -3,6 +3,7 @@
 //! Git's requests come from `relay` under protocol v2, and from `fetch_pack` before it. For each one, `machine`
 //! decides what happens next, and `driver` does it. `collector` reads each reply.
 
+mod cached;
 mod collector;
 mod data_packet;
 mod delivered;

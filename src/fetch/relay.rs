@@ -27,10 +27,10 @@ impl Fetcher<'_> {
         }
         to_git.flush().map_err(git_is_gone)?;
 
-        let mut from_git = PacketReader::new(from_git);
+        let (mut from_git, mut fill) = (PacketReader::new(from_git), None);
         while let Some(mut request) = deadline::while_idle(|| read_request(&mut from_git))? {
             let mut reply = ReplyToGit { output: to_git, has_begun: false };
-            if let Err(error) = self.answer(service, &mut request, &mut reply).await {
+            if let Err(error) = self.answer(service, &mut request, &mut reply, &mut fill).await {
                 self.unanswered = Some(request);
                 let is_awaited = !reply.has_begun && !self.remote.will_hand_over(&error);
                 return Err(if is_awaited { end_empty_reply(&error, to_git) } else { error });
@@ -41,6 +41,7 @@ impl Fetcher<'_> {
                 break;
             }
         }
+        self.finish_fill(fill, true);
         deadline::while_idle(|| self.await_storing());
         self.conclude();
         Ok(())

@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::process::{Command, Stdio};
 
+use bstr::ByteSlice;
+
 use crate::base::deadline;
 use crate::base::error::{Context, Error, Result};
 use crate::base::shutdown::{self, Watched};
@@ -19,6 +21,12 @@ pub fn git<S: AsRef<OsStr>>(arguments: impl IntoIterator<Item = S>) -> Command {
     let mut command = Command::new("git");
     command.args(arguments).envs(trace2::child_environment()).stdin(Stdio::piped()).stdout(Stdio::piped());
     command
+}
+
+/// Whether git has started us for what a partial clone lacks, which it tells only by this setting.
+pub fn is_lazy_fetch() -> bool {
+    let settings = std::env::var_os("GIT_CONFIG_PARAMETERS").unwrap_or_default();
+    settings.as_encoded_bytes().contains_str("'fetch.negotiationAlgorithm'='noop'")
 }
 
 /// `--name=value`, for a value that need not be UTF-8.
@@ -78,6 +86,15 @@ impl Child {
     /// The output of a git that reads no input.
     pub fn output(self) -> Result<Vec<u8>> {
         self.output_given(io::empty())
+    }
+
+    /// The output of a git whose input is no pipe of ours.
+    pub fn output_alone(mut self) -> Result<Vec<u8>> {
+        let mut output = Vec::new();
+        if let Some(mut stdout) = self.process.stdout.take() {
+            stdout.read_to_end(&mut output).context("cannot read from git")?;
+        }
+        self.finish().map(|()| output)
     }
 
     /// The output of a git that reads all of `input` before it writes much.

@@ -18,7 +18,7 @@ use crate::os::locks::FolderLock;
 use crate::os::text;
 
 /// `git gc` also clears old `tmp_*` entries from the object folder.
-const SCRATCH_PREFIX: &str = "tmp_https_";
+pub const SCRATCH_PREFIX: &str = "tmp_https_";
 
 /// What would tie a scratch repository to the user's.
 const REPOSITORY_VARIABLES: [&str; 11] = [
@@ -46,6 +46,8 @@ pub struct Repository {
 
 struct Scratch {
     folder: TemporaryPath,
+    /// Whether it reads the objects of the user's repository.
+    borrows: bool,
     /// Locked while we live, which is how a later run tells that we were killed.
     _lock: FolderLock,
 }
@@ -71,18 +73,31 @@ impl Repository {
             for name in REPOSITORY_VARIABLES {
                 command.env_remove(name);
             }
+            if !scratch.borrows {
+                command.env_remove("GIT_ALTERNATE_OBJECT_DIRECTORIES").env("GIT_CONFIG_NOSYSTEM", "1");
+                command.env("GIT_CONFIG_GLOBAL", scratch.folder.path().join("config"));
+            }
         }
         command
     }
 
     /// A private repository that can read this one's objects, and is removed when dropped.
     pub fn scratch(&self, hash: HashKind) -> Result<Self> {
+        Self::make_scratch(&self.objects, hash, true)
+    }
+
+    /// The same in `folder`, with no objects but its own, and none of the user's settings.
+    pub fn isolated_in(folder: &Path, hash: HashKind) -> Result<Self> {
+        Self::make_scratch(folder, hash, false)
+    }
+
+    fn make_scratch(parent: &Path, hash: HashKind, borrows: bool) -> Result<Self> {
         let create = || -> io::Result<Scratch> {
-            let folder = TemporaryPath::folder(&self.objects, SCRATCH_PREFIX)?;
+            let folder = TemporaryPath::folder(parent, SCRATCH_PREFIX)?;
             let root = folder.path();
             let lock = FolderLock::wait_for(root)?;
-            for name in ["refs", "objects/info", "objects/pack"] {
-                fs::create_dir_all(root.join(name))?;
+            for name in ["refs", "objects", "objects/info", "objects/pack"] {
+                fs::create_dir(root.join(name))?;
             }
             let format = hash_name(hash);
             let config = format!(
@@ -90,12 +105,14 @@ impl Repository {
                  [extensions]\nobjectformat = {format}\n[pack]\npackSizeLimit = 0\n"
             );
             fs::write(root.join("config"), config)?;
-            fs::write(root.join("objects/info/alternates"), "../..\n")?;
+            if borrows {
+                fs::write(root.join("objects/info/alternates"), "../..\n")?;
+            }
             fs::write(root.join("HEAD"), "ref: refs/heads/none\n")?;
-            Ok(Scratch { folder, _lock: lock })
+            Ok(Scratch { folder, borrows, _lock: lock })
         };
-        let place = self.objects.display();
-        let scratch = create().context(format_args!("cannot make a temporary folder in '{place}'"))?;
+        let scratch =
+            create().context(format_args!("cannot make a temporary folder in '{}'", parent.display()))?;
         Ok(Self { objects: scratch.folder.path().join("objects"), hash, scratch: Some(scratch) })
     }
 

@@ -103,7 +103,8 @@ impl<'a> Session<'a> {
         match &self.discovery.insert(discovery).listing {
             Listing::Smart(server) if server.version == 2 => {
                 write_to_git(&mut self.git.to_git, b"\n")?;
-                let mut fetcher = Fetcher::new(&mut self.remote, server);
+                let mut fetcher =
+                    Fetcher::new(&mut self.remote, server, self.git.options.is_on("from-promisor"));
                 let outcome = fetcher.relay(service, &mut self.git.from_git, &mut self.git.to_git).await;
                 self.git.pending_request = fetcher.unanswered;
                 outcome.map(|()| true)
@@ -173,7 +174,7 @@ impl<'a> Session<'a> {
         let discovery = self.take_ref_list(Service::UploadPack).await?;
         match &discovery.listing {
             Listing::Smart(server) => {
-                Fetcher::new(&mut self.remote, server)
+                Fetcher::new(&mut self.remote, server, self.git.options.is_on("from-promisor"))
                     .fetch(&wanted, &self.git.options.fetch_flags(), &mut self.git.to_git)
                     .await?
             }

@@ -4,7 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bstr::ByteSlice;
+use http::header::AUTHORIZATION;
+
 use crate::auth::Authenticator;
+use crate::base::secret::{Login, Secret};
 use crate::base::url::{Origin, Url, UserInfo};
 use crate::git::credential::Prompt;
 use crate::settings::protocols::NamedBy;
@@ -38,6 +43,21 @@ impl Logins {
         }
     }
 
+    /// Who the server of `url` is told that we are. It is the same for every token, which may be new in each job.
+    pub fn name_at(&self, url: &Url) -> Vec<u8> {
+        let header = self.settings.extra_headers.iter().rfind(|(name, _)| name == AUTHORIZATION);
+        let in_header =
+            header.and_then(|(_, value)| value.as_ref()).map(|value| basic_login(value.as_bytes()));
+        match in_header.or_else(|| self.at(url).login_in_use()) {
+            None => b"anonymous".into(),
+            // Some hosts take a token in place of the user's name.
+            Some(Some(Login { user, password })) if !matches!(password.expose(), b"" | b"x-oauth-basic") => {
+                [b"user ", user.expose()].concat()
+            }
+            Some(_) => b"token".into(),
+        }
+    }
+
     /// Whether `origin` is cleartext though the user named an https one. No login or cookie may go there.
     pub fn is_downgrade(&self, origin: &Origin) -> bool {
         self.home.is_https && !origin.is_https
@@ -61,4 +81,12 @@ impl Logins {
             None => authenticator,
         }
     }
+}
+
+fn basic_login(authorization: &[u8]) -> Option<Login> {
+    let (scheme, encoded) = authorization.split_once_str(" ")?;
+    let decoded = Secret::new(BASE64_STANDARD.decode(encoded.trim_ascii()).ok()?);
+    let (user, password) =
+        decoded.expose().split_once_str(":").filter(|_| scheme.eq_ignore_ascii_case(b"basic"))?;
+    Some(Login { user: Secret::new(user), password: Secret::new(password) })
 }

@@ -4,13 +4,13 @@
 use bstr::ByteSlice;
 
 use crate::base::progress::size;
+use crate::git::command::is_lazy_fetch;
 
 const KEPT: &str = "what has arrived is kept";
 
 /// If `is_git_gone`, git may not have had the time to clean up.
 pub fn resume_hint(is_git_gone: bool) -> String {
     let variable = |name: &str| std::env::var_os(name).unwrap_or_default().into_encoded_bytes();
-    let is_lazy_fetch = variable("GIT_CONFIG_PARAMETERS").contains_str("'fetch.negotiationAlgorithm'='noop'");
     let is_submodule = variable("GIT_DIR").contains_str(".git/modules/");
     let (what_works, instead) = match () {
         _ if is_git_gone => (
@@ -21,7 +21,7 @@ pub fn resume_hint(is_git_gone: bool) -> String {
             "'git clone' leaves its folder, so there run",
             "'git submodule update --init --recursive' instead",
         ),
-        _ if is_lazy_fetch => ("'git clone' leaves its folder, so there run", "'git checkout -f' instead"),
+        _ if is_lazy_fetch() => ("'git clone' leaves its folder, so there run", "'git checkout -f' instead"),
         _ => return format!("{KEPT}; running the same command again will carry on from there"),
     };
     format!("{KEPT}; running the same command again will carry on from there, but {what_works} {instead}")

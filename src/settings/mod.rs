@@ -1,6 +1,7 @@
 //! Git's config and the environment, resolved once into plain typed values. Files that settings
 //! name are opened by their users, when needed.
 
+mod cache;
 pub mod config;
 mod hand_over;
 mod language;
@@ -24,6 +25,7 @@ use http::{HeaderName, HeaderValue};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result, fail};
 use crate::git::pktline::MAX_PACKET_SIZE;
+pub use cache::{CacheSettings, cache_folders};
 use config::Config;
 pub use hand_over::HandOver;
 pub use lookup::InForce;
@@ -48,6 +50,7 @@ pub struct Settings {
     pub resume_folder: Option<PathBuf>,
     /// How long connections are kept open for later commands. `None` is off, and it is never zero.
     pub persist: Option<Duration>,
+    pub cache: CacheSettings,
     pub push_parts: PartSettings,
     pub auth: AuthSettings,
     pub network: NetworkSettings,
@@ -143,6 +146,7 @@ impl Settings {
             result_log: result_log.unwrap_or_default(),
             resume_folder: retry::resume_folder(&lookup)?,
             persist,
+            cache: CacheSettings::resolve(&lookup)?,
             push_parts: PartSettings::resolve(&lookup)?,
             auth: AuthSettings::resolve(config, &lookup, retry.is_on())?,
             network: NetworkSettings::resolve(&lookup)?,

@@ -108,11 +108,7 @@ pub(super) fn resume_folder(lookup: &Lookup<'_>) -> Result<Option<PathBuf>> {
 
 /// The default folder, and each that is set for any URL.
 pub fn resume_folders(config: &Config) -> Result<Vec<PathBuf>> {
-    let mut folders = Vec::from_iter(default_resume_folder());
-    for value in Lookup::new(config, b"", b"").for_every_url("http.resumeDir") {
-        folders.extend(value.path()?.filter(|folder| !folders.contains(folder)));
-    }
-    Ok(folders)
+    Lookup::new(config, b"", b"").folders_for_every_url("http.resumeDir", default_resume_folder())
 }
 
 fn default_resume_folder() -> Option<PathBuf> {

@@ -100,6 +100,23 @@ impl FetchRequest {
         self.write(draft)
     }
 
+    /// Git's own request for `wants`, from a client that has all that `haves` lead to, down to its `edge`.
+    /// It keeps git's depth only `with_depth`.
+    pub fn building_on(
+        &self,
+        wants: &[ObjectId],
+        haves: &[ObjectId],
+        edge: &[ObjectId],
+        with_depth: bool,
+    ) -> Result<Spool> {
+        let mut limits = lines("shallow", self.shallows.iter().chain(edge));
+        limits.extend(self.depth_limits.iter().filter(|_| with_depth).chain(&self.filter_line).cloned());
+        // Under a filter, the client may lack a thin delta's base.
+        let mut switches = self.manner(self.filter != Filter::None);
+        switches.extend(self.includes_tags.then_some(&b"include-tag"[..]));
+        self.write(Draft { switches, wants: vec![wants], limits, haves: vec![haves] })
+    }
+
     /// An `ls-refs` request for the peeled tags. `None` under v0 and v1, where the server has listed them already.
     pub fn tag_listing(&self) -> Result<Option<Spool>> {
         if self.is_v0 {

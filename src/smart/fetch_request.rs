@@ -150,6 +150,10 @@ impl FetchRequest {
         }
     }
 
+    pub fn limits_depth(&self) -> bool {
+        !self.depth_limits.is_empty()
+    }
+
     /// Whether the server will leave out what it thinks that the repository has, in a way that only it knows.
     pub fn builds_on_local(&self) -> bool {
         !self.haves.is_empty() || !(self.shallows.is_empty() || self.depth_limits.is_empty())

@@ -3,6 +3,7 @@
 pub mod advertisement;
 mod discovery;
 mod fetch_draft;
+mod fetch_reply;
 pub mod fetch_request;
 mod messages;
 pub mod preamble;

@@ -56,6 +56,22 @@ pub fn for_each_tag(
     Ok(())
 }
 
+/// Visits the id and the name of each ref in an `ls-refs` reply.
+pub fn for_each_listed(
+    listing: impl Read,
+    hash: HashKind,
+    mut visit: impl FnMut(ObjectId, &[u8]),
+) -> Result<()> {
+    let mut packets = PacketReader::new(listing);
+    while let Some((packet @ Packet::Data(_), _)) = packets.next()? {
+        let mut words = packet.line().unwrap_or_default().split_str(" ");
+        if let (Some(id), Some(name)) = (words.next().and_then(|id| parse_id(id, hash)), words.next()) {
+            visit(id, name);
+        }
+    }
+    Ok(())
+}
+
 /// Whether `request`, which is one for `ls-refs`, brings every tag with the object that it peels to.
 pub fn lists_all_tags(request: impl Read) -> Result<bool> {
     let (mut packets, mut peels, mut covers_tags) = (PacketReader::new(request), false, None);

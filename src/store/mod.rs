@@ -4,6 +4,7 @@
 //! uses, and nothing here removes a file that is claimed.
 
 use std::cmp::Reverse;
+use std::fmt;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -71,6 +72,12 @@ impl Key {
         let mut hasher = QuickHasher::new(HashKind::Sha256);
         hasher.update(identity);
         Self(hasher.finish().to_hex_with_len(KEY_DIGITS).to_string())
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
     }
 }
 

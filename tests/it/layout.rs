@@ -8,7 +8,7 @@ const ROWS: &[&[&str]] = &[
     &["bin", "lib", "properties"],
     &["helper", "cli"],
     &["fetch", "push", "dumb"],
-    &["resume"],
+    &["resume", "cache"],
     &["smart", "pack", "store"],
     &["http"],
     &["persist"],

@@ -10,7 +10,7 @@ if ((CURRENT == 2)); then
     "stock:run one command with git's own helper"
     'status:show which helper git uses, and the settings of this one'
     'doctor:connect step by step, and say what fails'
-    'clean:remove what is kept of cut fetches, and end the background process'
+    'clean:remove cached clones and cut fetches, and end the background process'
     'completions:print completions for a shell'
     'help:list these commands'
     'version:print the version'

@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
 use super::stand_in::{Programs, is_switched_on};
-use super::{keepers, kept};
+use super::{cached, keepers, kept};
 use crate::base::error::Result;
 use crate::base::places::{EXEC_PATH, is_launcher, path_folders};
 use crate::base::url::anonymize;
@@ -131,6 +131,7 @@ impl Status {
         notes.extend(describe_hand_over(&settings));
         notes.extend(keepers::describe()?);
         notes.extend(kept::describe(&config)?);
+        notes.extend(cached::describe(&config)?);
         notes.extend((!https.is_ours).then(say_how_to_switch_on));
         let url = url.map(|url| anonymize(&url.to_str_lossy()));
         Ok(Self { git_version: config.git_version, https, http, url, settings, notes })
