@@ -6,6 +6,8 @@ mod support;
 mod auth;
 mod bad_links;
 mod busy_hosts;
+mod cache;
+mod cache_faults;
 mod certificates;
 mod client_keys;
 mod clients;

@@ -1,19 +1,23 @@
 //! What the test server answers when no script interferes: the real `git http-backend`, and
 //! static files with ranges under `/dumb/`.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::PathBuf;
 use std::process::Stdio;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 
-use super::Seen;
+use super::{Sandbox, Seen};
 
 pub struct Backend {
-    pub git: PathBuf,
-    pub root: String,
+    git: PathBuf,
+    root: String,
+    /// The bodies of replies, by those of their requests.
+    pub memory: Mutex<HashMap<Bytes, Bytes>>,
     /// How many of its processes are running, or may be about to.
     pub at_work: Arc<AtomicUsize>,
 }
@@ -47,6 +51,27 @@ impl Drop for Busy {
 }
 
 impl Backend {
+    pub fn new(sandbox: &Sandbox) -> Self {
+        Self {
+            git: sandbox.git.clone(),
+            root: sandbox.path("srv"),
+            memory: Mutex::default(),
+            at_work: Arc::default(),
+        }
+    }
+
+    /// For a request for a pack.
+    pub async fn remembered(&self, request: &Seen) -> Answer {
+        let known = self.memory.lock().unwrap().get(&request.body).cloned();
+        let body = match known {
+            Some(body) => body,
+            None => self.answer(request).await.take_body().await.into(),
+        };
+        self.memory.lock().unwrap().insert(request.body.clone(), body.clone());
+        let head = Answer::of(200, &[("content-type", "application/x-git-upload-pack-result")], "");
+        Answer { body: Box::new(std::io::Cursor::new(body)), ..head }
+    }
+
     pub fn busy(&self) -> Busy {
         self.at_work.fetch_add(1, SeqCst);
         Busy(self.at_work.clone())

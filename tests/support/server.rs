@@ -79,6 +79,8 @@ pub type Rewrite = Arc<dyn Fn(&mut Answer, Vec<u8>) -> Vec<u8> + Send + Sync>;
 pub enum Act {
     Pass,
     Reply(u16, Vec<(String, String)>, Vec<u8>),
+    /// The real reply, from memory if the same request has had one.
+    Remembered,
     /// No reply at all.
     Break(End),
     /// The real reply, up to this many bytes of its body.
@@ -129,7 +131,7 @@ struct State {
 impl State {
     fn new(sandbox: &Sandbox) -> Arc<Self> {
         Arc::new(Self {
-            backend: Backend { git: sandbox.git.clone(), root: sandbox.path("srv"), at_work: Arc::default() },
+            backend: Backend::new(sandbox),
             script: Mutex::new(Box::new(|_| Act::Pass)),
             early_script: Mutex::new(Box::new(|_| Act::Pass)),
             seen: Mutex::default(),
@@ -364,6 +366,10 @@ impl Server {
         super::wait_for("the backend", || self.state.backend.at_work.load(SeqCst) == 0);
     }
 
+    pub fn forget_replies(&self) {
+        self.state.backend.memory.lock().unwrap().clear();
+    }
+
     /// Since the last script was set: heads and bodies, before TLS.
     pub fn bytes_sent(&self) -> u64 {
         self.state.written.load(SeqCst)
@@ -505,6 +511,7 @@ async fn respond(
         Act::Pass | Act::AfterWork(_) | Act::Partly(..) | Act::Meanwhile(..) | Act::Late(..) => {
             state.backend.answer(&seen).await
         }
+        Act::Remembered => state.backend.remembered(&seen).await,
         Act::Crawl(after, seconds) => {
             crawl = after..after + CRAWL_STEP * 10 * seconds as usize;
             state.backend.answer(&seen).await
