@@ -30,6 +30,11 @@ fn generated_cases_that_meet_a_deadline_do_no_harm() {
 }
 
 #[test]
+fn generated_sequences_on_one_cache_end_as_stocks_do() {
+    assert!(generator::run(1, 5, Case::after_a_sequence, 1));
+}
+
+#[test]
 fn generated_logins_and_settings_end_as_stocks_do() {
     assert!(generator::run(1, 16, only(Work::Logins), 1));
 }

@@ -1,9 +1,10 @@
-//! The programs behind `scripts/demo`, `compare`, `bench`, `bench-resume`, `bench-parts` and `soak`.
+//! The programs behind `scripts/demo`, `compare`, `bench`, `bench-resume`, `bench-parts`, `bench-cache` and `soak`.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod bench;
+mod cache;
 mod compare;
 mod demo;
 mod parts;
@@ -13,6 +14,8 @@ mod soak;
 mod table;
 
 use std::process::ExitCode;
+
+use compare::{Case, Work};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Helper {
@@ -25,9 +28,7 @@ fn main() -> ExitCode {
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let holds = match arguments[..] {
         ["demo"] => demo::run(),
-        ["compare", "replay", ref case @ ..] if let Some(case) = compare::Case::parse(case) => {
-            compare::replay(&case)
-        }
+        ["compare", "replay", ref case @ ..] if let Some(case) = Case::parse(case) => compare::replay(&case),
         ["compare", seed, count, ref work @ ..]
             if let (Ok(seed), Ok(count), Some(draw)) = (seed.parse(), count.parse(), family(work)) =>
         {
@@ -36,6 +37,8 @@ fn main() -> ExitCode {
         }
         ["bench", ref parts @ ..] => bench::run(parts),
         ["resume", ref arguments @ ..] => resume::run(arguments),
+        ["cache"] => cache::run(None),
+        ["cache", repository] => cache::run(Some(repository)),
         ["parts"] => parts::run(None),
         ["parts", repository] => parts::run(Some(repository)),
         ["soak"] => soak::run(1, true),
@@ -43,8 +46,8 @@ fn main() -> ExitCode {
         ["soak", seed, "ours"] if let Ok(seed) = seed.parse() => soak::run(seed, false),
         _ => {
             eprintln!(
-                "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | soak [SEED [ours]]\n       \
-                 lab compare SEED COUNT [clone|fetch|push|beside|deadline|logins] | compare replay CASE"
+                "usage: lab demo | bench [PART...] | resume [REPOSITORY] [PART...] | parts [REPOSITORY] | cache [REPOSITORY] | soak [SEED [ours]]\n       \
+                 lab compare SEED COUNT [clone|fetch|push|beside|cache|deadline|logins] | compare replay CASE"
             );
             return ExitCode::from(2);
         }
@@ -53,13 +56,16 @@ fn main() -> ExitCode {
 }
 
 /// How to make the cases that `words` ask for.
-fn family(words: &[&str]) -> Option<impl Fn(u64) -> compare::Case + use<>> {
-    let (work, change): (_, fn(compare::Case) -> compare::Case) = match words {
-        [] => (None, |case| case),
-        ["beside"] => (None, compare::Case::in_a_crowd),
-        ["deadline"] => (None, compare::Case::in_a_hurry),
-        [word] => (Some(compare::Work::parse(word)?), |case| case),
+fn family(words: &[&str]) -> Option<fn(u64) -> Case> {
+    Some(match words {
+        [] => |seed| Case::generate(seed, None),
+        ["clone"] => |seed| Case::generate(seed, Some(Work::Clone)),
+        ["fetch"] => |seed| Case::generate(seed, Some(Work::Fetch)),
+        ["push"] => |seed| Case::generate(seed, Some(Work::Push)),
+        ["logins"] => |seed| Case::generate(seed, Some(Work::Logins)),
+        ["beside"] => |seed| Case::generate(seed, None).in_a_crowd(),
+        ["deadline"] => |seed| Case::generate(seed, None).in_a_hurry(),
+        ["cache"] => Case::after_a_sequence,
         _ => return None,
-    };
-    Some(move |seed| change(compare::Case::generate(seed, work)))
+    })
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::logins;
+use super::{logins, sequence};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Work {
@@ -112,6 +112,7 @@ const FLEET_CHOICES: &[(&str, u32, &str)] = &[
     ("http.maxTransfers", 20, "1 1 2"),
     ("http.deadline", 20, "100"),
     ("http.resultLog", 50, "yes"),
+    ("http.cache", 15, "true"),
 ];
 /// In seconds. Each ends some commands at one point of their work, and lets others finish.
 const TIGHT_DEADLINES: &str = "0.05 0.1 0.15 0.2 0.3 0.4 0.6 0.9";
@@ -163,6 +164,21 @@ impl Case {
         let deadline = values[fastrand::Rng::with_seed(self.seed).usize(..values.len())];
         self.choices.insert("hurry".into(), deadline.into());
         self.without_the_unfair()
+    }
+
+    /// A clone or a first fetch with `http.cache`, after other commands on the same cache. See `sequence.rs`.
+    pub fn after_a_sequence(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut case =
+            Self::generate(seed, Some(if random.u32(..4) == 0 { Work::Fetch } else { Work::Clone }));
+        case.choices.extend([("http.cache".into(), "true".into())]);
+        case.choices.extend((case.work == Work::Fetch).then(|| ("start".into(), "empty".into())));
+        case.choices.extend(sequence::draw(&mut random));
+        // These have the cache passed over, so they are made rarer.
+        for name in ["reference", "moved", "beside"].into_iter().filter(|_| random.u32(..4) > 0) {
+            case.choices.remove(name);
+        }
+        case.without_the_unfair()
     }
 
     /// Leaves out the choices under which our helper promises nothing.
@@ -252,7 +268,8 @@ impl Case {
         let work = Work::parse(work)?;
         let is_known = |name: &str| {
             name.starts_with("fault")
-                || ["beside", "hurry"].contains(&name)
+                || ["beside", "hurry", "offer", "fsck"].contains(&name)
+                || name.starts_with("step")
                 || FLEET_CHOICES.iter().any(|choice| choice.0 == name)
                 || work.choices().iter().any(|choice| choice.0 == name)
         };

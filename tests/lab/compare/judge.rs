@@ -26,6 +26,7 @@ pub fn differences(trial: &Trial) -> Vec<Difference> {
     let complaints = [
         ("the truth of the report", trial.untruths.clone()),
         ("objects that were not to be pushed", trial.leaks.clone()),
+        ("the commands before it", trial.earlier.clone()),
         ("the commands beside it", trial.harm.clone()),
         ("bytes", too_many_bytes(trial).into_iter().collect()),
         ("requests", too_many_requests(trial).into_iter().collect()),
@@ -55,9 +56,16 @@ pub fn between(stock: &Facts, ours: &Facts) -> Vec<Difference> {
     stock.iter().filter_map(compare).collect()
 }
 
-/// How many requests went wrong: by a fault, in an earlier run, because the server died or refused a part, or before a hand-over.
+/// How many requests went wrong: by a fault, in an earlier run, because the server died or refused a part or the cache's request,
+/// because the cache was damaged, or before a hand-over.
 fn setbacks(trial: &Trial) -> usize {
-    let in_run = |run: &Outcome| run.trace.matches("push-part-refused").count() + run.hand_overs();
+    let in_run = |run: &Outcome| {
+        let count = |text: &str| run.trace.matches(text).count();
+        count("push-part-refused")
+            + count("http/cache-declined")
+            + run.hand_overs()
+            + run.stderr.matches("not using the cache").count()
+    };
     let earlier_run = usize::from(trial.case.has("moved"));
     earlier_run
         + usize::from(trial.has_server_died())
@@ -93,7 +101,15 @@ fn too_many_requests(trial: &Trial) -> Option<String> {
     // Only ours has this setting, under which an empty push comes before each real one.
     let for_probes = if case.has("http.postBuffer") { trial.ours.outcomes.len() } else { 0 };
     let for_setback = if case.work == Work::Push { 8 } else { 14 };
-    let most = stock.requests + for_parts + for_batches + for_probes + setbacks(trial) * for_setback;
+    // The list of tags, and those that are new on old commits.
+    let for_cache = 2 * trial
+        .ours
+        .outcomes
+        .iter()
+        .map(|run| run.trace.matches("http/cache-bytes").count())
+        .sum::<usize>();
+    let most =
+        stock.requests + for_cache + for_parts + for_batches + for_probes + setbacks(trial) * for_setback;
     (ours.requests > most)
         .then(|| format!("{} against stock's {}, and {most} at most", ours.requests, stock.requests))
 }

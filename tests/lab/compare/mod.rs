@@ -12,6 +12,7 @@ mod judge;
 mod link;
 mod logins;
 mod results;
+mod sequence;
 mod trial;
 mod world;
 
@@ -38,6 +39,8 @@ pub struct Verdict {
     /// Those differences, and what ours printed.
     pub details: String,
     excuses: BTreeSet<String>,
+    /// Shows in the tally what the cases have exercised.
+    notes: BTreeSet<&'static str>,
 }
 
 impl Verdict {
@@ -67,6 +70,9 @@ fn check_transfer(case: &Case) -> Verdict {
     // Two failures agree all too easily, so the tally shows how many there are.
     if trial.stock.outcomes.iter().any(|outcome| outcome.code == Some(128)) {
         verdict.excuses.insert("a fatal error under stock too".into());
+    }
+    if trial.ours.outcomes.iter().any(|outcome| outcome.trace.contains("http/cache-bytes")) {
+        verdict.notes.insert("(the last command was served from the cache)");
     }
     for difference in judge::differences(&trial) {
         if let Some(excuse) = ALLOWED.iter().find(|excuse| (excuse.covers)(&trial, &difference)) {
@@ -141,6 +147,7 @@ pub fn run(seed: u64, count: u64, draw: impl Fn(u64) -> Case + Sync, at_once: us
             if verdict.excuses.is_empty() {
                 verdict.excuses.insert("the same in every way".into());
             }
+            verdict.excuses.extend(verdict.notes.iter().map(|note| note.to_string()));
             let mut tally = tally.lock().unwrap();
             verdict.excuses.into_iter().for_each(|excuse| *tally.entry(excuse).or_default() += 1);
         }

@@ -10,9 +10,10 @@ use rustix::process::Signal;
 
 use super::case::{Case, Work};
 use super::crowd::{Crowd, RUNTIME_FOLDER};
+use super::judge::{Difference, between};
 use super::link::{Link, Record, user_refs};
-use super::results;
 use super::world::{self, is_temporary};
+use super::{results, sequence};
 use crate::support::backend::Answer;
 use crate::support::push_report::{self, Claim};
 use crate::support::{Act, Flavor, Kind, Outcome, Sandbox, Server, wait_for};
@@ -57,6 +58,8 @@ pub struct Trial {
     pub link: Record,
     /// What ours said that the server contradicts.
     pub untruths: Vec<String>,
+    /// How the commands before it on the same cache have differed from stock's.
+    pub earlier: Vec<String>,
     /// What went wrong for the commands beside ours.
     pub harm: Vec<String>,
     /// Objects on the server that the user had not asked to push.
@@ -99,9 +102,10 @@ impl Trial {
         let server = Server::start(&sandbox, flavor);
         let url = server.url_as(if case.has("ntlm") { "tester:secret@" } else { "" }, "repo.git");
         let arguments = world::build(&sandbox, case, &url);
-        sandbox.shell("mkdir start; cp -a srv $(ls -d work 2>/dev/null) start");
         let hurry = Mutex::new(case.has("hurry").then(|| case.get("hurry")));
         let bench = Bench { case, sandbox, server, arguments, hurry };
+        let earlier = bench.run_sequence(&url);
+        bench.sandbox.shell("mkdir start; cp -a srv $(ls -d work 2>/dev/null) start");
         let mut before = if case.work == Work::Push { bench.observe(&[]) } else { Facts::new() };
 
         let runs = 1 + usize::from(case.has("twice") && case.work != Work::Clone);
@@ -150,6 +154,7 @@ impl Trial {
             ours,
             link: record,
             untruths,
+            earlier,
             harm,
             leaks,
             borrowed,
@@ -161,6 +166,44 @@ impl Trial {
 }
 
 impl Bench<'_> {
+    /// Runs the steps of `sequence.rs` under both helpers, on a sound link, and returns every difference.
+    fn run_sequence(&self, url: &str) -> Vec<String> {
+        let (sandbox, mut complaints) = (&self.sandbox, Vec::new());
+        sequence::prepare(sandbox, self.case);
+        for (number, (name, step)) in self.case.starting_with("step").enumerate() {
+            let mut words = step.split('+');
+            let script = sequence::command(words.next().unwrap(), self.case, url, &self.arguments);
+            sandbox.shell("[ ! -d work ] || mv work own");
+            let runs = [sandbox.script_expecting(&script, Some(false)), sandbox.ours_in_shell(&script)];
+            let [stock, ours] = runs.map(|run| {
+                let outcome = run.config("http.cache", true).finish();
+                wait_for("every process to end", || sandbox.processes().is_empty());
+                let side = self.side(vec![outcome]);
+                sandbox.remove("work");
+                side
+            });
+            for Difference { aspect, only_stock, only_ours } in between(&stock.facts, &ours.facts) {
+                let [only_stock, only_ours] =
+                    [only_stock, only_ours].map(|lines| (lines.len(), lines.into_iter().next()));
+                complaints
+                    .push(format!("{name}, {aspect}: only stock {only_stock:?}, only ours {only_ours:?}"));
+            }
+            let is_damaged = self
+                .case
+                .starting_with("step")
+                .any(|(_, step)| step.contains("damage") || step.contains("lose"));
+            let output = ours.output();
+            complaints.extend(
+                output.lines().find(|line| line.contains("the cache") && !is_damaged).map(str::to_owned),
+            );
+            sandbox.shell("[ ! -d own ] || mv own work");
+            words
+                .enumerate()
+                .for_each(|(index, change)| sequence::change(sandbox, change, 1 + number * 2 + index));
+        }
+        complaints
+    }
+
     fn start_over(&self) {
         self.sandbox.shell("rm -rf srv work; cp -a start/* .");
     }
