@@ -192,9 +192,14 @@ impl Case {
         }
         let (retries, size) = (self.has("http.maxRetries"), self.get("http.pushPartSize").to_owned());
         let names_its_limit = matches!(self.get("limit"), "413" | "input");
+        let has_edge = self.has("depth")
+            || self.get("store") == "shallow"
+            || self.starting_with("step").any(|(_, step)| sequence::has_depth(step));
         let unfair = [
+            // Git's server then sends its sections in an order that git itself refuses.
+            (has_edge && self.get("offer") == "allowRefInWant", &["offer"][..]),
             // Stock meets the link too, once it has taken over.
-            (self.has("ntlm"), &["fault1", "fault2", "fault3", "limit", "chunked", "most-refs", "kill"][..]),
+            (self.has("ntlm"), &["fault1", "fault2", "fault3", "limit", "chunked", "most-refs", "kill"]),
             // The first crashes stock, and under the second our helper would not serve all of the command.
             (self.has("ntlm"), &["http.postBuffer", "negotiate"]),
             (matches!(&*size, "" | "90m") || !(names_its_limit || retries), &["limit"]),

@@ -24,6 +24,11 @@ pub fn draw(random: &mut Rng) -> Vec<(String, String)> {
     choices
 }
 
+/// Whether this step asks for refs by name, to a depth.
+pub fn has_depth(step: &str) -> bool {
+    ["depth", "deep", "shallow"].iter().any(|start| step.starts_with(start))
+}
+
 pub fn prepare(sandbox: &Sandbox, case: &Case) {
     if case.has("offer") {
         sandbox.git(&format!("-C srv/repo.git config uploadpack.{} true", case.get("offer")));
@@ -74,7 +79,7 @@ pub fn command(name: &str, case: &Case, url: &str, own: &str) -> String {
 pub fn change(sandbox: &Sandbox, name: &str, number: usize) {
     let flip = |kind: &str| {
         format!(
-            "cd ../../home/.cache; for file in $(find . -name '*.{kind}'); do chmod u+w $file
+            "for file in $(find ../../home/.cache -name '*.{kind}'); do chmod u+w $file
                printf '\\377\\1' | dd of=$file bs=1 seek=$(($(wc -c <$file) * {} / 10)) conv=notrunc; done",
             number % 9 + 1
         )
