@@ -11,7 +11,7 @@ use libloading::Library;
 
 use crate::base::error::{Error, Result, fail};
 use crate::base::secret::Secret;
-use crate::os::system::GSSAPI_LIBRARIES;
+use crate::os::gss::{self, GssOid as Oid};
 use crate::settings::Delegation;
 
 const SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
@@ -31,12 +31,6 @@ type Handle = *mut c_void;
 struct Buffer {
     length: usize,
     value: *const u8,
-}
-
-#[repr(C)]
-struct Oid {
-    length: u32,
-    elements: *const u8,
 }
 
 type InitContext = unsafe extern "C" fn(
@@ -79,7 +73,7 @@ static API: LazyLock<Option<Api>> = LazyLock::new(|| {
     // SAFETY: these are the system's own libraries, the types are those of RFC 2744, and the
     // pointers are stored beside the library, which is never unloaded.
     unsafe {
-        let library = GSSAPI_LIBRARIES.into_iter().find_map(|name| Library::new(name).ok())?;
+        let library = gss::LIBRARIES.iter().find_map(|name| Library::new(*name).ok())?;
         Some(Api {
             import_name: *library.get("gss_import_name").ok()?,
             release_name: *library.get("gss_release_name").ok()?,
@@ -105,9 +99,13 @@ unsafe impl Send for SecurityContext {}
 
 impl SecurityContext {
     /// For the service `HTTP@host`. Fails without the library, but a missing ticket shows only at the first token.
+    /// The error is marked `stock_only` if no library would help.
     pub fn new(host: &str, delegation: Delegation) -> Result<Self> {
+        if !gss::CAN_BE_LOADED {
+            return Err(Error::new("Negotiate is not supported by this build").stock_only());
+        }
         let Some(api) = API.as_ref() else {
-            fail!("Negotiate needs the system's GSSAPI library; install {}", GSSAPI_LIBRARIES[0]);
+            fail!("Negotiate needs the system's GSSAPI library; install {}", gss::LIBRARIES[0]);
         };
         let name = format!("HTTP@{host}");
         let (mut minor, mut target) = (0, null_mut());

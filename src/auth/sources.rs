@@ -9,6 +9,7 @@ use crate::base::tally::FailureClass;
 use crate::base::url::{Url, UserInfo};
 use crate::fault::{Fault, Reply};
 use crate::git::credential::{Credential, Prompt};
+use crate::git::stock_helper::StockHelper;
 use crate::settings::{AuthSettings, Proactive};
 use crate::trace::curl;
 
@@ -274,6 +275,9 @@ impl State {
             Source::Kerberos if !challenges.offers("Negotiate") => (None, None),
             Source::Kerberos => match Method::negotiate(&self.host, self.settings.delegation) {
                 Ok(method) => (Some(method), None),
+                Err(error) if error.needs_stock_helper().is_some() && self.can_hand_over() => {
+                    return Err(error);
+                }
                 Err(error) => {
                     curl::info(&error);
                     self.notes.push(error.to_string());
@@ -304,6 +308,10 @@ impl State {
             }
         };
         Ok(method.map(|method| Current::new(method, source, credential)))
+    }
+
+    fn can_hand_over(&self) -> bool {
+        self.settings.may_hand_over && !self.has_met_refusal && StockHelper::find("https").is_some()
     }
 
     fn ask_git(

@@ -3,8 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::places;
-use crate::os::{files, system, users};
+use crate::os::{files, system, user_folders, users};
 
 /// Ours in the temporary folder, where somebody else may have taken the name first.
 /// This only names it: [`claim`] it before use.
@@ -14,16 +13,16 @@ pub fn temporary() -> PathBuf {
 
 /// Like [`temporary`], but the same for all of this user's commands, whatever their `HOME` and `TMPDIR`.
 pub fn meeting_place() -> PathBuf {
-    ours_in(users::SHARED_TEMPORARY_FOLDER.as_ref())
+    ours_in(&users::shared_temporary_folder())
 }
 
 fn ours_in(folder: &Path) -> PathBuf {
     folder.join(format!("git-remote-https-{}", system::user_tag()))
 }
 
-/// [`places::cache`], but for root with another user's home. That gets [`temporary`], which this then makes.
+/// [`user_folders::cache`], but for root with another user's home. That gets [`temporary`], which this then makes.
 pub fn cache() -> Option<PathBuf> {
-    let cache = places::cache()?;
+    let cache = user_folders::cache()?;
     if may_be_made(&cache) { Some(cache) } else { Some(temporary()).filter(|folder| claim(folder).is_ok()) }
 }
 

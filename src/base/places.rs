@@ -17,24 +17,9 @@ pub const SOURCE_LINK: &str = ".stands-in-for";
 /// after a restart, for root's schedule to run.
 pub const SYSTEM_PLACE: &str = "/var/lib/git-remote-https";
 
-/// Our cache folder, which may not exist yet. `None` if neither the variable nor a home folder gives a place.
-pub fn cache() -> Option<PathBuf> {
-    ours_under("XDG_CACHE_HOME", ".cache")
-}
-
-/// The same for what must not be lost when caches are cleared.
-pub fn state() -> Option<PathBuf> {
-    ours_under("XDG_STATE_HOME", ".local/state")
-}
-
-fn ours_under(variable: &str, default: &str) -> Option<PathBuf> {
-    Some(xdg_folder(variable, default)?.join("git-remote-https"))
-}
-
-/// The folder that `variable` names, or else its `default` in the home folder.
-pub fn xdg_folder(variable: &str, default: &str) -> Option<PathBuf> {
-    let named = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    named.or_else(|| Some(env::home_dir()?.join(default)))
+/// The name of the file of the program `name`.
+pub fn program_file(name: &str) -> String {
+    format!("{name}{}", env::consts::EXE_SUFFIX)
 }
 
 /// The entries of `PATH` in order, or the usual folders if it is not set.

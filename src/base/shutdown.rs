@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use super::tally::{Classification, FailureClass};
 use super::{console, lock};
 use crate::os::files::{self, Access};
-use crate::os::process::ProcessId;
+use crate::os::process::{self, ProcessId};
 use crate::os::signals::{self, Signal, SignalWatcher};
 
 /// Git also closes our stdout in an orderly goodbye, which the work must be left to see.
@@ -175,7 +175,7 @@ fn end(signal: Option<Signal>, shows_hint: bool) -> ! {
 }
 
 fn remove(path: &Path) {
-    let _ = std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path));
+    let _ = files::remove_all(path);
 }
 
 /// Keeps something on the watcher's list for as long as it lives.
@@ -196,6 +196,7 @@ impl Watched {
     fn spawn_as(role: fn(ProcessId) -> Leftover, command: &mut Command) -> io::Result<(Child, Self)> {
         let mut leftovers = lock(&LEFTOVERS);
         let child = command.spawn()?;
+        process::tie_to_us(&child);
         let entry = role(ProcessId::of(&child));
         leftovers.push(entry.clone());
         Ok((child, Self(entry)))

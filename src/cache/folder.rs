@@ -1,7 +1,7 @@
 //! The cache's folder: finding entries, publishing them, and keeping them within their size.
 
 use std::cmp::Reverse;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -96,7 +96,7 @@ impl ListedEntry {
     /// Also closes it to others, since a CI cache may have restored it with any mode.
     pub(super) fn note_use(&self) {
         let _ = files::close_folder(&self.path);
-        let _ = File::open(self.path.join(MANIFEST)).and_then(|file| file.set_modified(SystemTime::now()));
+        let _ = files::touch(&self.path.join(MANIFEST));
     }
 
     /// Says whether it is gone. A run that is using it has links of its own to its packs.
@@ -186,7 +186,7 @@ impl CacheFolder {
             if name.starts_with(SCRATCH_PREFIX)
                 || name.split_once(".lock-").is_some_and(|(key, _)| key.len() > 32)
             {
-                let _ = fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path));
+                let _ = files::remove_all(&path);
             }
         }
     }

@@ -28,10 +28,10 @@ pub struct Workspace {
     pub folder: CacheFolder,
     pub owner: Owner,
     pub shape: Shape,
-    repository: Repository,
     pub(super) seeds: Vec<Seed>,
-    /// All that the repository has.
+    /// All that the repository has. They are closed before it is removed, as some systems need.
     packs: Vec<CachedPack>,
+    repository: Repository,
 }
 
 /// An entry that a workspace builds on.

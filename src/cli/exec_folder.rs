@@ -11,7 +11,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::{VERSION, folders, places};
 use crate::git::stock_helper::source_of;
 use crate::os::files::Edition;
-use crate::os::users;
+use crate::os::{links, user_folders, users};
 
 /// Whom a stand-in must serve.
 #[derive(Clone, Copy)]
@@ -35,7 +35,12 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
         .and_then(|edition| Ok((edition, Blueprint::new(&source, &programs, git)?)))
         .context(format_args!("cannot read git's exec path '{}'", source.display()))?;
     let identity = (&source, edition, git, &programs.helper, VERSION, MANUALS);
-    let name = format!("{:016x}", BuildHasherDefault::<DefaultHasher>::default().hash_one(identity));
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    // Without a launcher, the account's variable names the folder, which must then outlast upgrades.
+    let name = format!(
+        "{:016x}",
+        if links::ARE_SYMBOLIC { hasher.hash_one(identity) } else { hasher.hash_one(&source) }
+    );
 
     let mut failure = Error::new("there is no folder for temporary files");
     let mut places = all_places();
@@ -60,11 +65,11 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
 
 /// Best first, as the launcher has them too, and each once. They may not exist.
 pub fn all_places() -> Vec<PathBuf> {
-    let state = places::state();
+    let state = user_folders::state();
     let suits_all = |place: &PathBuf| folders::may_be_made(place) && is_open(place);
     let system =
         (users::is_root() && !state.as_ref().is_some_and(suits_all)).then(|| places::SYSTEM_PLACE.into());
-    let named = [state, places::cache(), system, Some(folders::temporary())];
+    let named = [state, user_folders::cache(), system, Some(folders::temporary())];
     let mut places = Vec::new();
     for place in named.into_iter().flatten().filter(|place| suits_path(place)) {
         places.extend(Some(place).filter(|place| !places.contains(place)));

@@ -1,7 +1,7 @@
 //! Scripts under the names of git's programs, for a shell that outlives an upgrade that moves them.
 //! Their folder comes last on `PATH`, so git reaches it only then.
 
-use std::ffi::OsString;
+use std::path::PathBuf;
 
 /// Their place in a shell's exec path.
 pub const FALLBACK_FOLDER: &str = ".if-git-has-moved";
@@ -17,7 +17,7 @@ export GIT_EXEC_PATH PATH="$GIT_EXEC_PATH:$PATH"
 
 /// The name and the text of each script, for the `programs` in git's exec path. One without a text is a link to
 /// [`FOR_PROGRAMS`].
-pub fn for_programs(programs: &[OsString]) -> impl Iterator<Item = (&str, Option<String>)> {
+pub fn for_programs(programs: &[PathBuf]) -> impl Iterator<Item = (&str, Option<String>)> {
     let named = programs.iter().filter_map(|name| match name.to_str()? {
         // Scripts read these with `.`, which leaves `$0` as it is.
         library @ ("git-sh-setup" | "git-sh-i18n" | "git-mergetool--lib") => {

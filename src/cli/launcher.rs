@@ -8,11 +8,10 @@ use super::exec_folder::{self, Term};
 use super::fallbacks::FALLBACK_FOLDER;
 use super::stand_in::LAUNCHER_FOLDER;
 use crate::base::error::{Context, Error, Result, describe, fail};
-use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders};
+use crate::base::places::{EXEC_PATH, PASSED, is_launcher, path_folders, program_file};
 use crate::base::{console, folders};
 use crate::git::stock_helper::source_of;
-use crate::os::text;
-use crate::os::{files, process, users};
+use crate::os::{files, links, process, text, users};
 
 /// Under which name the launcher will look next time for the exec path of `git`. It will not if `link` is empty.
 pub struct Shortcut<'a> {
@@ -25,7 +24,7 @@ impl Shortcut<'_> {
     fn leave(&self, folder: &Path) {
         if let Some((name, link)) = folder.file_name().zip(self.link.file_name()) {
             let _ = std::fs::remove_file(folder.with_file_name(link));
-            let _ = files::link(name, folder.with_file_name(link));
+            let _ = links::make(name, folder.with_file_name(link));
         }
     }
 }
@@ -75,7 +74,8 @@ pub fn run_with_ours(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode
 pub fn run_with_stock(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
     let git = real_git()?;
     let source = exec_path_of(&git)?;
-    let holds_git = if source.join("git").exists() { &source } else { git.parent().unwrap_or(&source) };
+    let holds_git =
+        if source.join(program_file("git")).exists() { &source } else { git.parent().unwrap_or(&source) };
     run(program, arguments, &source, [holds_git.to_owned()], None)
 }
 
@@ -89,7 +89,9 @@ fn run(
     let others = path_folders().into_iter().filter(|folder| !is_ours(folder));
     let folders = first.into_iter().chain(others).chain(last);
     let path = std::env::join_paths(folders).context("cannot set PATH")?;
-    Ok(replace_us_with(Command::new(program).args(arguments).env(EXEC_PATH, exec_path).env("PATH", path)))
+    Ok(replace_us_with(
+        process::typed_command(program).args(arguments).env(EXEC_PATH, exec_path).env("PATH", path),
+    ))
 }
 
 /// Returns only on failure, with a shell's exit code for it.
@@ -104,9 +106,10 @@ fn replace_us_with(command: &mut Command) -> ExitCode {
 
 /// Each program called `name` in `folders`, in order.
 pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathBuf> {
+    let name = program_file(name);
     folders
         .into_iter()
-        .map(move |folder| Path::new(".").join(folder).join(name))
+        .map(move |folder| Path::new(".").join(folder).join(&name))
         .filter(|path| files::is_program(path))
 }
 
@@ -114,7 +117,7 @@ pub fn find_all(name: &str, folders: Vec<PathBuf>) -> impl Iterator<Item = PathB
 /// Only the sizes of the two files are compared.
 pub fn belongs_to(git: &Path, exec_path: &Path) -> bool {
     let size = |path: &Path| path.metadata().ok().map(|state| state.len());
-    size(&exec_path.join("git")) == size(git)
+    size(&exec_path.join(program_file("git"))) == size(git)
 }
 
 /// Whether `folder` is an exec path of ours, or lies in one.

@@ -1,5 +1,6 @@
 //! The `git https` command, for people. It also does what the `git` launcher cannot do by itself.
 
+mod account;
 mod cached;
 mod doctor;
 mod environment;
@@ -29,8 +30,9 @@ const USAGE: &str = "\
 usage: git https <command>
 
 Switch the helper on or off:
-    env [bash|zsh|fish]       for a shell or a CI job: eval \"$(git https env bash)\"
-    enable [--dir <folder>]   for your account, through a link named 'git' on PATH
+    env [bash|zsh|fish|powershell|cmd]
+                              for a shell or a CI job: eval \"$(git https env bash)\"
+    enable [--dir <folder>]   for your account, through a link named 'git' on PATH, or on Windows a variable
     disable [--dir <folder>]  go back to git's own helper, and delete the cache and the cut fetches in it
     run <command>...          run one command with this helper
     stock <command>...        run one command with git's own helper
@@ -97,7 +99,9 @@ fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
             doctor::examine(rest.first(), false)
         }
         ("env", []) => environment::print(None),
-        ("env", [shell @ ("bash" | "zsh" | "fish" | "sh")]) => environment::print(Some(shell)),
+        ("env", [shell @ ("bash" | "zsh" | "fish" | "sh" | "powershell" | "pwsh" | "cmd")]) => {
+            environment::print(Some(shell))
+        }
         ("clean", []) => clean(),
         ("completions", ["bash"]) => Ok(console::answer(include_str!("completions/git-https.bash"))),
         ("completions", ["zsh"]) => Ok(console::answer(include_str!("completions/git-https.zsh"))),

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use bstr::ByteSlice;
 
-use crate::base::places;
+use crate::os::user_folders;
 use crate::settings::config::Config;
 
 pub struct Schedule {
@@ -20,7 +20,7 @@ impl Schedule {
     pub fn read() -> Self {
         let table =
             Command::new("crontab").arg("-l").stdin(Stdio::null()).output().map(|output| output.stdout);
-        let unit = places::xdg_folder("XDG_CONFIG_HOME", ".config")
+        let unit = user_folders::xdg_folder("XDG_CONFIG_HOME", ".config")
             .and_then(|config| std::fs::read(config.join("systemd/user/git-maintenance@.service")).ok());
         Self {
             has_repositories: Config::load()

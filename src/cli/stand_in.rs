@@ -4,7 +4,6 @@
 //! works. Making one and mending one are the same work, and take nothing away from a git that is running there.
 
 use std::collections::{BTreeMap, HashSet};
-use std::ffi::OsString;
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -12,9 +11,9 @@ use std::path::{Path, PathBuf};
 use super::fallbacks::{self, FALLBACK_FOLDER};
 use super::stock_roots;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{COMMAND_NAME, HELPER_NAMES, SOURCE_LINK};
-use crate::git::stock_helper::{ROOTS_FILE, source_of};
-use crate::os::files;
+use crate::base::places::{COMMAND_NAME, HELPER_NAMES, SOURCE_LINK, program_file};
+use crate::git::stock_helper::{ROOTS_FILE, program_in, source_of};
+use crate::os::{files, links};
 
 /// Holds a `git` launcher, for `git https run`.
 pub const LAUNCHER_FOLDER: &str = ".launcher";
@@ -38,9 +37,9 @@ impl Programs {
     /// Takes the running program for the helper, with links resolved. Fails if the command is not beside it.
     pub fn locate() -> Result<Self> {
         let helper = std::env::current_exe()
-            .and_then(fs::canonicalize)
+            .and_then(|path| files::resolve(&path))
             .context("cannot find this program's own file")?;
-        let command = helper.with_file_name(COMMAND_NAME);
+        let command = helper.with_file_name(program_file(COMMAND_NAME));
         if !command.is_file() {
             return Err(Error::new(format!("'{}' is missing", command.display()))
                 .hint("install both programs in one folder"));
@@ -69,25 +68,26 @@ impl<'a> Blueprint<'a> {
     /// For git's exec path `source`. A shell may outlive an upgrade that moves git's programs, and so its stand-in
     /// links to `git_of_shell`, the path that `PATH` gives.
     pub fn new(source: &'a Path, programs: &'a Programs, git_of_shell: Option<&Path>) -> io::Result<Self> {
-        let names: Vec<OsString> =
-            fs::read_dir(source)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<_>>()?;
+        let names = links::names_in(source)?;
         let link = |name: &Path, target: &Path| (name.to_owned(), Content::Link(target.to_owned()));
-        let of_prefix = source
-            .ancestors()
-            .nth(2)
+        let prefix = source.ancestors().nth(2).filter(|_| links::ARE_SYMBOLIC);
+        let of_prefix = prefix
             .into_iter()
             .flat_map(|prefix| OF_PREFIX.map(|name| link(name.as_ref(), &prefix.join(name))));
         let mut files = BTreeMap::from_iter(
             of_prefix.filter(|(_, content)| matches!(content, Content::Link(target) if target.is_dir())),
         );
-        files.extend(names.iter().map(|name| link(name.as_ref(), &source.join(name))));
-        files.extend(HELPER_NAMES.map(|name| link(name.as_ref(), &programs.helper)));
+        files.extend(names.iter().map(|name| link(name, &source.join(name))));
+        files.extend(HELPER_NAMES.map(|name| link(program_file(name).as_ref(), &programs.helper)));
         files.extend([
-            link(COMMAND_NAME.as_ref(), &programs.command),
-            link(&Path::new(LAUNCHER_FOLDER).join("git"), &programs.command),
+            link(program_file(COMMAND_NAME).as_ref(), &programs.command),
             link(SOURCE_LINK.as_ref(), source),
             (ROOTS_FILE.into(), Content::Roots),
         ]);
+        if !links::ARE_SYMBOLIC {
+            return Ok(Self { source, programs, files });
+        }
+        files.extend([link(&Path::new(LAUNCHER_FOLDER).join("git"), &programs.command)]);
         files.extend(MANUALS.map(|(name, text)| (name.into(), Content::Text(text.into()))));
         if let Some(git) = git_of_shell {
             files.extend([link("git".as_ref(), git)]);
@@ -111,7 +111,10 @@ impl<'a> Blueprint<'a> {
         }
         lead_to_ours(folder, self.programs)?;
         // A schedule or a shell may still have one whose helper an upgrade has moved away.
-        for other in all_in(place).filter(|other| !other.join(HELPER_NAMES[0]).exists()) {
+        let has_helper = |other: &Path| {
+            links::target_of(&other.join(program_file(HELPER_NAMES[0]))).is_some_and(|to| to.exists())
+        };
+        for other in all_in(place).filter(|other| !has_helper(other)) {
             let _ = lead_to_ours(&other, self.programs);
         }
         Ok(())
@@ -133,7 +136,7 @@ impl<'a> Blueprint<'a> {
             files::make_public(parent)?;
         }
         let bytes = match content {
-            Content::Link(target) => return unless_made(files::link(target, folder.join(name))),
+            Content::Link(target) => return unless_made(links::make(target, folder.join(name))),
             Content::Text(text) | Content::Script(text) => text.as_bytes(),
             Content::Roots => &stock_roots::describe(self.source)?,
         };
@@ -158,31 +161,29 @@ fn replace(path: &Path, make: impl FnOnce(&Path) -> io::Result<()>) -> io::Resul
     make(&draft).and_then(|()| fs::rename(&draft, path))
 }
 
-fn relink(path: &Path, target: &Path) -> io::Result<()> {
-    match fs::read_link(path).is_ok_and(|old| old == target) {
-        true => Ok(()),
-        false => replace(path, |draft| files::link(target, draft)),
-    }
+fn relink(folder: &Path, program: &str, target: &Path) -> io::Result<()> {
+    let name = folder.join(program_file(program));
+    if links::target_of(&name).as_deref() == Some(target) { Ok(()) } else { links::replace(target, &name) }
 }
 
 fn lead_to_ours(folder: &Path, programs: &Programs) -> io::Result<()> {
-    relink(&folder.join(COMMAND_NAME), &programs.command)?;
-    HELPER_NAMES.iter().try_for_each(|name| relink(&folder.join(name), &programs.helper))
+    relink(folder, COMMAND_NAME, &programs.command)?;
+    HELPER_NAMES.iter().try_for_each(|name| relink(folder, name, &programs.helper))
 }
 
 /// Leaves `folder` whole, with git's own helper in it.
 pub fn switch_off(folder: &Path) -> io::Result<()> {
     let source = source_of(folder).ok_or(io::ErrorKind::NotFound)?;
-    HELPER_NAMES.iter().try_for_each(|name| relink(&folder.join(name), &source.join(name)))
+    HELPER_NAMES.iter().try_for_each(|name| relink(folder, name, &program_in(&source, name)))
 }
 
 /// Whether `folder` is a stand-in that has our helper.
 pub fn is_switched_on(folder: &Path) -> bool {
-    let leads_to_ours = |source: PathBuf| {
-        let is_ours = |target: PathBuf| target.parent() != Some(&source) && target.exists();
-        HELPER_NAMES.iter().all(|name| fs::read_link(folder.join(name)).is_ok_and(is_ours))
+    let leads_to_ours = |source: &Path, name: &str| {
+        let target = links::target_of(&folder.join(program_file(name)));
+        target.is_some_and(|target| target.parent() != program_in(source, name).parent() && target.exists())
     };
-    source_of(folder).is_some_and(leads_to_ours)
+    source_of(folder).is_some_and(|source| HELPER_NAMES.iter().all(|name| leads_to_ours(&source, name)))
 }
 
 /// The stand-ins in `place`, switched on or not.

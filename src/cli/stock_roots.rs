@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::base::places::HELPER_NAMES;
+use crate::git::stock_helper::program_in;
 use crate::os::{libraries, process};
 
 /// Makes the helper's program print [`ask_library`]. It is not for people to type.
@@ -26,7 +27,7 @@ struct VersionInfo {
 /// What to put in [`ROOTS_FILE`](crate::git::stock_helper::ROOTS_FILE) for git's exec path `source`.
 /// The library is loaded in a child, where it can do no harm. A failure must not pass for "the system's".
 pub fn describe(source: &Path) -> io::Result<Vec<u8>> {
-    let Some(library) = libraries::bundled_with(&source.join(HELPER_NAMES[0]), "libcurl")? else {
+    let Some(library) = libraries::bundled_with(&program_in(source, HELPER_NAMES[0]), "libcurl")? else {
         return Ok(Vec::new());
     };
     let mut child = Command::new(process::running_program());

@@ -1,4 +1,5 @@
-//! `enable` and `disable`: a link named `git`, ahead of the real one on `PATH`.
+//! `enable` and `disable`: a link named `git`, ahead of the real one on `PATH`. `account.rs` has the way of a
+//! system without links.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -8,16 +9,19 @@ use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{find_all, real_git, shell_folders};
 use super::schedule::Schedule;
 use super::stand_in::{self, LAUNCHER_FOLDER, Programs};
-use super::{exec_folder, keepers};
+use super::{account, exec_folder, keepers};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{self, COMMAND_NAME, is_launcher, path_folders};
-use crate::os::files;
+use crate::base::places::{COMMAND_NAME, is_launcher, path_folders};
+use crate::os::{files, links, user_folders};
 use crate::store::remove_unclaimed;
 
 /// Makes the link in `folder`, or else beside our command, and never replaces a file that is there.
 /// If `PATH` finds another git first, it warns and still succeeds.
 pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
+    if !links::ARE_SYMBOLIC {
+        return account::enable(folder.as_deref());
+    }
     let programs = Programs::locate()?;
     real_git()?;
     let command = command_on_path(&programs);
@@ -26,7 +30,7 @@ pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
     // A relative link survives a move of the whole folder.
     let target = if Some(folder) == command.parent() { Path::new(COMMAND_NAME) } else { &command };
     let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
-    match std::fs::create_dir_all(folder).and_then(|()| files::link(target, &launcher)) {
+    match std::fs::create_dir_all(folder).and_then(|()| links::make(target, &launcher)) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             if !launcher.canonicalize().is_ok_and(|found| found == programs.command) {
                 return Err(Error::new(format!(
@@ -69,6 +73,7 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     launchers.push(launcher_in(folder, &Programs::locate()?.command)?);
     let schedule = Schedule::read();
     let mut report = keepers::end_all()?;
+    report.extend(account::disable()?);
     for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
         std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
         report.push(format!("Removed {}", launcher.display()));
@@ -76,14 +81,17 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     for place in exec_folder::all_places().into_iter().filter(|place| files::is_private_folder(place)) {
         report.extend(clear(&place, &schedule).context(format_args!("cannot clear '{}'", place.display()))?);
     }
-    report.push("Disabled: git uses its own helper. A shell that is already open may need: hash -r".into());
+    let for_shells = if links::ARE_SYMBOLIC { " A shell that is already open may need: hash -r" } else { "" };
+    report.push(format!("Disabled: git uses its own helper.{for_shells}"));
     Ok(console::answer(report.join("\n")))
 }
 
 /// Removes `place`, but for the stand-ins that something may still name, which are switched off. Returns what to say.
 fn clear(place: &Path, schedule: &Schedule) -> io::Result<Vec<String>> {
     let is_for_shell = |folder: &PathBuf| {
-        folder.join(FALLBACK_FOLDER).exists() || path_folders().contains(&folder.join(LAUNCHER_FOLDER))
+        !links::ARE_SYMBOLIC
+            || folder.join(FALLBACK_FOLDER).exists()
+            || path_folders().contains(&folder.join(LAUNCHER_FOLDER))
     };
     let spared: Vec<PathBuf> =
         stand_in::all_in(place).filter(|one| schedule.may_name(one) || is_for_shell(one)).collect();
@@ -99,7 +107,7 @@ fn clear(place: &Path, schedule: &Schedule) -> io::Result<Vec<String>> {
         report.push(format!("Left {shown} for scheduled maintenance, with git's own helper in it."));
     }
     // Unlike the cache folder, these two are seldom there unless we have made them.
-    if places::state().as_deref() == Some(place) && place.ends_with(".local/state/git-remote-https") {
+    if user_folders::state().as_deref() == Some(place) && place.ends_with(".local/state/git-remote-https") {
         place.ancestors().skip(1).take(2).for_each(|empty| drop(std::fs::remove_dir(empty)));
     }
     Ok(report)

@@ -84,7 +84,9 @@ impl Network {
             .with_interval(self.settings.keep_alive_interval)
             .with_retries(self.settings.keep_alive_count);
         stream.set_nodelay(true).map_err(failed)?;
-        socket2::SockRef::from(&stream).set_tcp_keepalive(&keep_alive).map_err(failed)?;
+        if let Err(error) = socket2::SockRef::from(&stream).set_tcp_keepalive(&keep_alive) {
+            curl::info(format_args!("Failed to set the times of TCP keep-alive: {}", describe(&error)));
+        }
         curl::info(format_args!("Connected to {endpoint}"));
         Ok(Box::new(stream))
     }
@@ -92,8 +94,11 @@ impl Network {
 
 /// For a SOCKS proxy on a local socket. Every failure counts as unreachable.
 pub async fn connect_to_socket(path: &Path) -> HttpResult<Box<dyn Stream>> {
-    match ipc::connect(path).await {
+    match ipc::connect_to_foreign(path).await {
         Ok(stream) => Ok(Box::new(stream)),
+        Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
+            Err(Error::new("a proxy on a local socket is not supported on this system").stock_only().into())
+        }
         Err(error) => {
             let message = format!("Failed to connect to {}: {}", path.display(), describe(&error));
             Err(Fault::new(Dial::Unreachable, message))

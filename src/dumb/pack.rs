@@ -11,6 +11,7 @@ use crate::base::error::{Context, Error, Result};
 use crate::base::spool::Spool;
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
+use crate::os::files;
 use crate::os::locks::claim_file;
 use crate::pack::index_file::PackIndex;
 
@@ -67,7 +68,7 @@ fn install(repository: &Repository, content: &Spool, is_quiet: bool) -> Result<P
         .map_err(|_| Error::new("git index-pack refused it"))?;
     let index = PackIndex::open(&index_path, repository.hash)?;
     let move_in = |from: &Path| -> io::Result<()> {
-        File::open(from)?.sync_all()?;
+        files::sync(from)?;
         share_like(&repository.objects, from)?;
         fs::rename(from, repository.objects.join("pack").join(from.file_name().unwrap_or_default()))
     };

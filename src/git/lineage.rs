@@ -21,10 +21,12 @@ const LONGEST_KEPT: Duration = Duration::from_secs(24 * 3600);
 /// The git that talks to `helper`, whatever its name, and all above it.
 fn from_reader_up(helper: &Process) -> Option<impl Iterator<Item = Process> + use<>> {
     let mut above = helper.ancestors().peekable();
+    // Where there are no links, a program of our name stands in for one.
+    above.next_if(|parent| parent.name() == helper.name());
     // `git remote-https` only starts the helper, and waits for it.
     let go_between =
         above.next_if(|parent| parent.arguments().first().is_some_and(|word| word.starts_with(b"remote-")));
-    (go_between.is_some() || above.peek()?.name == b"git").then_some(above)
+    (go_between.is_some() || above.peek()?.name() == b"git").then_some(above)
 }
 
 /// Who talks to this helper, and who may be waiting for that one. Each is named by a [`Process::tag`].
@@ -54,12 +56,12 @@ impl Lineage {
 
 /// The git that the user or a tool has started.
 fn command() -> Option<Process> {
-    let is_git = |process: &Process| process.name == b"git" || RENAMED_GITS.contains(&&process.name[..]);
+    let is_git = |process: &Process| process.name() == b"git" || RENAMED_GITS.contains(&process.name());
     // One such as `git cat-file --batch` serves a program for as long as that runs.
     let is_server = |git: &Process| git.arguments().iter().any(|word| word.starts_with(b"--batch"));
     let is_part = |process: &Process| match is_git(process) {
         true => !is_server(process),
-        false => GO_BETWEENS.contains(&&process.name[..]),
+        false => GO_BETWEENS.contains(&process.name()),
     };
     Process::own()?.ancestors().take_while(is_part).filter(is_git).last()
 }

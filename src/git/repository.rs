@@ -15,7 +15,7 @@ use crate::base::error::{Context, Result, fail};
 use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::os::locks::FolderLock;
-use crate::os::text;
+use crate::os::{files, text};
 
 /// `git gc` also clears old `tmp_*` entries from the object folder.
 pub const SCRATCH_PREFIX: &str = "tmp_https_";
@@ -187,7 +187,7 @@ pub fn clear_abandoned_scratch(objects: &Path) {
             && path.join("HEAD").exists()
             && matches!(FolderLock::try_take(&path), Ok(Some(_)))
         {
-            let _ = fs::remove_dir_all(path);
+            let _ = files::remove_all(&path);
         }
     }
 }

@@ -6,9 +6,9 @@ use std::process::Command;
 use bstr::ByteSlice;
 
 use super::command::{Child, git};
-use crate::base::places::{EXEC_PATH, SOURCE_LINK};
+use crate::base::places::{EXEC_PATH, HELPER_NAMES, SOURCE_LINK, program_file};
 use crate::os::files::FileId;
-use crate::os::{process, text};
+use crate::os::{links, process, text};
 
 /// Set for whatever we take to be the stock helper, in case that is a copy of us or starts one.
 const HANDED_OVER: &str = "GIT_HTTPS_HANDED_OVER";
@@ -32,11 +32,19 @@ pub fn own_roots() -> Option<Roots> {
 
 pub struct StockHelper {
     pub path: PathBuf,
+    exec_path: PathBuf,
 }
 
 /// Git's own exec path, if `folder` is one of our stand-ins.
 pub fn source_of(folder: &Path) -> Option<PathBuf> {
-    std::fs::read_link(folder.join(SOURCE_LINK)).ok()
+    links::target_of(&folder.join(SOURCE_LINK))
+}
+
+/// Git's program `name`, which need not exist. MinGit keeps those of its exec path beside git itself.
+pub fn program_in(exec_path: &Path, name: &str) -> PathBuf {
+    let usual = exec_path.join(program_file(name));
+    let beside_git = exec_path.ancestors().nth(2).map(|prefix| prefix.join("bin").join(program_file(name)));
+    beside_git.filter(|path| !links::ARE_SYMBOLIC && !usual.exists() && path.exists()).unwrap_or(usual)
 }
 
 impl StockHelper {
@@ -47,22 +55,19 @@ impl StockHelper {
         }
         let stood_in_for = std::env::var_os(EXEC_PATH).and_then(|folder| source_of(folder.as_ref()));
         // An upgrade may have moved git's programs since a shell was given our exec path.
-        let folder = stood_in_for.filter(|folder| folder.exists()).or_else(built_in_exec_path)?;
-        let path = folder.join(format!("git-remote-{scheme}"));
+        let exec_path = stood_in_for.filter(|folder| folder.exists()).or_else(built_in_exec_path)?;
+        let path = program_in(&exec_path, &format!("git-remote-{scheme}"));
         let identity = |path: &Path| FileId::of(path).ok();
-        let ours = std::env::current_exe().ok()?.with_file_name("git-remote-https");
+        let ours = std::env::current_exe().ok()?.with_file_name(program_file(HELPER_NAMES[0]));
         let found = identity(&path)?;
         (Some(found) != identity(&ours) && Some(found) != identity(&process::running_program()))
-            .then_some(Self { path })
+            .then_some(Self { path, exec_path })
     }
 
     /// The gits that it starts use the stock helper too.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.path);
-        command.env(HANDED_OVER, "1");
-        if let Some(folder) = self.path.parent() {
-            command.env(EXEC_PATH, folder);
-        }
+        command.env(HANDED_OVER, "1").env(EXEC_PATH, &self.exec_path);
         command
     }
 }

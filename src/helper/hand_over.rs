@@ -59,14 +59,14 @@ pub fn hand_over(
         Err(error) => return Err(error).context(LOST),
     }
     let status = child.wait().context("cannot wait for git's own helper")?;
-    match status.code() {
-        Some(code) => Ok(code as u8),
-        None if deadline::check().is_err() => {
+    match Signal::behind(status) {
+        None => Ok(status.code().and_then(|code| code.try_into().ok()).unwrap_or(128)),
+        Some(_) if deadline::check().is_err() => {
             let error = deadline::abandoned();
             error.classification().into_iter().for_each(tally::overrule);
             Err(error)
         }
-        None => shutdown::end_now(Signal::behind(status)),
+        signal => shutdown::end_now(signal),
     }
 }
 

@@ -53,7 +53,7 @@ impl SendPackOutput {
 
     /// The text after the last flush, to be read blocking.
     pub fn into_rest(self) -> Result<impl Read> {
-        let state = lock(&self.0);
+        let mut state = lock(&self.0);
         let pipe = state.pipe.to_blocking().context(FAILED)?;
         Ok(io::Cursor::new(state.unread.to_vec()).chain(pipe))
     }

@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bstr::ByteSlice;
@@ -15,7 +15,7 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::REDACTED;
 use crate::base::url::anonymize;
 use crate::git::command::{Child, flag, git};
-use crate::os::text;
+use crate::os::{text, user_folders};
 
 const ENVIRONMENT: &str = "environment";
 
@@ -258,10 +258,14 @@ impl Value {
     pub fn path(&self) -> Result<Option<PathBuf>> {
         let to_path = |bytes: &[u8]| (!bytes.is_empty()).then(|| text::from_git(bytes).into());
         let text = self.text()?;
-        if self.source == ENVIRONMENT || !matches!(text, [b'~', ..] | [b'%' | b':', b'(', ..]) {
+        // Where a path needs a drive, git takes one without for one below its own folder.
+        let lacks_drive = text.starts_with(b"/") && !Path::new(&text::from_git(text)).is_absolute();
+        if self.source == ENVIRONMENT
+            || !(lacks_drive || matches!(text, [b'~', ..] | [b'%' | b':', b'(', ..]))
+        {
             return Ok(to_path(text));
         }
-        if let (Some(rest), Some(home)) = (text.strip_prefix(b"~/"), std::env::home_dir()) {
+        if let (Some(rest), Some(home)) = (text.strip_prefix(b"~/"), user_folders::home()) {
             return Ok(Some(home.join(text::from_git(rest))));
         }
         // `~user`, `%(prefix)` and `:(optional)` are rare enough to leave to git.

@@ -13,6 +13,7 @@ pub mod push_parts;
 mod quota;
 mod retry;
 mod run;
+mod store_use;
 pub mod tls;
 pub mod url_match;
 
@@ -25,6 +26,7 @@ use http::{HeaderName, HeaderValue};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result, fail};
 use crate::git::pktline::MAX_PACKET_SIZE;
+use crate::os::{system, user_folders};
 pub use cache::{CacheSettings, cache_folders};
 use config::Config;
 pub use hand_over::HandOver;
@@ -92,6 +94,8 @@ pub struct AuthSettings {
     pub renews: bool,
     /// Whether any `credential.<url>` section names a user.
     pub has_sections_for_users: bool,
+    /// Whether `http.stockHelper` lets a scheme that we lack be left to the stock helper.
+    pub may_hand_over: bool,
 }
 
 /// `http.proactiveAuth`: a credential goes with the first request, before any challenge.
@@ -192,7 +196,10 @@ impl AuthSettings {
         let proactive = [("auto", Some(Proactive::Auto)), ("basic", Some(Proactive::Basic)), ("none", None)];
         let delegation =
             [("none", Delegation::None), ("policy", Delegation::Policy), ("always", Delegation::Always)];
-        let in_home = || Some(std::env::home_dir()?.join(".netrc"));
+        let in_home = || {
+            let home = user_folders::home()?;
+            system::NETRC_NAMES.iter().map(|name| home.join(name)).find(|path| path.exists())
+        };
         Ok(Self {
             proactive: lookup.config("http.proactiveAuth").and_then(|value| value.one_of(&proactive)?),
             empty_auth: match lookup.config("http.emptyAuth") {
@@ -206,6 +213,7 @@ impl AuthSettings {
             renews,
             has_sections_for_users: (config.entries.iter())
                 .any(|entry| entry.key.starts_with(b"credential.") && entry.key.contains(&b'@')),
+            may_hand_over: HandOver::resolve(lookup)? != HandOver::Never,
             netrc: lookup.path("", "NETRC")?.or_else(in_home),
         })
     }

@@ -5,10 +5,23 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::lookup::{Lookup, Value};
-use crate::base::console::warning;
+use super::store_use::{TlsBackend, Trusted};
 use crate::base::error::{Error, Result};
 use crate::git::stock_helper::{Roots, own_roots};
 use crate::os::system;
+use crate::os::trust::{STORE_ROLE, StoreRole};
+
+/// Where Windows keeps stores of certificates, by curl's names.
+const STORE_PLACES: [&str; 8] = [
+    "CurrentUser",
+    "LocalMachine",
+    "CurrentService",
+    "Services",
+    "Users",
+    "CurrentUserGroupPolicy",
+    "LocalMachineGroupPolicy",
+    "LocalMachineEnterprise",
+];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TlsSettings {
@@ -20,6 +33,10 @@ pub struct TlsSettings {
     /// The stock helper's bundle unless one is set. An empty setting stays an empty path, so that it fails to open.
     pub ca_file: Option<PathBuf>,
     pub ca_folders: Vec<PathBuf>,
+    /// Whether a chain that those do not make trusted is put to the system's store.
+    pub asks_system: bool,
+    /// `http.schannelCheckRevoke=false`.
+    pub skips_revocation: bool,
     /// A list of `sha256//` hashes, or the path of a key.
     pub pinned_key: Option<PathBuf>,
     /// The client's certificate. Without it, `key` is not used.
@@ -39,7 +56,9 @@ impl TlsSettings {
         let mut settings = Self::common(lookup, server_prefix(), "GIT_SSL")?;
         settings.verify = lookup.variable("GIT_SSL_NO_VERIFY").is_none()
             && lookup.boolean("http.sslVerify")?.unwrap_or(true);
-        if let Some(folders) = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")? {
+        if let Some(folders) = lookup.path("http.sslCAPath", "GIT_SSL_CAPATH")?
+            && !is_schannel(lookup)?
+        {
             settings.ca_folders = split_folders(folders);
         }
         settings.pinned_key = path_even_if_empty(lookup.config("http.pinnedPubkey"))?;
@@ -70,10 +89,7 @@ impl TlsSettings {
                 settings.unsupported = Some(format!("a key in an engine or a PKCS#11 token ({key}={kind})"));
             }
         }
-        if let Some(backend) = lookup.config("http.sslBackend").filter(|value| !value.is("rustls")) {
-            let backend = backend.string()?;
-            warning(format_args!("ignoring http.sslBackend={backend}: this helper always uses rustls"));
-        }
+        TlsBackend::resolve(lookup, STORE_ROLE)?.warn_if_ignored(lookup)?;
         Ok(settings)
     }
 
@@ -88,23 +104,56 @@ impl TlsSettings {
             lookup.path(&format!("{key_prefix}{name}"), &variable)
         };
         let (certificate, key) = (path("Cert")?, path("Key")?);
-        let Roots { file: bundle, folder: ca_folder } = own_roots().unwrap_or_else(system_roots);
+        let own_roots = own_roots();
         let ca_file = lookup.get(&format!("{key_prefix}CAInfo"), &format!("{variable_prefix}_CAINFO"));
-        let ca_file = path_even_if_empty(ca_file)?.or(bundle);
+        let backend = TlsBackend::resolve(lookup, STORE_ROLE)?;
+        let trusted = backend.trusted(STORE_ROLE, ca_file.is_some(), own_roots.is_some());
+        let Roots { file: ca_file, folder: ca_folder } = match trusted {
+            Trusted::Store => Roots { file: None, folder: None },
+            _ => {
+                let usual = own_roots.unwrap_or_else(system_roots);
+                Roots { file: path_even_if_empty(ca_file)?.or(usual.file), ..usual }
+            }
+        };
         let is_in_token = |path: &PathBuf| path.to_string_lossy().starts_with("pkcs11:");
         let in_token = certificate.as_ref().is_some_and(is_in_token) || key.as_ref().is_some_and(is_in_token);
-        Ok(Self {
+        let mut settings = Self {
             key_prefix,
             verify: true,
             ca_file,
             ca_folders: ca_folder.map(split_folders).unwrap_or_default(),
+            asks_system: trusted != Trusted::Files,
+            skips_revocation: false,
             pinned_key: None,
             certificate,
             key,
             tls13_only: false,
             cipher_list: None,
             unsupported: in_token.then(|| "a key in a PKCS#11 token".to_owned()),
-        })
+        };
+        if is_schannel(lookup)? {
+            settings.heed_schannel(lookup)?;
+        }
+        Ok(settings)
+    }
+
+    fn heed_schannel(&mut self, lookup: &Lookup<'_>) -> Result<()> {
+        let revocation = lookup.config("http.schannelCheckRevoke").filter(|value| !value.is("best-effort"));
+        let revocation = revocation.map(|value| value.boolean()).transpose()?;
+        self.skips_revocation = revocation == Some(false);
+        // Such as `CurrentUser\MY\THUMBPRINT`.
+        let is_in_store = |path: &PathBuf| {
+            let place = path.iter().next().unwrap_or_default();
+            path.iter().count() == 3 && STORE_PLACES.iter().any(|name| place.eq_ignore_ascii_case(name))
+        };
+        if self.certificate.as_ref().is_some_and(is_in_store)
+            || lookup.boolean("http.sslAutoClientCert")? == Some(true)
+        {
+            self.unsupported = Some("a key in the system's store".into());
+        } else if revocation == Some(true) {
+            self.unsupported = Some("a strict check of revocation (http.schannelCheckRevoke=true)".into());
+        }
+        Ok(())
     }
 
     /// The files and folders that these settings name.
@@ -124,6 +173,12 @@ impl TlsSettings {
             None => Ok(()),
         }
     }
+}
+
+/// Whether the stock helper would use Schannel, which reads no folder of authorities.
+fn is_schannel(lookup: &Lookup<'_>) -> Result<bool> {
+    Ok(STORE_ROLE == StoreRole::InPlaceOfFiles
+        && TlsBackend::resolve(lookup, STORE_ROLE)? != TlsBackend::OpenSsl)
 }
 
 fn server_prefix() -> &'static str {

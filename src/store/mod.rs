@@ -113,7 +113,7 @@ impl Store {
 
     fn all(&self) -> impl Iterator<Item = StoredFile> {
         let describe = |entry: fs::DirEntry| {
-            let (path, state) = (entry.path(), entry.metadata().ok()?);
+            let (path, state) = (entry.path(), fs::symlink_metadata(entry.path()).ok()?);
             let age = state.modified().ok()?.elapsed().unwrap_or_default();
             (self.retention.names.cover(name_of(&path)) && state.is_file()).then(|| StoredFile {
                 size: state.len(),
@@ -164,7 +164,7 @@ impl StoredFile {
         let mut file = File::open(&path)?;
         let mut is_writable = false;
         if self.is_ours
-            && files::make_private(&file).is_ok()
+            && files::make_private(&path).is_ok()
             && let Ok(writable) = File::options().read(true).write(true).open(&path)
         {
             (file, is_writable) = (writable, true);

@@ -15,6 +15,7 @@ mod party;
 pub mod pem;
 mod pin;
 mod records;
+mod system_store;
 mod trust;
 pub mod verifier;
 

@@ -45,6 +45,11 @@ impl TrustStore {
         })
     }
 
+    /// Whether there is neither a CA file nor a folder.
+    pub fn has_no_place(&self) -> bool {
+        self.file.is_none() && self.folders.is_empty()
+    }
+
     /// Empty if there is no CA file.
     pub fn in_file(&self) -> &Bundle {
         &self.from_file

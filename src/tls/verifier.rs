@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use bstr::ByteSlice;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, OtherError, PeerMisbehaved, SignatureScheme};
 use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity, VerifiedPath};
@@ -16,6 +16,7 @@ use super::certificate::Certificate;
 use super::near_miss;
 use super::pem::Bundle;
 use super::pin::Pins;
+use super::system_store::SystemStore;
 use super::trust::TrustStore;
 use crate::base::error::{Error, Result};
 use crate::fault::{Fault, HttpResult};
@@ -32,6 +33,7 @@ const OTHER_SPELLING: Rejection =
 pub struct Verifier {
     /// `None` with `http.sslVerify=false`.
     trust: Option<TrustStore>,
+    system: Option<SystemStore>,
     pins: Option<Pins>,
     algorithms: WebPkiSupportedAlgorithms,
     key_prefix: &'static str,
@@ -42,11 +44,12 @@ pub struct Verifier {
 
 impl Verifier {
     /// Reads any pinned key's file, and the CA file unless verification is off.
-    pub fn new(settings: &TlsSettings, algorithms: WebPkiSupportedAlgorithms) -> Result<Self> {
+    pub fn new(settings: &TlsSettings, provider: &CryptoProvider) -> Result<Self> {
         Ok(Self {
             trust: settings.verify.then(|| TrustStore::open(settings)).transpose()?,
             pins: settings.pinned_key.as_deref().map(Pins::load).transpose()?,
-            algorithms,
+            system: SystemStore::for_settings(settings, provider),
+            algorithms: provider.signature_verification_algorithms,
             key_prefix: settings.key_prefix,
             earliest_expiry: AtomicI64::new(i64::MAX),
         })
@@ -57,6 +60,7 @@ impl Verifier {
         leaf: &[u8],
         others: &[CertificateDer<'_>],
         name: &ServerName<'_>,
+        stapled: &[u8],
         now: UnixTime,
     ) -> HttpResult<()> {
         let unreadable = || Error::new("SSL certificate problem: the server's certificate is malformed");
@@ -76,6 +80,13 @@ impl Verifier {
             let is_spelt_otherwise =
                 || near_miss::has_issuer_spelt_otherwise(&leaf, others, trust.in_file_and_folder());
             let verdict = match verdict {
+                // A file's verdict on a chain that it knows stands.
+                Err(rejection)
+                    if let Some(system) = &self.system
+                        && (matches!(rejection, Rejection::Untrusted) || trust.has_no_place()) =>
+                {
+                    system.judge(&leaf, others, stapled, &rules)
+                }
                 Err(Rejection::Untrusted) if is_spelt_otherwise() => {
                     rules.check_name(&leaf).and(Err(OTHER_SPELLING))
                 }
@@ -129,6 +140,13 @@ impl Verifier {
             )
         };
         let error = match rejection {
+            Rejection::Untrusted if self.system.is_some() && trust.has_no_place() => {
+                problem("unable to get local issuer certificate").hint(format!(
+                    "it was issued by '{}'; add that authority to the system's store, or set {setting} to a file with \
+                     its certificate, and http.schannelUseSSLCAInfo=true",
+                    leaf.x509.issuer()
+                ))
+            }
             Rejection::Untrusted | beyond_webpki::BAD_SIGNATURE if leaf.is_self_issued() => problem(
                 "self-signed certificate",
             )
@@ -268,10 +286,10 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         others: &[CertificateDer<'_>],
         name: &ServerName<'_>,
-        _ocsp_response: &[u8],
+        stapled: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        match self.verify(leaf, others, name, now) {
+        match self.verify(leaf, others, name, stapled, now) {
             Ok(()) => Ok(ServerCertVerified::assertion()),
             Err(error) => Err(CertificateError::Other(OtherError(Arc::new(error))).into()),
         }

@@ -26,7 +26,7 @@ impl Target {
             b"" | b"0" | b"false" => return None,
             b"1" | b"true" => pipes::stderr(),
             [digit @ b'2'..=b'9'] => pipes::inherited(i32::from(digit - b'0')),
-            _ if Path::new(value).is_absolute() => File::options().append(true).create(true).open(value),
+            _ if Path::new(value).has_root() => File::options().append(true).create(true).open(value),
             _ => match text.strip_prefix("af_unix:") {
                 Some(socket) => ipc::trace_collector(socket),
                 None => Err(io::Error::other("use 1, a descriptor or an absolute path")),
@@ -74,7 +74,7 @@ pub fn stamp(width: usize) -> String {
 pub fn caller() -> (&'static str, u32) {
     let location = Location::caller();
     let file = location.file();
-    (file.rsplit('/').next().unwrap_or(file), location.line())
+    (file.rsplit(['/', '\\']).next().unwrap_or(file), location.line())
 }
 
 fn local_time() -> String {

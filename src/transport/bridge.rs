@@ -36,9 +36,10 @@ impl Bridge {
 
     /// Opens a stream to the target, and joins it to reqwest's next connection.
     pub async fn dial(&self) -> HttpResult<()> {
-        let (outer, listener) = (self.dialer.open().await?, self.listener.clone());
+        let outer = self.dialer.open().await?;
+        let inner = self.listener.clone().expect().context("cannot open a private socket")?;
         tokio::spawn(async move {
-            if let Ok(inner) = listener.accept().await {
+            if let Ok(inner) = inner.await {
                 relay(inner, outer).await;
             }
         });

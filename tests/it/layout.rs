@@ -112,7 +112,9 @@ fn no_folder_holds_over_a_quarter_of_the_source() {
 #[test]
 fn no_two_public_types_have_one_name() {
     let mut owners: BTreeMap<String, Module> = BTreeMap::new();
-    for (module, text) in sources() {
+    // Each system has the same items.
+    let is_twin = |module: &Module| module.iter().any(|name| name == "windows" || name == "macos");
+    for (module, text) in sources().into_iter().filter(|(module, _)| !is_twin(module)) {
         for line in text.lines() {
             let kinds = ["pub struct ", "pub enum ", "pub trait ", "pub type "];
             let Some(rest) = kinds.iter().find_map(|kind| line.strip_prefix(kind)) else { continue };

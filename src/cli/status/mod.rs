@@ -13,12 +13,13 @@ use serde_json::{Map, Value, json};
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
 use super::stand_in::{Programs, is_switched_on};
-use super::{cached, keepers, kept};
+use super::{account, cached, keepers, kept};
 use crate::base::error::Result;
 use crate::base::places::{EXEC_PATH, is_launcher, path_folders};
 use crate::base::url::anonymize;
 use crate::base::{VERSION, console};
 use crate::git::stock_helper::{StockHelper, source_of};
+use crate::os::{files, links};
 use crate::settings::config::{Config, remote_url};
 use crate::settings::push_parts::PartSize;
 use crate::settings::{HandOver, Settings};
@@ -38,9 +39,9 @@ impl HelperInUse {
         let exec_path = query_exec_path(&mut Command::new("git"))?;
         let is_stand_in = is_switched_on(&exec_path);
         let folders = [exec_path].into_iter().chain(path_folders()).collect();
-        let path = find_all(&format!("git-remote-{scheme}"), folders)
-            .next()
-            .and_then(|path| path.canonicalize().ok());
+        let path = find_all(&format!("git-remote-{scheme}"), folders).next().and_then(|path| {
+            files::resolve(&links::target_of(&path).filter(|_| !links::ARE_SYMBOLIC).unwrap_or(path)).ok()
+        });
         let is_ours = path.is_some()
             && (is_stand_in || path == Programs::locate().ok().map(|programs| programs.helper));
         Ok(Self { path, is_ours })
@@ -199,6 +200,12 @@ fn say_how_to_switch_on() -> String {
             "The launcher {} was passed over: put its folder first on PATH, then run 'hash -r'.",
             launcher.display()
         ),
+        None if account::exec_path().is_some_and(|folder| is_switched_on(&folder)) => {
+            "It is switched on for your account, but this program began before that: start it again.".into()
+        }
+        None if !links::ARE_SYMBOLIC => {
+            "To switch this helper on: git https enable, or for one PowerShell: git https env powershell | iex".into()
+        }
         None => {
             "To switch this helper on: git https enable, or for one shell: eval \"$(git https env)\"".into()
         }

@@ -77,7 +77,8 @@ pub const FAR_BACK: usize = (LONGEST_PAUSE.as_millis() / SHORTEST_PAUSE.as_milli
 
 /// It removes a ticket that has long been stale.
 fn is_fresh(ticket: &DirEntry) -> bool {
-    let Ok(changed) = ticket.metadata().and_then(|state| state.modified()) else {
+    // A folder's own record of a file that is open may lag.
+    let Ok(changed) = fs::metadata(ticket.path()).and_then(|state| state.modified()) else {
         return false;
     };
     // The clock may have been put back.

@@ -17,8 +17,7 @@ pub struct Slot(File);
 impl Drop for Slot {
     fn drop(&mut self) {
         let _ = self.0.set_len(0);
-        // A child that is being started has the file open for a moment too.
-        let _ = self.0.unlock();
+        locks::release_file(&self.0);
     }
 }
 

@@ -1,14 +1,11 @@
 //! What a process may see, reach and use up, so that none does another's work with more rights than that has.
 
-use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use rustix::process::{Resource, Rlimit, getpriority_process, getrlimit, setrlimit};
 use serde::Serialize;
 
-use super::files::FileId;
+use super::kernel::{self, Walls};
 use super::process::ProcessId;
 
 /// More than any work of ours needs, and no system refuses it for being too large.
@@ -20,12 +17,7 @@ const FATAL_LIMITS: [(Resource, &str); 3] =
 /// All that the system shows of how this process is confined. Some sandboxes show only in [`can_look_into`].
 #[derive(Serialize)]
 pub struct Confinement {
-    root: Option<Root>,
-    namespaces: [Option<PathBuf>; 4],
-    /// Its groups, capabilities and filters of system calls.
-    rights: Vec<String>,
-    /// Its control groups, by which firewalls choose rules, and its label under AppArmor or SELinux.
-    labels: [Option<Vec<u8>>; 2],
+    walls: Walls,
     /// For IPv4 and IPv6. What a filter of system calls forbids shows only when it is tried.
     may_open_socket: [bool; 2],
     priority: Option<i32>,
@@ -33,35 +25,18 @@ pub struct Confinement {
 
 impl Confinement {
     pub fn of_this_process() -> Self {
-        let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let is_right = |line: &&str| {
-            ["Uid", "Gid", "Groups", "Cap", "NoNewPrivs", "Seccomp"].iter().any(|name| line.starts_with(name))
-        };
         let may_open = |domain| socket2::Socket::new(domain, socket2::Type::STREAM, None).is_ok();
         Self {
-            root: root_at("/"),
-            namespaces: ["net", "mnt", "user", "pid"]
-                .map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).ok()),
-            rights: status.lines().filter(is_right).map(str::to_owned).collect(),
-            labels: ["/proc/self/cgroup", "/proc/self/attr/current"].map(|path| fs::read(path).ok()),
+            walls: kernel::walls(),
             may_open_socket: [socket2::Domain::IPV4, socket2::Domain::IPV6].map(may_open),
             priority: getpriority_process(None).ok(),
         }
     }
 }
 
-/// Whether `other` has our root folder, and lies within any sandbox that we are in. The kernel lets no process
-/// under Landlock inspect one that is outside its rules.
+/// Whether `other` has our root folder, and lies within any sandbox that we are in.
 pub fn can_look_into(other: ProcessId) -> bool {
-    root_at(&format!("/proc/{other}/root")).is_some_and(|theirs| Some(theirs) == root_at("/"))
-}
-
-/// With the id of its mount, since one folder may be mounted twice with other things below it.
-type Root = (FileId, Option<u64>);
-
-fn root_at(path: &str) -> Option<Root> {
-    let mount = statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID).map(|state| state.stx_mnt_id);
-    Some((FileId::of(Path::new(path)).ok()?, mount.ok()))
+    kernel::can_look_into(other.0.as_raw_nonzero().get())
 }
 
 /// Fails, and names the limit, if a child of ours could be ended for the sum of what it does for others.

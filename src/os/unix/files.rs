@@ -3,8 +3,8 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
@@ -98,8 +98,8 @@ pub fn create_private_folders(path: &Path) -> io::Result<()> {
 }
 
 /// Leaves it to this user alone to read and write.
-pub fn make_private(file: &File) -> io::Result<()> {
-    file.set_permissions(Permissions::from_mode(0o600))
+pub fn make_private(file: &Path) -> io::Result<()> {
+    fs::set_permissions(file, Permissions::from_mode(0o600))
 }
 
 /// Leaves it to this user alone to enter, unless it is so already.
@@ -156,9 +156,24 @@ pub fn is_program(path: &Path) -> bool {
     rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok() && path.is_file()
 }
 
-/// Makes `name` stand for `target`, which need not exist, and if relative is so to the folder of `name`.
-pub fn link(target: impl AsRef<Path>, name: impl AsRef<Path>) -> io::Result<()> {
-    std::os::unix::fs::symlink(target, name)
+/// The absolute path with no link in it, in the form that other programs take.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    path.canonicalize()
+}
+
+/// Removes a file, or a folder with all that is in it, even if git has made some of that read-only.
+pub fn remove_all(path: &Path) -> io::Result<()> {
+    fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))
+}
+
+/// Sets its time of change to now.
+pub fn touch(path: &Path) -> io::Result<()> {
+    File::open(path)?.set_modified(SystemTime::now())
+}
+
+/// Blocks until the file, which may be read-only, is on its disk.
+pub fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
 }
 
 /// How many more bytes this user may write to the disk of `folder`, if the disk says.
@@ -169,8 +184,7 @@ pub fn free_space(folder: &Path) -> Option<u64> {
 
 /// Gives the disk back the room of the first `length` bytes, which may then read as zeros. Not every file system can.
 pub fn release_start(file: &File, length: u64) {
-    use rustix::fs::FallocateFlags;
-    let _ = rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, length);
+    super::kernel::punch_hole(file, length);
 }
 
 /// How long ago the file was put here or changed, whatever time it has been given.

@@ -1,17 +1,20 @@
 //! Byte streams within this machine, whose ends are named by paths.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::process::Pid;
+use tempfile::TempDir;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::process::ProcessId;
+use super::{kernel, users};
 
 const LONGEST_ADDRESS: usize = 100;
 
@@ -33,15 +36,36 @@ pub async fn connect(path: &Path) -> io::Result<LocalStream> {
     }
 }
 
-/// A path that is short enough for the kernel, and that holds while the file is open.
-fn address(path: &Path) -> io::Result<(PathBuf, Option<File>)> {
+/// The same for a socket that another program has made, such as a proxy.
+pub async fn connect_to_foreign(path: &Path) -> io::Result<LocalStream> {
+    connect(path).await
+}
+
+/// Keeps a short address good.
+type Detour = (Option<File>, Option<TempDir>);
+
+/// A path that is short enough for the kernel.
+fn address(path: &Path) -> io::Result<(PathBuf, Detour)> {
     match (path.parent(), path.file_name()) {
         (Some(folder), Some(name)) if path.as_os_str().len() > LONGEST_ADDRESS => {
-            let folder = File::open(folder)?;
-            Ok((Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name), Some(folder)))
+            let open = File::open(folder)?;
+            let by_descriptor = Path::new(kernel::OWN_DESCRIPTORS).join(open.as_raw_fd().to_string());
+            match cfg!(target_os = "linux") && by_descriptor.exists() {
+                true => Ok((by_descriptor.join(name), (Some(open), None))),
+                false => through_link(folder).map(|(link, place)| (link.join(name), (None, Some(place)))),
+            }
         }
-        _ => Ok((path.to_owned(), None)),
+        _ => Ok((path.to_owned(), (None, None))),
     }
+}
+
+/// A short path to `folder`, in a place where nobody else can redirect it.
+fn through_link(folder: &Path) -> io::Result<(PathBuf, TempDir)> {
+    let mut builder = tempfile::Builder::new();
+    let place =
+        builder.permissions(Permissions::from_mode(0o700)).tempdir_in(users::shared_temporary_folder())?;
+    let link = place.path().join("to");
+    std::os::unix::fs::symlink(std::path::absolute(folder)?, &link).map(|()| (link, place))
 }
 
 /// Fails unless the other end is this user's.
@@ -86,6 +110,7 @@ impl Listener {
 pub struct PrivateListener {
     listener: UnixListener,
     pub(super) address: PathBuf,
+    _detour: Detour,
 }
 
 impl PrivateListener {
@@ -94,22 +119,25 @@ impl PrivateListener {
 
     /// Must be called on the event loop. See [`Self::NEEDS_FOLDER`] for `folder`.
     pub fn open(folder: Option<&Path>) -> io::Result<Self> {
-        let address = match folder {
-            Some(folder) => folder.join("bridge"),
+        let (address, _detour) = match folder {
+            Some(folder) => address(&folder.join("bridge"))?,
             // An abstract socket needs no writable folder and leaves nothing behind.
-            None => format!("\0git-remote-https-{:016x}", getrandom::u64()?).into(),
+            None => (format!("\0git-remote-https-{:016x}", getrandom::u64()?).into(), (None, None)),
         };
-        Ok(Self { listener: UnixListener::bind(&address)?, address })
+        Ok(Self { listener: UnixListener::bind(&address)?, address, _detour })
     }
 
-    /// Anyone can reach an abstract socket, so this passes over all who are not this process.
-    pub async fn accept(&self) -> io::Result<LocalStream> {
-        loop {
-            let (stream, _) = self.listener.accept().await?;
-            if stream.peer_cred().ok().and_then(|peer| peer.pid()) == Some(std::process::id() as i32) {
-                return Ok(stream);
+    /// Call it before each connection is made. The future gives that connection's other end.
+    pub fn expect(self: Arc<Self>) -> io::Result<impl Future<Output = io::Result<LocalStream>>> {
+        Ok(async move {
+            // Anyone can reach an abstract socket.
+            loop {
+                let (stream, _) = self.listener.accept().await?;
+                if stream.peer_cred().ok().and_then(|peer| peer.pid()) == Some(std::process::id() as i32) {
+                    return Ok(stream);
+                }
             }
-        }
+        })
     }
 }
 
@@ -126,4 +154,20 @@ pub fn trace_collector(name: &str) -> io::Result<File> {
         _ => stream(name).or_else(|_| datagram(name)),
     };
     socket.map(File::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_shortens_any_folder_and_goes_with_its_place() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = root.path().join("long".repeat(40));
+        fs::create_dir(&folder).unwrap();
+        let (link, place) = through_link(&folder).unwrap();
+        let _listener = std::os::unix::net::UnixListener::bind(link.join("socket")).unwrap();
+        drop(place);
+        assert_eq!((listeners_in(&folder), link.exists()), (vec![folder.join("socket")], false));
+    }
 }

@@ -50,6 +50,11 @@ pub fn try_claim_file(file: &File) -> io::Result<bool> {
     }
 }
 
+/// Ends the claim even while a child that is being started has the file open too.
+pub fn release_file(file: &File) {
+    let _ = file.unlock();
+}
+
 /// Whether another run has claimed the file at `path`, as far as that can be told.
 /// Asking takes the lock for a moment, in which another run's [`claim_file`] fails.
 pub fn is_claimed(path: &Path) -> bool {

@@ -1,5 +1,6 @@
 //! Starting and ending processes, where the standard library has no portable way.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -7,6 +8,8 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, setrlimit, setsid};
+
+use super::kernel;
 
 /// Only a number, which may be another process's once this one has been waited for.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,6 +42,14 @@ impl fmt::Display for ProcessId {
     }
 }
 
+/// Has `child` end with us where we may get no chance to stop it. Here a signal gives us that.
+pub fn tie_to_us(_child: &Child) {}
+
+/// For a `program` as a user would name it to a shell.
+pub fn typed_command(program: &OsStr) -> Command {
+    Command::new(program)
+}
+
 /// Runs `command` in our place, so that its end is ours. Returns only if it cannot be started.
 pub fn replace_with(command: &mut Command) -> io::Error {
     command.exec()
@@ -46,7 +57,7 @@ pub fn replace_with(command: &mut Command) -> io::Error {
 
 /// A path to the very file that is running, even if an upgrade has replaced it under its name.
 pub fn running_program() -> PathBuf {
-    "/proc/self/exe".into()
+    kernel::running_program()
 }
 
 /// A second copy of this program, listed as `name`, that is to outlive us and to call [`detach`].
@@ -66,7 +77,7 @@ pub fn background_command(name: &str) -> Command {
 pub fn detach() {
     let _ = setsid();
     let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
-    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open = std::fs::read_dir(kernel::OWN_DESCRIPTORS).into_iter().flatten().flatten();
     let inherited: Vec<i32> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
     for descriptor in inherited.into_iter().filter(|descriptor| *descriptor > 2) {
         // SAFETY: nothing in this process owns a descriptor yet.

@@ -14,6 +14,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
 
 use super::process::ProcessId;
 
+const HANG_UP: PollFlags = PollFlags::HUP.union(PollFlags::ERR);
+
 static HAS_CAUGHT_ANY: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// A request to end.
@@ -54,11 +56,13 @@ impl SignalWatcher {
 
     /// Blocks until the first signal has come, or git has gone. Says whether it was a signal.
     pub fn wait_unless_git_goes(&self) -> bool {
-        let stdout = rustix::stdio::stdout();
-        let mut events =
-            [PollFd::new(&self.wake_up, PollFlags::IN), PollFd::new(&stdout, PollFlags::empty())];
+        let mut events = [PollFd::new(&self.wake_up, PollFlags::IN), watch_on_stdout()];
         while poll(&mut events, None).is_err() {}
-        !events[0].revents().is_empty()
+        let is_git_gone = events[0].revents().is_empty() && events[1].revents().intersects(HANG_UP);
+        if !is_git_gone {
+            self.wait();
+        }
+        !is_git_gone
     }
 
     /// Blocks until the first signal has come.
@@ -96,9 +100,14 @@ fn is_ignored(signal: i32) -> bool {
 
 /// Whether git stops reading our stdout within `limit`. It blocks for that long at most.
 pub fn git_goes_within(limit: Duration) -> bool {
-    let stdout = rustix::stdio::stdout();
-    let limit = Timespec::try_from(limit).ok();
-    poll(&mut [PollFd::new(&stdout, PollFlags::empty())], limit.as_ref()) == Ok(1)
+    let mut events = [watch_on_stdout()];
+    poll(&mut events, Timespec::try_from(limit).ok().as_ref()).is_ok()
+        && events[0].revents().intersects(HANG_UP)
+}
+
+/// macOS watches a descriptor only if some event is asked for, so this asks for one that no pipe has.
+fn watch_on_stdout() -> PollFd<'static> {
+    PollFd::from_borrowed_fd(rustix::stdio::stdout(), PollFlags::RDBAND)
 }
 
 /// Asks a child to end, by `signal` if there is one, and blocks for up to a second until it has.

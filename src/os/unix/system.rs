@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-/// The names under which a GSS-API library may load: MIT's, then Heimdal's.
-pub const GSSAPI_LIBRARIES: [&str; 2] = ["libgssapi_krb5.so.2", "libgssapi.so.3"];
+/// Where curl looks for logins in the home folder, best first.
+pub const NETRC_NAMES: &[&str] = &[".netrc"];
+/// The shell of a user whose `SHELL` names none.
+pub const USUAL_SHELL: &str = "sh";
 
 /// The files that say which address a name has, or whom to ask.
 pub const RESOLVER_FILES: [&str; 3] = ["/etc/hosts", "/etc/resolv.conf", "/etc/nsswitch.conf"];
@@ -41,8 +43,7 @@ pub fn user_tag() -> String {
 
 /// Tells this user on this machine from all others. Names on servers are made from it, so it must never change.
 pub fn user_and_machine() -> Vec<u8> {
-    let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
-    [&machine, host_name().as_bytes_with_nul(), &rustix::process::geteuid().as_raw().to_be_bytes()].concat()
+    [&super::kernel::machine_id()[..], &rustix::process::geteuid().as_raw().to_be_bytes()].concat()
 }
 
 /// The limit that a failure to start a process or a thread has probably met, and how to lift it.

@@ -7,3 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 pub fn from_git(bytes: &[u8]) -> OsString {
     OsStr::from_bytes(bytes).to_owned()
 }
+
+/// `text` as a shell that reads our output in the terminal's own encoding needs it. `None` if that cannot hold it.
+pub fn for_terminal(text: &OsStr) -> Option<Vec<u8>> {
+    Some(text.as_bytes().into())
+}

@@ -39,7 +39,9 @@ fn home_of(user: u32) -> Option<PathBuf> {
 }
 
 /// The temporary folder of all users, where `TMPDIR` may name a private one.
-pub const SHARED_TEMPORARY_FOLDER: &str = "/tmp";
+pub fn shared_temporary_folder() -> PathBuf {
+    "/tmp".into()
+}
 
 /// Whether every user can pass through those of the folders down to `folder` that exist.
 pub fn is_open_to_all(folder: &Path) -> bool {

@@ -1,28 +1,23 @@
-//! The `git https` command, which is also the `git` launcher.
-//!
-//! Every local git command pays for loading this program, so it has none of the library in it. It
-//! starts git by itself if an earlier run has left a shortcut, and gives all else to the helper's
-//! program, whose `cli` module does the rest and leaves those shortcuts.
+//! Starts git by itself if an earlier run has left a shortcut to the exec path, and else has the helper's program do so.
 
-// Rust's own start-up would be a twentieth of a quick git command.
-#![no_main]
-#![allow(unsafe_code)]
-
-#[path = "../base/places.rs"]
-mod places;
+#[path = "../../os/unix/user_folders.rs"]
+mod user_folders;
 
 use std::env::{self, var_os};
 use std::ffi::{CStr, OsStr, OsString, c_char, c_int};
 use std::fs::{self, Metadata};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use places::{EXEC_PATH, HELPER_NAMES, PASSED, SOURCE_LINK, is_launcher, links_to_command, path_folders};
+use crate::places::{
+    self, EXEC_PATH, HELPER_NAMES, PASSED, SOURCE_LINK, is_launcher, links_to_command, path_folders,
+    program_file,
+};
+use crate::{complain_of_helper, complaint, say};
 
 // With the unwinder linked in, there is one library less to load.
 #[cfg(target_env = "gnu")]
@@ -40,11 +35,10 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     let word = |index: usize| OsStr::from_bytes(unsafe { CStr::from_ptr(*words.add(index)) }.to_bytes());
     let arguments: Vec<&OsStr> = (1..count as usize).map(word).collect();
     let own_path = env::current_exe().unwrap_or_default();
-    let mut helper = Command::new(own_path.with_file_name(HELPER_NAMES[0]));
+    let mut helper = Command::new(own_path.with_file_name(program_file(HELPER_NAMES[0])));
     if count == 0 || !Path::new(word(0)).ends_with("git") {
         let error = helper.arg("--as-git-https").args(&arguments).exec();
-        say(&format!("fatal: {}\nhint: install both programs in one folder", complaint(&helper, &error)));
-        return 128;
+        return complain_of_helper(&helper, &error);
     }
 
     let own = fs::metadata(&own_path).ok().map(|state| Program { path: own_path, state });
@@ -63,18 +57,6 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     let error = stock.envs(env::join_paths(others).map(|path| ("PATH", path))).args(&arguments).exec();
     say(&format!("fatal: {}", complaint(&stock, &error)));
     127
-}
-
-fn say(text: &str) {
-    let _ = writeln!(io::stderr(), "{text}");
-}
-
-fn complaint(command: &Command, error: &io::Error) -> String {
-    let program = command.get_program().display();
-    match error.kind() {
-        io::ErrorKind::NotFound => format!("'{program}' is missing"),
-        _ => format!("cannot run '{program}': {error}"),
-    }
 }
 
 /// `is_launcher` would take a system call for each part of each path.
@@ -103,7 +85,7 @@ fn find(shortcut: &str) -> Option<PathBuf> {
     // SAFETY: this call has no preconditions.
     let user = unsafe { libc::geteuid() };
     let system = || (user == 0).then(|| places::SYSTEM_PLACE.into());
-    let places: [&dyn Fn() -> Option<PathBuf>; 3] = [&places::state, &places::cache, &system];
+    let places: [&dyn Fn() -> Option<PathBuf>; 3] = [&user_folders::state, &user_folders::cache, &system];
     places.iter().find_map(|place| follow(&place()?.join(shortcut), user))
 }
 
