@@ -105,6 +105,7 @@ fn catch_up(git: &mut Conversation, input: &mut File, output: &mut BufReader<Fil
         let Some(refusal) = refusal_if_moved(&command, &listed, relisted)? else {
             return Ok(command);
         };
+        tally::update(|tally| tally.has_unsettled_push = false);
         git.to_git.write_all(&refusal).and_then(|()| git.to_git.flush())?;
         return Ok(Spool::new());
     }

@@ -67,6 +67,10 @@ fn a_fetch_ends_as_stocks_does_after_each_trouble_of_a_host_or_a_connection() {
 fn cases_that_once_differed_end_as_stocks_do() {
     for (what, words) in [
         (
+            "a push that is refused at a hand-over is logged as refused",
+            "73000490 push colleague=main http.resultLog=yes ntlm=yes",
+        ),
+        (
             "after a refused part, the whole push has only the retries that are left",
             "1000056 push http.maxRetries=5 http.pushPartSize=auto limit=500 odd-tags=yes refspecs=tags update-rule=secret",
         ),
