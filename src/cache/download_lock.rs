@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -19,13 +19,15 @@ const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
 const STOPPED_AFTER: Duration = Duration::from_secs(3);
 /// Its heartbeat ends once nothing has arrived for this long, since its link may be dead where another's is not.
 const LONGEST_SILENCE: Duration = Duration::from_secs(20);
-const LONGEST_LOCAL_WORK: Duration = Duration::from_secs(600);
+/// Afterwards it has this long, and a second more for each MiB that git must go through. Its git may have been stopped.
+const LOCAL_WORK: Duration = Duration::from_secs(4);
 
 /// Free again once it is dropped, or the process has ended in any way.
 pub struct DownloadLock {
     path: PathBuf,
     file: Arc<File>,
-    has_downloaded: Arc<AtomicBool>,
+    /// How many seconds the heartbeat goes on after the last byte.
+    allowance: Arc<AtomicU64>,
     _is_held: Sender<()>,
 }
 
@@ -63,9 +65,9 @@ impl DownloadLock {
     }
 
     fn hold(path: PathBuf, file: File) -> io::Result<Self> {
-        let (file, has_downloaded, (is_held, release)) = (Arc::new(file), Arc::default(), mpsc::channel());
-        let lock =
-            Self { path, file: file.clone(), has_downloaded: Arc::clone(&has_downloaded), _is_held: is_held };
+        let (file, (is_held, release)) = (Arc::new(file), mpsc::channel());
+        let allowance = Arc::new(AtomicU64::new(LONGEST_SILENCE.as_secs()));
+        let lock = Self { path, file: file.clone(), allowance: allowance.clone(), _is_held: is_held };
         std::thread::Builder::new().spawn(move || {
             let mut last = (0, Instant::now());
             loop {
@@ -73,9 +75,7 @@ impl DownloadLock {
                 if bytes != last.0 {
                     last = (bytes, Instant::now());
                 }
-                let longest =
-                    if has_downloaded.load(Ordering::SeqCst) { LONGEST_LOCAL_WORK } else { LONGEST_SILENCE };
-                if last.1.elapsed() < longest {
+                if last.1.elapsed().as_secs() < allowance.load(Ordering::SeqCst) {
                     let _ = file.set_modified(SystemTime::now());
                 }
                 if release.recv_timeout(HEARTBEAT_EVERY) != Err(RecvTimeoutError::Timeout) {
@@ -86,9 +86,9 @@ impl DownloadLock {
         Ok(lock)
     }
 
-    /// From now on, the others wait even though nothing arrives.
-    pub fn note_downloaded(&self) {
-        self.has_downloaded.store(true, Ordering::SeqCst);
+    /// From now on, the others wait for as long as the work on packs of `size` may take.
+    pub fn note_downloaded(&self, size: u64) {
+        self.allowance.store(LOCAL_WORK.as_secs() + (size >> 20), Ordering::SeqCst);
     }
 }
 

@@ -60,7 +60,6 @@ impl ListedEntry {
     fn at(path: PathBuf) -> Option<Self> {
         let [key, shape, generation] =
             <[&str; 3]>::try_from(Vec::from_iter(path.file_name()?.to_str()?.split('.'))).ok()?;
-        let is_hex = |text: &str| text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
         let is_ours = is_hex(key) && is_hex(generation) && files::is_ours(&path) && !path.is_symlink();
         is_ours.then(|| Self {
             key: key.into(),
@@ -183,13 +182,24 @@ impl CacheFolder {
         clear_abandoned_scratch(&self.path);
         for path in self.paths().filter(|path| !path.join("HEAD").exists() && age(path) > LEFTOVER_AFTER) {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
-            if name.starts_with(SCRATCH_PREFIX)
-                || name.split_once(".lock-").is_some_and(|(key, _)| key.len() > 32)
-            {
+            if name.starts_with(SCRATCH_PREFIX) || is_lock(&name) {
                 let _ = files::remove_all(&path);
             }
         }
     }
+}
+
+/// As a key and a generation are.
+fn is_hex(text: &str) -> bool {
+    text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+fn is_lock(name: &str) -> bool {
+    let [key, shape, last] = Vec::from_iter(name.split('.'))[..] else {
+        return false;
+    };
+    let number = last.strip_prefix("lock-").and_then(|number| number.parse::<u32>().ok());
+    is_hex(key) && Shape::from_name(shape).is_some() && number.is_some()
 }
 
 fn age(path: &Path) -> Duration {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::cached_pack::CachedPack;
 use crate::base::shutdown::TemporaryPath;
 use crate::git::repository::object_folder;
-use crate::os::files::{self, Access};
+use crate::os::files::{self, Access, Readers};
 
 /// Git unpacks a smaller fetch by default, and indexing one costs nothing.
 const FEWEST_OBJECTS: u64 = 100;
@@ -23,7 +23,12 @@ pub fn can_install() -> Option<PathBuf> {
 /// Says whether it has done so, which it does only for enough objects. After an error, nothing is left in `folder`.
 ///
 /// They are copies, since damage or a `chown` in one clone would reach all through a hard link.
-pub fn install(packs: &[&CachedPack], folder: &Path, is_promisor: bool) -> io::Result<bool> {
+pub fn install(
+    packs: &[&CachedPack],
+    folder: &Path,
+    readers: Readers,
+    is_promisor: bool,
+) -> io::Result<bool> {
     if packs.iter().map(|pack| pack.objects()).sum::<u64>() < FEWEST_OBJECTS {
         return Ok(false);
     }
@@ -33,12 +38,12 @@ pub fn install(packs: &[&CachedPack], folder: &Path, is_promisor: bool) -> io::R
         for extension in
             ["pack", "promisor", "idx"].into_iter().filter(|kind| is_promisor || *kind != "promisor")
         {
-            let (path, mut file) = TemporaryPath::file(folder, "tmp_pack_", Access::Private)?;
+            let (path, mut file) = TemporaryPath::file(folder, "tmp_pack_", Access::Usual)?;
             if extension != "promisor" {
                 pack.copy(extension, &mut file)?;
                 File::sync_data(&file)?;
             }
-            files::make_readable_like(folder, path.path())?;
+            files::seal_for(readers, path.path())?;
             copies.push((path, folder.join(CachedPack::file_name(pack.name, extension))));
         }
     }

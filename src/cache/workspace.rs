@@ -111,6 +111,11 @@ impl Workspace {
         self.folder.seeds(&self.owner, self.shape).iter().for_each(|(_, entry)| _ = entry.remove());
     }
 
+    /// Of all its packs.
+    pub fn size(&self) -> u64 {
+        self.packs.iter().map(|pack| pack.size).sum()
+    }
+
     pub fn hash(&self) -> HashKind {
         self.repository.hash
     }

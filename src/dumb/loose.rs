@@ -12,7 +12,7 @@ use crate::base::limits::{LINKING_OBJECT, LOOSE_BLOB};
 use crate::base::shutdown::TemporaryPath;
 use crate::base::spool::Spool;
 use crate::git::object::{Kind, ObjectId};
-use crate::os::files::{self, Access};
+use crate::os::files::{self, Access, Readers};
 use crate::pack::index_file::HashingReader;
 
 const LONGEST_HEADER: u64 = 32;
@@ -68,23 +68,17 @@ fn read_header(inflated: &mut impl BufRead) -> Option<(Kind, u64)> {
 }
 
 /// Stores `file`, still compressed, as the object `id`, which appears whole or not at all. [`verify`] it first.
-pub fn install(objects: &Path, id: ObjectId, file: &Spool) -> Result<()> {
+pub fn install(objects: &Path, id: ObjectId, file: &Spool, readers: Readers) -> Result<()> {
     let path = objects.join(path_of(id));
     let write = || -> io::Result<()> {
         let folder = path.parent().unwrap_or(objects);
         if fs::create_dir(folder).is_ok() {
             fs::set_permissions(folder, fs::metadata(objects)?.permissions())?;
         }
-        let (temporary, mut copy) = TemporaryPath::file(folder, "tmp_obj_", Access::PrivateAndReadOnly)?;
+        let (temporary, mut copy) = TemporaryPath::file(folder, "tmp_obj_", Access::Usual)?;
         io::copy(&mut file.reader(), &mut copy)?;
-        share_like(objects, temporary.path())?;
+        files::seal_for(readers, temporary.path())?;
         temporary.rename_to(&path)
     };
     write().context(format_args!("cannot write '{}'", path.display()))
-}
-
-/// Makes a file readable by whoever may read the object folder, which is what
-/// `core.sharedRepository` comes down to.
-pub fn share_like(objects: &Path, file: &Path) -> io::Result<()> {
-    files::make_readable_like(objects, file)
 }

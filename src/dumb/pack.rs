@@ -5,13 +5,12 @@ use std::io;
 use std::path::Path;
 use std::process::Stdio;
 
-use super::loose::share_like;
 use super::store::{RemotePack, failure, lacks_checksum};
 use crate::base::error::{Context, Error, Result};
 use crate::base::spool::Spool;
 use crate::git::repository::Repository;
 use crate::http::{Client, Continuation, Purpose, Request};
-use crate::os::files;
+use crate::os::files::{self, Readers};
 use crate::os::locks::claim_file;
 use crate::pack::index_file::PackIndex;
 
@@ -35,7 +34,7 @@ pub async fn fetch(
             client.download(&request, &mut content, Continuation::Verified(&is_cut), None, &on_bytes).await;
         content.spill();
         let is_worth_keeping = !content.is_empty() && content.check_disk().is_ok();
-        let outcome = download.map(|()| install(repository, &content, was_begun));
+        let outcome = download.map(|()| install(repository, &content, client.settings.readers, was_begun));
         if is_ours && (outcome.is_ok() || !is_worth_keeping) {
             let _ = fs::remove_file(&partial_path);
         }
@@ -60,7 +59,7 @@ fn open_partial(path: &Path, repository: &Repository) -> Result<(Spool, bool)> {
     }
 }
 
-fn install(repository: &Repository, content: &Spool, is_quiet: bool) -> Result<PackIndex> {
+fn install(repository: &Repository, content: &Spool, readers: Readers, is_quiet: bool) -> Result<PackIndex> {
     let scratch = repository.scratch(repository.hash)?;
     let stderr = if is_quiet { Stdio::null() } else { Stdio::inherit() };
     let index_path = scratch
@@ -69,8 +68,10 @@ fn install(repository: &Repository, content: &Spool, is_quiet: bool) -> Result<P
     let index = PackIndex::open(&index_path, repository.hash)?;
     let move_in = |from: &Path| -> io::Result<()> {
         files::sync(from)?;
-        share_like(&repository.objects, from)?;
-        fs::rename(from, repository.objects.join("pack").join(from.file_name().unwrap_or_default()))
+        let to = repository.objects.join("pack").join(from.file_name().unwrap_or_default());
+        files::seal_for(readers, from)?;
+        // Where a folder decides who may read, only the second call has an effect.
+        fs::rename(from, &to).and_then(|()| files::seal_for(readers, &to))
     };
     // The index goes last, since it is what makes git see a pack.
     let parts = ["pack", "rev", "idx"].map(|extension| index_path.with_extension(extension));

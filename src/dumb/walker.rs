@@ -272,7 +272,7 @@ async fn fetch_loose(
     }
     let object = loose::verify(need.id, file.reader())?;
     match object {
-        Some(_) => loose::install(&repository.objects, need.id, &file)?,
+        Some(_) => loose::install(&repository.objects, need.id, &file, client.settings.readers)?,
         // Some servers answer every path with a page, and the object may still be in a pack.
         None => console::warning(format_args!("ignoring {}: it is corrupt or not that object", request.url)),
     }

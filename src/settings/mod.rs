@@ -13,6 +13,7 @@ pub mod push_parts;
 mod quota;
 mod retry;
 mod run;
+mod sharing;
 mod store_use;
 pub mod tls;
 pub mod url_match;
@@ -26,6 +27,7 @@ use http::{HeaderName, HeaderValue};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result, fail};
 use crate::git::pktline::MAX_PACKET_SIZE;
+use crate::os::files::Readers;
 use crate::os::{system, user_folders};
 pub use cache::{CacheSettings, cache_folders};
 use config::Config;
@@ -77,6 +79,8 @@ pub struct Settings {
     /// `GIT_SMART_HTTP`. If `false`, every server is taken for a dumb one.
     pub smart_http: bool,
     pub hand_over: HandOver,
+    /// Of the objects that we store without git.
+    pub readers: Readers,
     /// Every setting that the user gave, and where.
     pub in_force: Vec<InForce>,
 }
@@ -150,6 +154,7 @@ impl Settings {
             result_log: result_log.unwrap_or_default(),
             resume_folder: retry::resume_folder(&lookup)?,
             persist,
+            readers: sharing::readers(&lookup),
             cache: CacheSettings::resolve(&lookup)?,
             push_parts: PartSettings::resolve(&lookup)?,
             auth: AuthSettings::resolve(config, &lookup, retry.is_on())?,

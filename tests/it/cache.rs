@@ -241,3 +241,37 @@ fn any_other_fetch_passes_untouched() {
         assert!(!outcome.trace.contains("http/cache"));
     }
 }
+
+#[test]
+fn packs_have_the_mode_that_git_would_give_them() {
+    let site = Site::warm();
+    for (first, then, shared) in [
+        (77, 77, "group"),
+        (27, 27, "all"),
+        (22, 22, "0600"),
+        (22, 77, "false"),
+        (77, 22, "umask"),
+        (77, 77, "1"),
+    ] {
+        let script = format!(
+            "rm -rf copy; umask 0{first}; git init -q copy; cd copy; umask 0{then}; git config core.sharedRepository {shared}
+             git fetch -q {} main:new; stat -c %a .git/objects/pack/*.pack .git/objects/pack/*.idx | sort -u",
+            site.url
+        );
+        let ours = site.sandbox.ours_in_shell(&script).succeeds().traces(SERVED);
+        assert_eq!(
+            ours.stdout,
+            site.sandbox.script_expecting(&script, Some(false)).succeeds().stdout,
+            "{script}"
+        );
+    }
+}
+
+#[test]
+fn a_new_tag_on_an_old_file_builds_on_a_blobless_entry_even_with_bitmaps() {
+    let site = Site::new();
+    site.sandbox.git("-C srv/repo.git repack -adbq");
+    site.clone("--bare --filter=blob:none").succeeds();
+    site.sandbox.shell("cd srv/repo.git; set -- $(git ls-tree -r --object-only main); git tag -am a annotated $1; git tag light $2");
+    site.clone_as_stock("--bare --filter=blob:none").1.traces(SERVED).never_says("warning");
+}

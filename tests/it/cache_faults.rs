@@ -95,3 +95,33 @@ fn gits_own_request_takes_over_from_one_that_a_host_or_a_link_does_not_let_throu
         assert_eq!(site.sandbox.tip("copy", "main"), site.sandbox.tip("srv/repo.git", "main"));
     }
 }
+
+#[test]
+fn nobody_waits_long_for_a_helper_whose_git_has_been_stopped() {
+    let site = Site::new();
+    // This git never gets to the end of storing its pack.
+    let stuck = site.sandbox.script("stuck/git", "case $* in *index-pack*) cat >/dev/null; touch has-pack; exec sleep 100;; esac; exec \"$REAL\" \"$@\"");
+    let script = format!(
+        "export REAL=$(git --exec-path)/git; cp -a $(git --exec-path) programs; ln -sf {stuck} programs/git
+         GIT_EXEC_PATH=$PWD/programs $REAL clone -q --bare {} first",
+        site.url
+    );
+    let _first = site.sandbox.ours_in_shell(&script).start();
+    crate::support::wait_for("its pack", || site.sandbox.exists("has-pack"));
+    site.clone("--progress").succeeds().says("Waiting for another git").traces("http/cache-filled");
+}
+
+#[test]
+fn it_removes_nothing_of_a_strangers_and_makes_nothing_in_a_work_tree() {
+    let site = Site::warm();
+    let (strangers, ours) =
+        (format!("{}.lock-backup", "long".repeat(10)), format!("{}.full.lock-1", "a".repeat(32)));
+    site.sandbox.shell(&format!("cd {CLONES}; touch -d '2 hours ago' {strangers} {ours}"));
+    site.clone("-n").succeeds();
+    assert_eq!(site.sandbox.shell(&format!("ls {CLONES} | grep lock")), strangers);
+    site.clone("--filter=blob:none")
+        .config("http.cacheDir", "here")
+        .succeeds()
+        .says("must be an absolute path");
+    assert_eq!(site.sandbox.shell("find . -name here"), "");
+}

@@ -41,7 +41,7 @@ impl Fetcher<'_> {
         let most_bytes = self.remote.client.settings.cache.most_bytes;
         let mut copy = ReplyCopy::new(self.framing_for(body)?, &workspace.incoming(), most_bytes, Some(git));
         self.ask(Service::UploadPack, body, &mut copy).await?;
-        lock.iter().for_each(DownloadLock::note_downloaded);
+        lock.iter().for_each(|lock| lock.note_downloaded(copy.size));
         let pack = copy.finish(wish.fetch.hash).inspect_err(|why| self.warn_of_cache("not filling", why));
         // A server that is shallow itself may be less so the next time.
         let is_lasting =

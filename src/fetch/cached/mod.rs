@@ -89,7 +89,11 @@ impl Fetcher<'_> {
         let Some(path) = client.settings.cache.folder.clone() else {
             return Err(Error::new("there is no home folder; set http.cacheDir"));
         };
-        let folder = CacheFolder { path: std::path::absolute(&path).unwrap_or(path) };
+        // Git starts us in one folder for a clone, and in the work tree for a fetch.
+        if !path.is_absolute() {
+            return Err(Error::new("http.cacheDir must be an absolute path, or begin with ~/"));
+        }
+        let folder = CacheFolder { path };
         let owner = Owner::new(url.as_written(), url.to_string(), &client.logins.name_at(url), hash);
         let open = || {
             let workspace = Workspace::open(&folder, &owner, wish.shape, hash)?;

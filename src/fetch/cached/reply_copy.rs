@@ -27,7 +27,8 @@ pub struct ReplyCopy<'a> {
     packets: PacketBuffer,
     text: Spool,
     pack: Result<BufWriter<File>>,
-    size: u64,
+    /// Of the pack so far.
+    pub size: u64,
     most_bytes: u64,
     path: PathBuf,
     shares_disk: bool,

@@ -71,8 +71,9 @@ impl Fetcher<'_> {
         *lock = None;
 
         let is_promisor = self.is_from_promisor || wish.shape.is_blobless;
-        let installed =
-            destination.map(|folder| install(&workspace.packs_of(&for_git), &folder, is_promisor));
+        let installed = destination.map(|folder| {
+            install(&workspace.packs_of(&for_git), &folder, self.remote.client.settings.readers, is_promisor)
+        });
         let is_installed = installed.transpose().map_err(unreadable)? == Some(true);
         if !is_installed && for_git.packs.len() > 1 {
             for_git = workspace.select(for_git.tips, for_git.edge, true)?;
@@ -115,7 +116,7 @@ impl Fetcher<'_> {
         let Wish { fetch, wants, .. } = wish;
         let (haves, old_edge) = workspace.offer(wants)?;
         let reply = self.download(fetch.building_on(wants, &haves, &old_edge, true)?, workspace).await?;
-        lock.iter().for_each(DownloadLock::note_downloaded);
+        lock.iter().for_each(|lock| lock.note_downloaded(reply.size + workspace.size()));
         if wish.shape.extent != Extent::Shallow && !reply.preamble.shallows.is_empty() {
             return Err(Unserved::Declined("the server is shallow".into()));
         }
@@ -124,6 +125,17 @@ impl Fetcher<'_> {
         if wish.shape.extent == Extent::Files {
             let for_git = workspace.select_files(wants, &fetch.shallows)?;
             return Ok(Selected { for_git, entry: workspace.files_with(pack)?, downloaded });
+        }
+
+        // Beside a commit's `have`, a server with bitmaps leaves out the files of that commit that refs point to.
+        let mut lacking = Vec::from_iter(wants.iter().copied().filter(|id| !workspace.has(*id)));
+        let tags = self.listed_tags()?.into_iter();
+        lacking.extend(
+            tags.filter(|(tag, target)| !workspace.has(*target) && wants.contains(tag)).map(|(tag, _)| tag),
+        );
+        if wish.shape.is_blobless && !lacking.is_empty() {
+            downloaded += self.download(fetch.building_on(&lacking, &[], &[], false)?, workspace).await?.size;
+            workspace.index_incoming()?;
         }
 
         let standing =

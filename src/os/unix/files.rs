@@ -12,9 +12,16 @@ use serde::Serialize;
 #[derive(Clone, Copy)]
 pub enum Access {
     Private,
-    PrivateAndReadOnly,
     /// Whoever may use the user's other new files.
     Usual,
+}
+
+/// Who may read a repository's objects, as a mode.
+#[derive(Clone, Copy)]
+pub enum Readers {
+    /// Beside those whom the umask lets.
+    AtLeast(u32),
+    Exactly(u32),
 }
 
 /// Equal for two names of one file.
@@ -47,7 +54,6 @@ impl Edition {
 pub fn create_new(path: &Path, access: Access) -> io::Result<File> {
     let mode = match access {
         Access::Private => 0o600,
-        Access::PrivateAndReadOnly => 0o400,
         Access::Usual => 0o666,
     };
     File::options().read(true).write(true).create_new(true).mode(mode).open(path)
@@ -117,9 +123,13 @@ pub fn make_public(path: &Path) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(if path.is_dir() { 0o755 } else { 0o644 }))
 }
 
-/// Makes `file` read-only, for whoever may read `folder`.
-pub fn make_readable_like(folder: &Path, file: &Path) -> io::Result<()> {
-    fs::set_permissions(file, Permissions::from_mode(fs::metadata(folder)?.mode() & 0o444))
+/// Makes `file`, which has had [`Access::Usual`] so far, read-only as git's objects are.
+pub fn seal_for(readers: Readers, file: &Path) -> io::Result<()> {
+    let mode = match readers {
+        Readers::AtLeast(mode) => fs::metadata(file)?.mode() | mode,
+        Readers::Exactly(mode) => mode,
+    };
+    fs::set_permissions(file, Permissions::from_mode(mode & 0o444))
 }
 
 /// Whether `path` still names the open `file`.
