@@ -9,8 +9,8 @@ use crate::git::object::ObjectId;
 use crate::os::files;
 use crate::pack::checksum::RunningChecksum;
 
-const INDEX_HEADER: &[u8; 8] = b"\xfftOc\0\0\0\x02";
-const IDS_AT: usize = INDEX_HEADER.len() + 256 * 4;
+pub(super) const INDEX_HEADER: &[u8; 8] = b"\xfftOc\0\0\0\x02";
+pub(super) const IDS_AT: usize = INDEX_HEADER.len() + 256 * 4;
 
 /// It keeps its index open, and looks ids up there, so its memory does not grow with the pack.
 pub struct CachedPack {
@@ -108,6 +108,6 @@ fn copy_checked(mut file: &File, output: &mut impl Write, like: ObjectId) -> io:
     }
 }
 
-fn damaged() -> io::Error {
+pub(super) fn damaged() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "it is damaged")
 }

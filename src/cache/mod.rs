@@ -11,6 +11,7 @@ mod download_lock;
 mod entry;
 mod folder;
 mod install;
+mod pack_map;
 mod selection;
 mod shape;
 mod workspace;

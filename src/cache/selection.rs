@@ -6,12 +6,13 @@
 use std::collections::HashSet;
 
 use super::entry::Contents;
+use super::pack_map::PackMap;
 use super::shape::Extent;
 use super::workspace::Workspace;
-use crate::base::error::{Result, fail};
+use crate::base::error::{Context, Result, fail};
 use crate::git::object::{Kind, ObjectId};
 
-/// Then they are packed as one, or each clone would get slower and larger.
+/// Then all but the largest are packed as one, or each clone would get slower and larger.
 const MOST_PACKS: usize = 16;
 /// How far below a tip to name ancestors, for a server that has dropped the tip.
 const LANDMARK_DEPTH: &str = "--max-count=1025";
@@ -109,9 +110,39 @@ impl Workspace {
                 return Ok(Contents { tips, ..base });
             }
         }
-        let pack = self
-            .pack(is_crowded, |workspace, add| workspace.for_each_line(&["--objects"], (&tips, &[]), add))?;
-        Ok(Contents { packs: Vec::from_iter(pack), tips, edge })
+        let packs = match as_one {
+            true => Vec::from_iter(self.pack(is_crowded, |workspace, add| {
+                workspace.for_each_line(&["--objects"], (&tips, &[]), add)
+            })?),
+            false => self.repack_around_largest(&tips)?,
+        };
+        Ok(Contents { packs, tips, edge })
+    }
+
+    /// What `tips` lead to, as the largest pack less all else, and one more with the rest.
+    fn repack_around_largest(&mut self, tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        const FAILED: &str = "cannot copy a pack";
+        let Some(largest) = self.largest_pack() else {
+            fail!("there is no pack");
+        };
+        let (mut map, mut rest) = (PackMap::read(largest).context(FAILED)?, Vec::<Vec<u8>>::new());
+        self.for_each_line(&["--objects"], (tips, &[]), |line| {
+            rest.extend(self.id_in(line).is_none_or(|id| !map.keep(id)).then(|| line.to_vec()));
+        })?;
+        let mut kept = Some(largest.name);
+        if (map.kept().count() as u64) < largest.objects() {
+            rest.extend(map.drop_orphans().context(FAILED)?.iter().map(|id| id.to_string().into()));
+            let trimmed = map.kept().next().map(|_| map.write_kept(&self.pack_folder())).transpose();
+            kept = trimmed.context(FAILED)?.map(|name| self.add(name)).transpose()?;
+        }
+        if rest.is_empty() {
+            return Ok(Vec::from_iter(kept));
+        }
+        let added = self.pack(true, |_, add| {
+            rest.iter().for_each(|line| add(line));
+            Ok(())
+        })?;
+        Ok(kept.into_iter().chain(added).collect())
     }
 
     /// The largest entry all of whose objects `tips` lead to.

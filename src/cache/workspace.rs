@@ -111,6 +111,10 @@ impl Workspace {
         self.folder.seeds(&self.owner, self.shape).iter().for_each(|(_, entry)| _ = entry.remove());
     }
 
+    pub(super) fn largest_pack(&self) -> Option<&CachedPack> {
+        self.packs.iter().max_by_key(|pack| pack.objects())
+    }
+
     /// Of all its packs.
     pub fn size(&self) -> u64 {
         self.packs.iter().map(|pack| pack.size).sum()
@@ -120,7 +124,7 @@ impl Workspace {
         self.repository.hash
     }
 
-    fn pack_folder(&self) -> PathBuf {
+    pub(super) fn pack_folder(&self) -> PathBuf {
         self.repository.objects.join("pack")
     }
 
@@ -138,7 +142,7 @@ impl Workspace {
         self.packs.iter().filter(|pack| contents.packs.contains(&pack.name)).collect()
     }
 
-    fn add(&mut self, name: ObjectId) -> Result<ObjectId> {
+    pub(super) fn add(&mut self, name: ObjectId) -> Result<ObjectId> {
         if self.packs.iter().all(|pack| pack.name != name) {
             self.packs.push(CachedPack::open(&self.pack_folder(), name)?);
         }

@@ -210,7 +210,7 @@ fn it_stays_within_its_size_and_its_number_of_packs() {
         site.add_commit();
         site.clone("-n").succeeds();
     }
-    assert_eq!(site.sandbox.shell(&format!("ls {CLONES}/*/*.pack | wc -l")), "2");
+    assert_eq!(site.sandbox.shell(&format!("ls {CLONES}/*/*.pack | wc -l")), "3");
 
     let size: usize = site.sandbox.shell(&format!("cat {CLONES}/*/* | wc -c")).parse().unwrap();
     site.sandbox.shell("ln -s repo.git srv/a.git; ln -s repo.git srv/b.git");
@@ -274,4 +274,13 @@ fn a_new_tag_on_an_old_file_builds_on_a_blobless_entry_even_with_bitmaps() {
     site.clone("--bare --filter=blob:none").succeeds();
     site.sandbox.shell("cd srv/repo.git; set -- $(git ls-tree -r --object-only main); git tag -am a annotated $1; git tag light $2");
     site.clone_as_stock("--bare --filter=blob:none").1.traces(SERVED).never_says("warning");
+}
+
+#[test]
+fn a_pack_that_has_lost_the_bases_of_its_deltas_is_sound_to_git() {
+    let site = Site::warm();
+    site.sandbox.shell("cd srv/repo.git; git tag | xargs git tag -d; git branch -D side; git update-ref refs/heads/main main~5");
+    site.hits("");
+    site.sandbox.shell(&format!("git verify-pack {CLONES}/*/*.idx"));
+    assert_eq!(site.sandbox.shell(&format!("ls {CLONES}/*/*.pack | wc -l")), "2");
 }
