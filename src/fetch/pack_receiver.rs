@@ -99,6 +99,7 @@ impl<'a> PackReceiver<'a> {
 
     /// At the packet that ends the pack.
     pub fn end(&mut self) -> HttpResult<()> {
+        self.partial.flush();
         match self.checksum.take().is_none_or(RunningChecksum::matches) {
             true => Ok(()),
             false => Err(self.note_damage()),
@@ -136,6 +137,8 @@ impl<'a> PackReceiver<'a> {
             }
             (None, Some(scanner)) => {
                 *given = Given::Objects(scanner.whole);
+                // Git may die of the last of them, and we with it.
+                self.partial.flush();
                 copy(self.partial, from, scanner.whole.end - passed.end, git)
             }
             (None, None) => Ok(()),

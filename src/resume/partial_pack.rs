@@ -187,6 +187,11 @@ impl PartialPack {
         if self.end() > self.start {
             self.keep();
         }
+        self.flush();
+    }
+
+    /// Writes out what is still in memory, if this is kept.
+    pub fn flush(&mut self) {
         if self.is_kept() {
             self.bytes.spill();
         }
