@@ -100,13 +100,14 @@ impl ListedEntry {
 
     /// Says whether it is gone. A run that is using it has links of its own to its packs.
     pub fn remove(&self) -> bool {
-        // No reader must find a part of it.
-        let renamed =
-            TemporaryPath::create(self.path.parent().unwrap_or(&self.path), SCRATCH_PREFIX, |trash| {
-                fs::rename(&self.path, trash)
-            });
-        drop(renamed);
+        drop(self.withdraw());
         !self.path.exists()
+    }
+
+    /// Takes it out of sight at once, so that no reader finds a part of it. Dropping the result removes it.
+    fn withdraw(&self) -> Option<TemporaryPath> {
+        let rename = |trash: &Path| fs::rename(&self.path, trash);
+        Some(TemporaryPath::create(self.path.parent()?, SCRATCH_PREFIX, rename).ok()?.0)
     }
 }
 
@@ -134,7 +135,8 @@ impl CacheFolder {
     }
 
     /// Makes `contents`, whose packs are in `from`, the entry of `shape`. Older ones go, and then the least recently
-    /// used until all fit `most_bytes`.
+    /// used until all fit `most_bytes`. It returns those older ones, which some systems remove only once no pack of
+    /// theirs is open.
     pub(super) fn publish(
         &self,
         owner: &Owner,
@@ -142,7 +144,7 @@ impl CacheFolder {
         contents: &Contents,
         from: &Path,
         most_bytes: u64,
-    ) -> Result<()> {
+    ) -> Result<Vec<TemporaryPath>> {
         let name = owner.name(shape);
         let manifest = Manifest { name: name.clone(), url: owner.url.clone(), contents: contents.clone() };
         let assemble = || -> io::Result<(TemporaryPath, u64)> {
@@ -160,9 +162,10 @@ impl CacheFolder {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let path = self.path.join(format!("{name}.{time:016x}{:016x}", fastrand::u64(..)));
         folder.rename_to(&path).context("cannot write an entry")?;
-        older.iter().filter(|old| old.manifest() != Err(BadManifest::Later)).for_each(|old| _ = old.remove());
+        let older = older.iter().filter(|old| old.manifest() != Err(BadManifest::Later));
+        let replaced = older.filter_map(ListedEntry::withdraw).collect();
         self.make_room(most_bytes);
-        Ok(())
+        Ok(replaced)
     }
 
     /// Also removes what killed runs have left.

@@ -1,6 +1,6 @@
 //! Where each object lies in a cached pack, so that most of that can be copied into another without git.
 //!
-//! Git's own repacking checks and hashes each entry twice, and takes six times as long.
+//! Git's own repacking checks and hashes each entry twice, and so takes several times as long.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
@@ -11,7 +11,6 @@ use crate::git::hasher::QuickHasher;
 use crate::git::object::{HashKind, ObjectId};
 use crate::os::files;
 use crate::pack::PackWriter;
-use crate::pack::checksum::RunningChecksum;
 use crate::pack::format::{EntryHeader, Form, LONGEST_ENTRY_HEADER, PACK_HEADER_SIZE};
 
 /// In an index, marks an offset as a place in the table of large ones.
@@ -120,7 +119,7 @@ impl PackMap {
     }
 
     /// Writes a pack of the kept objects and its index into `folder`, and returns its name. [`Self::drop_orphans`]
-    /// must have come first. It fails if the old pack is damaged, which a new checksum would hide.
+    /// must have come first. The old pack must be known to be sound, since a new checksum would hide any damage.
     pub fn write_kept(&self, folder: &Path) -> io::Result<ObjectId> {
         let draft = folder.join("draft");
         let output = File::options().read(true).write(true).create(true).truncate(true).open(&draft)?;
@@ -140,43 +139,50 @@ impl PackMap {
 
     /// Returns the entries as they lie in `output`.
     fn copy_kept(&self, output: impl Write) -> io::Result<Vec<MappedEntry>> {
-        let (mut moved, mut writer) =
-            (self.entries.clone(), PackWriter::new(output, self.hash, self.kept().count())?);
-        let (mut pack, mut checksum) =
-            (BufReader::with_capacity(BUFFER_SIZE, &self.pack), RunningChecksum::new(self.hash));
-        let mut bytes = Vec::new();
-        pack.rewind()?;
-        let mut read = |length: u64, bytes: &mut Vec<u8>| {
-            bytes.resize(length.min(BUFFER_SIZE as u64) as usize, 0);
-            pack.read_exact(bytes).map(|()| checksum.feed(bytes))
-        };
-        read(PACK_HEADER_SIZE as u64, &mut bytes)?;
+        let mut writer = PackWriter::new(output, self.hash, self.kept().count())?;
+        let (mut moved, mut pack) = (self.entries.clone(), BufReader::with_capacity(BUFFER_SIZE, &self.pack));
+        let mut bytes = vec![0; BUFFER_SIZE];
+        pack.seek(io::SeekFrom::Start(PACK_HEADER_SIZE as u64))?;
         for place in self.by_offset.iter().copied() {
-            let (entry, mut crc, mut done) = (self.entries[place], flate2::Crc::new(), 0);
+            let entry = self.entries[place];
+            if !entry.is_kept {
+                pack.seek_relative(entry.length as i64)?;
+                continue;
+            }
             moved[place].offset = writer.position();
-            while done < entry.length {
-                read(entry.length - done, &mut bytes)?;
-                let is_first = done == 0;
-                done += bytes.len() as u64;
-                if entry.is_kept && is_first {
-                    let (mut header, length) =
-                        EntryHeader::parse(&bytes, self.hash).map_err(|_| damaged())?;
-                    if let (Form::OffsetDelta(_), Some(base)) =
-                        (header.form, self.base_of(entry.offset, header.form)?)
-                    {
-                        header.form = Form::OffsetDelta(moved[place].offset - moved[base].offset);
-                        bytes.splice(..length, header.encode());
-                    }
-                }
-                if entry.is_kept {
-                    crc.update(&bytes);
-                    writer.write_all(&bytes)?;
+            // Only an entry whose header changes needs a new one.
+            let mut crc: Option<flate2::Crc> = None;
+            for start in (0..entry.length).step_by(BUFFER_SIZE) {
+                let piece = &mut bytes[..(entry.length - start).min(BUFFER_SIZE as u64) as usize];
+                pack.read_exact(piece)?;
+                let change = if start == 0 { self.new_header(piece, place, &moved)? } else { None };
+                crc = crc.or_else(|| change.is_some().then(flate2::Crc::new));
+                let (header, replaced) = change.unwrap_or_default();
+                for part in [&header, &piece[replaced..]] {
+                    crc.iter_mut().for_each(|crc| crc.update(part));
+                    writer.write_all(part)?;
                 }
             }
-            moved[place].crc = crc.sum();
+            moved[place].crc = crc.map_or(entry.crc, |crc| crc.sum());
         }
-        read(self.hash.len_in_bytes() as u64, &mut bytes)?;
-        if checksum.matches() { writer.finish().map(|()| moved) } else { Err(damaged()) }
+        writer.finish().map(|()| moved)
+    }
+
+    /// For an entry that begins with `start`, if its base has come nearer. Also returns the length of the old header.
+    fn new_header(
+        &self,
+        start: &[u8],
+        place: usize,
+        moved: &[MappedEntry],
+    ) -> io::Result<Option<(Vec<u8>, usize)>> {
+        let (header, length) = EntryHeader::parse(start, self.hash).map_err(|_| damaged())?;
+        let (Form::OffsetDelta(old), Some(base)) =
+            (header.form, self.base_of(self.entries[place].offset, header.form)?)
+        else {
+            return Ok(None);
+        };
+        let new = moved[place].offset - moved[base].offset;
+        Ok((new != old).then(|| (EntryHeader { form: Form::OffsetDelta(new), ..header }.encode(), length)))
     }
 }
 

@@ -126,8 +126,13 @@ impl Workspace {
             fail!("there is no pack");
         };
         let (mut map, mut rest) = (PackMap::read(largest).context(FAILED)?, Vec::<Vec<u8>>::new());
-        self.for_each_line(&["--objects"], (tips, &[]), |line| {
-            rest.extend(self.id_in(line).is_none_or(|id| !map.keep(id)).then(|| line.to_vec()));
+        std::thread::scope(|scope| {
+            let check = || largest.copy("pack", &mut std::io::sink());
+            let checking = std::thread::Builder::new().spawn_scoped(scope, check);
+            self.for_each_line(&["--objects"], (tips, &[]), |line| {
+                rest.extend(self.id_in(line).is_none_or(|id| !map.keep(id)).then(|| line.to_vec()));
+            })?;
+            checking.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(check).context(FAILED)
         })?;
         let mut kept = Some(largest.name);
         if (map.kept().count() as u64) < largest.objects() {

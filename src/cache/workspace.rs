@@ -15,6 +15,7 @@ use super::folder::{CacheFolder, ListedEntry, Owner, link_packs};
 use super::shape::Shape;
 use crate::base::console;
 use crate::base::error::{Context, Error, Result, fail};
+use crate::base::shutdown::TemporaryPath;
 use crate::git::command::Child;
 use crate::git::object::{HashKind, Kind, ObjectId, id_lines, parse_id};
 use crate::git::repository::Repository;
@@ -32,6 +33,7 @@ pub struct Workspace {
     /// All that the repository has. They are closed before it is removed, as some systems need.
     packs: Vec<CachedPack>,
     repository: Repository,
+    replaced: Vec<TemporaryPath>,
 }
 
 /// An entry that a workspace builds on.
@@ -66,6 +68,7 @@ impl Workspace {
             repository,
             seeds: Vec::new(),
             packs: Vec::new(),
+            replaced: Vec::new(),
         })
     }
 
@@ -178,7 +181,7 @@ impl Workspace {
 
     fn git<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>) -> Command {
         let mut command = self.repository.git(["-c", "pack.writeReverseIndex=false"]);
-        command.args(arguments).stderr(Stdio::null());
+        command.args(arguments).env("GIT_FLUSH", "0").stderr(Stdio::null());
         command
     }
 
@@ -270,11 +273,12 @@ impl Workspace {
     }
 
     /// Makes `contents` the entry of this shape, unless it is that already.
-    pub fn publish(&self, contents: &Contents, most_bytes: u64) -> Result<()> {
+    pub fn publish(&mut self, contents: &Contents, most_bytes: u64) -> Result<()> {
         match self.seeds.iter().any(|seed| seed.shape == self.shape && seed.contents == *contents) {
             true => self.folder.make_room(most_bytes),
             false => {
-                self.folder.publish(&self.owner, self.shape, contents, &self.pack_folder(), most_bytes)?
+                self.replaced =
+                    self.folder.publish(&self.owner, self.shape, contents, &self.pack_folder(), most_bytes)?
             }
         }
         Ok(())

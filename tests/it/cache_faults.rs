@@ -27,6 +27,16 @@ fn damage_gets_a_warning_and_the_entry_is_filled_again() {
 }
 
 #[test]
+fn damage_is_not_copied_into_a_trimmed_pack() {
+    let site = Site::warm();
+    site.sandbox.shell(&format!(
+        "git -C srv/repo.git tag -d v48; cd {CLONES}/*.full.*; chmod u+w *.pack
+         printf XY | dd of=$(ls *.pack) bs=1 seek=$(($(cat *.pack | wc -c) - 30)) conv=notrunc"
+    ));
+    site.clone_as_stock("").1.says("damaged");
+}
+
+#[test]
 fn an_entry_in_a_later_format_is_left_alone() {
     let site = Site::warm();
     site.sandbox.shell(&format!("sed -i '1s/1$/2/' {CLONES}/*/manifest"));

@@ -10,6 +10,7 @@ use crate::table::{Table, mebibytes, median, seconds};
 
 const RUNS: usize = 5;
 const JOBS: usize = 200;
+const LAST_JOBS: usize = 32;
 const CLONES: &str = "home/.cache/git-remote-https/clones";
 
 struct Site {
@@ -63,9 +64,10 @@ pub fn run(repository: Option<&str>) -> bool {
         Some(source) => copy(&sandbox, source),
         None => History { commits: 3000, files: 1000, seed: 1 }.generate(&sandbox, "repo", ""),
     }
-    // Tags would keep the commits that are to be new.
+    // Other refs would keep the commits that are to be new.
     sandbox.shell(&format!(
-        "git -C srv/repo.git rev-parse HEAD >tip; cd srv/repo.git; git tag --contains HEAD~{JOBS} --merged HEAD | xargs -r git tag -d
+        "git -C srv/repo.git rev-parse HEAD >tip; cd srv/repo.git; git for-each-ref --format='delete %(refname)' --contains HEAD~{JOBS} |
+           grep -vxF \"delete $(git symbolic-ref HEAD)\" | git update-ref --stdin
          git branch rewritten $(git commit-tree -m before -p HEAD~{JOBS} HEAD~{}^{{tree}})",
         JOBS - 1
     ));
@@ -133,18 +135,20 @@ pub fn run(repository: Option<&str>) -> bool {
     );
 
     if !is_large {
-        site.put_back(JOBS);
-        site.run(Helper::Ours, "empty", clone);
-        let job = |number: usize| {
-            site.put_back(JOBS - 1 - number);
-            sandbox.remove("copy");
-            site.go_on(Helper::Ours, clone).0
-        };
-        let times = Vec::from_iter((0..JOBS).map(job));
-        let [early, late] = [&times[..32], &times[JOBS - 32..]].map(|times| median(times.iter().copied()));
+        // Both caches end with the same jobs, which take each twice through merging its packs.
+        let [early, late] = [LAST_JOBS, JOBS].map(|jobs| {
+            site.put_back(jobs);
+            site.run(Helper::Ours, "empty", clone);
+            let job = |behind: usize| {
+                site.put_back(behind);
+                sandbox.remove("copy");
+                site.go_on(Helper::Ours, clone).0
+            };
+            median(Vec::from_iter((0..jobs).rev().map(job)).into_iter().skip(jobs - LAST_JOBS))
+        });
         let detail = format!("{} against {}", seconds(late), seconds(early));
         table.judged(
-            &["200 jobs, a commit apart: the last 32 over the first 32", &detail],
+            &["200 jobs, a commit apart: the last 32 over the same on a new cache", &detail],
             late / early,
             Some(1.15),
         );
