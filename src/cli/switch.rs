@@ -101,7 +101,9 @@ fn clear(place: &Path, schedule: &Schedule) -> io::Result<Vec<String>> {
     let mut report = vec![format!("{} {shown}", if place.exists() { "Cleared" } else { "Removed" })];
     report.extend(in_use.iter().map(|path| format!("Left {}, which a running git is using", path.display())));
     if spared.iter().any(is_for_shell) {
-        report.push(format!("Left {shown} for open shells. Take 'git https env' out of your profile."));
+        let which = if links::ARE_SYMBOLIC { "" } else { "any " };
+        report
+            .push(format!("Left {shown} for open shells. Take {which}'git https env' out of your profile."));
     }
     if spared.iter().any(|one| schedule.may_name(one)) {
         report.push(format!("Left {shown} for scheduled maintenance, with git's own helper in it."));

@@ -54,7 +54,7 @@ impl SendPackOutput {
     /// The text after the last flush, to be read blocking.
     pub fn into_rest(self) -> Result<impl Read> {
         let mut state = lock(&self.0);
-        let pipe = state.pipe.to_blocking().context(FAILED)?;
+        let pipe = state.pipe.take_rest().context(FAILED)?;
         Ok(io::Cursor::new(state.unread.to_vec()).chain(pipe))
     }
 }

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod accept;
 mod auth;
 mod bad_links;
 mod busy_hosts;

@@ -70,7 +70,7 @@ impl AsyncPipe {
     }
 
     /// For the rest, which is then not to be polled for.
-    pub fn to_blocking(&mut self) -> io::Result<impl io::Read + use<>> {
+    pub fn take_rest(&mut self) -> io::Result<impl io::Read + use<>> {
         let pipe = File::from(self.0.as_fd().try_clone_to_owned()?);
         rustix::io::ioctl_fionbio(&pipe, false)?;
         Ok(pipe)

@@ -84,7 +84,7 @@ impl AsyncPipe {
         Poll::Ready(Ok(count))
     }
 
-    pub fn to_blocking(&mut self) -> io::Result<impl Read + use<>> {
+    pub fn take_rest(&mut self) -> io::Result<impl Read + use<>> {
         self.pieces.take().ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 }
