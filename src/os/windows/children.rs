@@ -31,9 +31,10 @@ pub static JOB: LazyLock<Option<OwnedHandle>> = LazyLock::new(|| {
 });
 
 pub fn tie_to_us(child: &Child) {
-    // SAFETY: both handles are open.
-    JOB.iter()
-        .for_each(|job| _ = unsafe { AssignProcessToJobObject(job.as_raw_handle(), child.as_raw_handle()) });
+    if let Some(job) = JOB.as_ref() {
+        // SAFETY: both handles are open.
+        unsafe { AssignProcessToJobObject(job.as_raw_handle(), child.as_raw_handle()) };
+    }
 }
 
 fn standard_handles() -> [RawHandle; 3] {
