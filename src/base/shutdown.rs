@@ -195,7 +195,7 @@ impl Watched {
     /// Starts a child under the lock, so that no signal can come between its start and its entry.
     fn spawn_as(role: fn(ProcessId) -> Leftover, command: &mut Command) -> io::Result<(Child, Self)> {
         let mut leftovers = lock(&LEFTOVERS);
-        let child = command.spawn()?;
+        let child = process::without_new_console(command).spawn()?;
         process::tie_to_us(&child);
         let entry = role(ProcessId::of(&child));
         leftovers.push(entry.clone());

@@ -174,7 +174,11 @@ pub fn exec_path_of(git: &Path) -> Result<PathBuf> {
 
 /// Adds `--exec-path` to `git`, runs it and waits. The answer may be one of our stand-ins.
 pub fn query_exec_path(git: &mut Command) -> Result<PathBuf> {
-    let output = git.arg("--exec-path").stdin(Stdio::null()).output().context("cannot run git")?;
+    let output = process::without_new_console(git)
+        .arg("--exec-path")
+        .stdin(Stdio::null())
+        .output()
+        .context("cannot run git")?;
     match output.stdout.strip_suffix(b"\n") {
         Some(path) if output.status.success() => Ok(text::from_git(path).into()),
         _ => fail!("'git --exec-path' failed"),

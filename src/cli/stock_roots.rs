@@ -33,7 +33,8 @@ pub fn describe(source: &Path) -> io::Result<Vec<u8>> {
     let mut child = Command::new(process::running_program());
     let answer = child.arg(ROOTS_FLAG).arg(&library).env_clear().stdin(Stdio::null()).output()?;
     match answer.status.success() {
-        true => Ok(answer.stdout),
+        // It is git's own library even if it names no place.
+        true => Ok(if answer.stdout.is_empty() { vec![0] } else { answer.stdout }),
         false => Err(io::Error::other(format!("cannot ask '{}' whom it trusts", library.display()))),
     }
 }

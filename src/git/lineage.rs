@@ -61,6 +61,10 @@ fn command() -> Option<Process> {
     let is_server = |git: &Process| git.arguments().iter().any(|word| word.starts_with(b"--batch"));
     let is_part = |process: &Process| match is_git(process) {
         true => !is_server(process),
+        // Windows names a script's process after its shell.
+        false if process.name() == b"sh" => {
+            process.arguments().first().is_some_and(|script| script.ends_with(GO_BETWEENS[0]))
+        }
         false => GO_BETWEENS.contains(&process.name()),
     };
     Process::own()?.ancestors().take_while(is_part).filter(is_git).last()

@@ -1,9 +1,9 @@
 //! The system's own store of authorities, which can only be asked for its verdict.
 
-use std::sync::Arc;
+use rustls::pki_types::{CertificateDer, ServerName};
+use serde::{Deserialize, Serialize};
 
-use rustls::client::danger::ServerCertVerifier;
-use rustls::crypto::CryptoProvider;
+pub use super::family::store::judge;
 
 /// What part that store plays for git's own helper.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,15 +22,21 @@ pub const STORE_ROLE: StoreRole = match () {
     _ => StoreRole::Absent,
 };
 
-/// It blocks while the system fetches what a chain lacks, or asks whether a certificate is revoked. It refuses one
-/// that is known to be, and passes one of which that cannot be told.
-#[cfg(any(windows, target_os = "macos"))]
-pub fn verifier(provider: Arc<CryptoProvider>) -> Option<Box<dyn ServerCertVerifier>> {
-    Some(Box::new(rustls_platform_verifier::Verifier::new(provider).ok()?))
+/// What a server has presented.
+#[cfg_attr(not(target_os = "macos"), allow(dead_code))]
+pub struct PresentedChain<'a> {
+    pub name: &'a ServerName<'a>,
+    pub leaf: &'a [u8],
+    pub others: &'a [CertificateDer<'a>],
+    /// Its OCSP response, or empty.
+    pub stapled: &'a [u8],
 }
 
-/// There is none.
-#[cfg(not(any(windows, target_os = "macos")))]
-pub fn verifier(_: Arc<CryptoProvider>) -> Option<Box<dyn ServerCertVerifier>> {
-    None
+/// `http.schannelCheckRevoke`. Only Windows has the choice.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Revocation {
+    Unchecked,
+    /// A certificate passes if it cannot be told whether it is revoked.
+    BestEffort,
+    Strict,
 }

@@ -30,7 +30,8 @@ impl TlsBackend {
             Some(name) if name.is("schannel") => Self::Schannel {
                 takes_ca_file: lookup.boolean("http.schannelUseSSLCAInfo")?.unwrap_or(false),
             },
-            Some(name) if name.is("openssl") => Self::OpenSsl,
+            // Curl takes any letter case, but git knows Schannel only by the spelling above.
+            Some(name) if name.text()?.eq_ignore_ascii_case(b"openssl") => Self::OpenSsl,
             _ => Self::Unnamed,
         })
     }

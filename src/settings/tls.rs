@@ -9,7 +9,7 @@ use super::store_use::{TlsBackend, Trusted};
 use crate::base::error::{Error, Result};
 use crate::git::stock_helper::{Roots, own_roots};
 use crate::os::system;
-use crate::os::trust::{STORE_ROLE, StoreRole};
+use crate::os::trust::{Revocation, STORE_ROLE, StoreRole};
 
 /// Where Windows keeps stores of certificates, by curl's names.
 const STORE_PLACES: [&str; 8] = [
@@ -35,8 +35,7 @@ pub struct TlsSettings {
     pub ca_folders: Vec<PathBuf>,
     /// Whether a chain that those do not make trusted is put to the system's store.
     pub asks_system: bool,
-    /// `http.schannelCheckRevoke=false`.
-    pub skips_revocation: bool,
+    pub revocation: Revocation,
     /// A list of `sha256//` hashes, or the path of a key.
     pub pinned_key: Option<PathBuf>,
     /// The client's certificate. Without it, `key` is not used.
@@ -111,7 +110,9 @@ impl TlsSettings {
         let Roots { file: ca_file, folder: ca_folder } = match trusted {
             Trusted::Store => Roots { file: None, folder: None },
             _ => {
-                let usual = own_roots.unwrap_or_else(system_roots);
+                let usual = own_roots
+                    .filter(|own| own.file.is_some() || own.folder.is_some())
+                    .unwrap_or_else(system_roots);
                 Roots { file: path_even_if_empty(ca_file)?.or(usual.file), ..usual }
             }
         };
@@ -123,7 +124,7 @@ impl TlsSettings {
             ca_file,
             ca_folders: ca_folder.map(split_folders).unwrap_or_default(),
             asks_system: trusted != Trusted::Files,
-            skips_revocation: false,
+            revocation: Revocation::BestEffort,
             pinned_key: None,
             certificate,
             key,
@@ -138,9 +139,11 @@ impl TlsSettings {
     }
 
     fn heed_schannel(&mut self, lookup: &Lookup<'_>) -> Result<()> {
-        let revocation = lookup.config("http.schannelCheckRevoke").filter(|value| !value.is("best-effort"));
-        let revocation = revocation.map(|value| value.boolean()).transpose()?;
-        self.skips_revocation = revocation == Some(false);
+        if let Some(value) =
+            lookup.config("http.schannelCheckRevoke").filter(|value| !value.is("best-effort"))
+        {
+            self.revocation = if value.boolean()? { Revocation::Strict } else { Revocation::Unchecked };
+        }
         // Such as `CurrentUser\MY\THUMBPRINT`.
         let is_in_store = |path: &PathBuf| {
             let place = path.iter().next().unwrap_or_default();
@@ -150,8 +153,8 @@ impl TlsSettings {
             || lookup.boolean("http.sslAutoClientCert")? == Some(true)
         {
             self.unsupported = Some("a key in the system's store".into());
-        } else if revocation == Some(true) {
-            self.unsupported = Some("a strict check of revocation (http.schannelCheckRevoke=true)".into());
+        } else if self.revocation == Revocation::Strict && !self.asks_system {
+            self.unsupported = Some("http.schannelCheckRevoke=true with a CA file".into());
         }
         Ok(())
     }

@@ -61,7 +61,7 @@ impl Tls {
         {
             provider.cipher_suites = ciphers::select(list, &provider.cipher_suites)?;
         }
-        let verifier = Arc::new(Verifier::new(settings, &provider)?);
+        let verifier = Arc::new(Verifier::new(settings, provider.signature_verification_algorithms)?);
         let identity = Arc::new(Identity::load(settings, &provider, prompt)?);
         let sessions = Arc::new(ClientSessionMemoryCache::new(32));
         let key_log = Arc::new(rustls::KeyLogFile::new());

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use bstr::ByteSlice;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, OtherError, PeerMisbehaved, SignatureScheme};
 use webpki::{EndEntityCert, KeyUsage, RawPublicKeyEntity, VerifiedPath};
@@ -16,10 +16,11 @@ use super::certificate::Certificate;
 use super::near_miss;
 use super::pem::Bundle;
 use super::pin::Pins;
-use super::system_store::SystemStore;
+use super::system_store;
 use super::trust::TrustStore;
 use crate::base::error::{Error, Result};
 use crate::fault::{Fault, HttpResult};
+use crate::os::trust::{PresentedChain, Revocation};
 use crate::settings::tls::TlsSettings;
 use crate::trace::curl;
 
@@ -33,7 +34,8 @@ const OTHER_SPELLING: Rejection =
 pub struct Verifier {
     /// `None` with `http.sslVerify=false`.
     trust: Option<TrustStore>,
-    system: Option<SystemStore>,
+    /// How to ask the system's store, if that is to be asked.
+    system: Option<Revocation>,
     pins: Option<Pins>,
     algorithms: WebPkiSupportedAlgorithms,
     key_prefix: &'static str,
@@ -44,12 +46,12 @@ pub struct Verifier {
 
 impl Verifier {
     /// Reads any pinned key's file, and the CA file unless verification is off.
-    pub fn new(settings: &TlsSettings, provider: &CryptoProvider) -> Result<Self> {
+    pub fn new(settings: &TlsSettings, algorithms: WebPkiSupportedAlgorithms) -> Result<Self> {
         Ok(Self {
             trust: settings.verify.then(|| TrustStore::open(settings)).transpose()?,
             pins: settings.pinned_key.as_deref().map(Pins::load).transpose()?,
-            system: SystemStore::for_settings(settings, provider),
-            algorithms: provider.signature_verification_algorithms,
+            system: settings.asks_system.then_some(settings.revocation),
+            algorithms,
             key_prefix: settings.key_prefix,
             earliest_expiry: AtomicI64::new(i64::MAX),
         })
@@ -82,10 +84,10 @@ impl Verifier {
             let verdict = match verdict {
                 // A file's verdict on a chain that it knows stands.
                 Err(rejection)
-                    if let Some(system) = &self.system
+                    if let Some(revocation) = self.system
                         && (matches!(rejection, Rejection::Untrusted) || trust.has_no_place()) =>
                 {
-                    system.judge(&leaf, others, stapled, &rules)
+                    system_store::judge(&PresentedChain { name, leaf: leaf.der, others, stapled }, revocation)
                 }
                 Err(Rejection::Untrusted) if is_spelt_otherwise() => {
                     rules.check_name(&leaf).and(Err(OTHER_SPELLING))

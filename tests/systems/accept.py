@@ -103,11 +103,13 @@ def trusts_as_schannel_does(site: Site) -> None:
         machine.trust(authority)
         return f"https://localhost:{Server(site.root, site.server.environment, tls).port}/repo"
 
-    site.git("ls-remote", serve("former", True), settings=schannel, code=128)
+    url = serve("former", True)
+    assert "certificate revoked" in site.git("ls-remote", url, settings=schannel, code=128)
+    site.git("ls-remote", url, settings=(*schannel, "http.schannelCheckRevoke=false"))
     url = serve("company", False)
     site.git("ls-remote", url, settings=schannel)
     assert "subject name" in site.git("ls-remote", url.replace("localhost", "127.0.0.1"), settings=schannel, code=128)
-    site.git("ls-remote", url, settings=("http.sslBackend=openssl",), code=128)
+    site.git("ls-remote", url, settings=("http.sslBackend=OpenSSL",), code=128)
 
 
 def waits_out_a_429(site: Site) -> None:

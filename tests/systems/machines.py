@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
+import shlex
 import ssl
 import struct
 import subprocess
@@ -48,7 +48,7 @@ class Native:
             return self.run("git", "https", "enable", "--dir", self.path(self.home / "bin"))
         # `enable` would change the real account.
         code, output = self.run("git", "https", "env", "sh")
-        self.environment |= {"GIT_EXEC_PATH": folder for folder in re.findall("'(.*)'", output)}
+        self.environment["GIT_EXEC_PATH"] = shlex.split(output)[1].partition("=")[2].removesuffix(";")
         return code, output
 
     def switch_off(self) -> tuple[int, str]:

@@ -30,8 +30,12 @@ pub fn main() {
 
 /// For a program that an upgrade of git has moved, or one of ours that has been uninstalled.
 fn gits_own(link: &Path) -> Option<PathBuf> {
-    let answer =
-        Command::new("git").arg("--exec-path").env_remove(EXEC_PATH).stdin(Stdio::null()).output().ok()?;
+    let answer = children::without_new_console(&mut Command::new("git"))
+        .arg("--exec-path")
+        .env_remove(EXEC_PATH)
+        .stdin(Stdio::null())
+        .output()
+        .ok()?;
     let exec_path = Path::new(str::from_utf8(&answer.stdout).ok()?.trim_end());
     let name = link.file_name()?;
     // MinGit keeps its helpers in the second.

@@ -34,7 +34,11 @@ extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
     // SAFETY: the C library passes `count` strings that last as long as the process.
     let word = |index: usize| OsStr::from_bytes(unsafe { CStr::from_ptr(*words.add(index)) }.to_bytes());
     let arguments: Vec<&OsStr> = (1..count as usize).map(word).collect();
-    let own_path = env::current_exe().unwrap_or_default();
+    let own_path = env::current_exe();
+    // There it is the path that we were started by, which may be the link's.
+    #[cfg(target_os = "macos")]
+    let own_path = own_path.and_then(fs::canonicalize);
+    let own_path = own_path.unwrap_or_default();
     let mut helper = Command::new(own_path.with_file_name(program_file(HELPER_NAMES[0])));
     if count == 0 || !Path::new(word(0)).ends_with("git") {
         let error = helper.arg("--as-git-https").args(&arguments).exec();

@@ -39,10 +39,23 @@ pub fn punch_hole(file: &File, length: u64) {
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_PUNCHHOLE, &hole) };
 }
 
-/// The system's libraries are no files, so one under git's prefix is its own, as with conda or MacPorts.
+/// A program's load commands name its libraries, each as a string of its own.
 pub fn bundled_library(program: &Path, name: &str) -> io::Result<Option<PathBuf>> {
-    let folder = program.ancestors().nth(3).map(|prefix| prefix.join("lib"));
-    Ok(folder.map(|folder| folder.join(format!("{name}.4.dylib"))).filter(|library| library.is_file()))
+    let bytes = fs::read(program)?;
+    let strings = bytes.split(|byte| *byte == 0).filter(|text| text.ends_with(b".dylib"));
+    let mut paths = strings.filter_map(|text| Some(Path::new(str::from_utf8(text).ok()?)));
+    let is_named = |path: &&Path| {
+        path.file_name().is_some_and(|file| file.as_encoded_bytes().starts_with(name.as_bytes()))
+    };
+    Ok(match paths.find(is_named).filter(|path| !path.starts_with("/usr/lib")) {
+        // Such as `@rpath/…`, which conda points at its prefix.
+        Some(path) if path.is_relative() => program
+            .ancestors()
+            .nth(3)
+            .zip(path.file_name())
+            .map(|(prefix, file)| prefix.join("lib").join(file)),
+        path => path.map(Path::to_owned),
+    })
 }
 
 /// A start is a time of day here, so no restart repeats one.

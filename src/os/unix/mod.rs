@@ -12,6 +12,7 @@ pub mod pipes;
 pub mod process;
 pub mod process_table;
 pub mod signals;
+pub mod store;
 pub mod system;
 pub mod text;
 pub mod user_folders;

@@ -45,6 +45,11 @@ impl fmt::Display for ProcessId {
 /// Has `child` end with us where we may get no chance to stop it. Here a signal gives us that.
 pub fn tie_to_us(_child: &Child) {}
 
+/// Keeps a child from opening a terminal of its own, which none does here.
+pub fn without_new_console(command: &mut Command) -> &mut Command {
+    command
+}
+
 /// For a `program` as a user would name it to a shell.
 pub fn typed_command(program: &OsStr) -> Command {
     Command::new(program)

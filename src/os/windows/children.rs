@@ -1,7 +1,9 @@
 //! Children that end with us, since git ends a helper with no warning. The forwarder compiles this file in.
 
+use std::fs::File;
 use std::io;
 use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle, RawHandle};
+use std::os::windows::process::CommandExt;
 use std::process::{Child, Command};
 use std::ptr::null;
 use std::sync::LazyLock;
@@ -13,6 +15,7 @@ use windows_sys::Win32::System::JobObjects::{
     JOB_OBJECT_LIMIT_SILENT_BREAKAWAY_OK, JOBOBJECT_EXTENDED_LIMIT_INFORMATION,
     JobObjectExtendedLimitInformation, SetInformationJobObject,
 };
+use windows_sys::Win32::System::Threading::DETACHED_PROCESS;
 
 /// It closes when this process ends. What our children start is not in it, since that may be a daemon or a browser.
 pub static JOB: LazyLock<Option<OwnedHandle>> = LazyLock::new(|| {
@@ -37,6 +40,13 @@ pub fn tie_to_us(child: &Child) {
     }
 }
 
+/// A child of a process that has no console would get a new one, with a window.
+pub fn without_new_console(command: &mut Command) -> &mut Command {
+    static HAS_CONSOLE: LazyLock<bool> =
+        LazyLock::new(|| File::options().write(true).open("CONOUT$").is_ok());
+    command.creation_flags(if *HAS_CONSOLE { 0 } else { DETACHED_PROCESS })
+}
+
 fn standard_handles() -> [RawHandle; 3] {
     [io::stdin().as_raw_handle(), io::stdout().as_raw_handle(), io::stderr().as_raw_handle()]
 }
@@ -58,7 +68,7 @@ pub fn run_in_our_place(command: &mut Command) -> io::Error {
     // SAFETY: the handler is a plain function.
     unsafe { SetConsoleCtrlHandler(Some(leave_to_child), 1) };
     withhold_standard_handles();
-    match command.spawn().inspect(tie_to_us).and_then(|mut child| child.wait()) {
+    match without_new_console(command).spawn().inspect(tie_to_us).and_then(|mut child| child.wait()) {
         Ok(status) => std::process::exit(status.code().unwrap_or(128)),
         Err(error) => error,
     }

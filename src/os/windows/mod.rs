@@ -18,6 +18,7 @@ pub mod process_table;
 mod registry;
 mod security;
 pub mod signals;
+pub mod store;
 pub mod system;
 pub mod text;
 mod token;

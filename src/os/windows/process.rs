@@ -17,7 +17,7 @@ use windows_sys::Win32::System::Threading::{
 };
 
 use super::children::withhold_standard_handles;
-pub use super::children::{run_in_our_place as replace_with, tie_to_us};
+pub use super::children::{run_in_our_place as replace_with, tie_to_us, without_new_console};
 use super::win32::{check, own};
 
 /// The code that git itself gives a process that it ends.

@@ -77,7 +77,7 @@ async fn serve(keeper: Rc<Keeper>, stream: LocalStream) -> io::Result<()> {
         return Ok(());
     };
     match ask {
-        ToKeeper::Enrol { .. } if !process.is_some_and(confinement::can_look_into) => {
+        _ if !matches!(ask, ToKeeper::Describe) && !process.is_some_and(confinement::can_look_into) => {
             return writer.message(&FromKeeper::Unfit(wire::CONFINED_OTHERWISE.into())).await;
         }
         ToKeeper::Enrol { persist } => return lend(&keeper, persist, reader, writer).await,
