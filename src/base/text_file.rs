@@ -10,7 +10,7 @@ use super::limits::SETTINGS_FILE;
 /// A whole file, which may also be a pipe, within the size limit.
 pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     let file = std::fs::File::open(path)?;
-    let expected = file.metadata()?.len().min(SETTINGS_FILE.most);
+    let expected = file.metadata().map_or(0, |state| state.len()).min(SETTINGS_FILE.most);
     let mut bytes = Vec::with_capacity(expected as usize + 1);
     file.take(SETTINGS_FILE.most + 1).read_to_end(&mut bytes)?;
     match SETTINGS_FILE.check(bytes.len() as u64) {

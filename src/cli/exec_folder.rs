@@ -39,7 +39,11 @@ pub fn ensure(source: &Path, term: Term<'_>) -> Result<PathBuf> {
     // Without a launcher, the account's variable names the folder, which must then outlast upgrades.
     let name = format!(
         "{:016x}",
-        if links::ARE_SYMBOLIC { hasher.hash_one(identity) } else { hasher.hash_one(&source) }
+        if links::ARE_SYMBOLIC {
+            hasher.hash_one(identity)
+        } else {
+            hasher.hash_one((&source, matches!(term, Term::Command)))
+        }
     );
 
     let mut failure = Error::new("there is no folder for temporary files");

@@ -102,7 +102,10 @@ impl<'a> Blueprint<'a> {
 
     /// Makes whatever `folder` lacks, and switches it on. Other runs may do the same at once, and none waits.
     pub fn complete(&self, folder: &Path) -> io::Result<()> {
-        if self.missing_in(folder).next().is_none() && is_switched_on(folder) {
+        let helper_of = |folder: &Path| links::target_of(&folder.join(program_file(HELPER_NAMES[0])));
+        let has_this_helper =
+            is_switched_on(folder) && helper_of(folder).as_ref() == Some(&self.programs.helper);
+        if self.missing_in(folder).next().is_none() && has_this_helper {
             return Ok(());
         }
         let place = folder.parent().unwrap_or(folder);
@@ -111,10 +114,7 @@ impl<'a> Blueprint<'a> {
         }
         lead_to_ours(folder, self.programs)?;
         // A schedule or a shell may still have one whose helper an upgrade has moved away.
-        let has_helper = |other: &Path| {
-            links::target_of(&other.join(program_file(HELPER_NAMES[0]))).is_some_and(|to| to.exists())
-        };
-        for other in all_in(place).filter(|other| !has_helper(other)) {
+        for other in all_in(place).filter(|other| !helper_of(other).is_some_and(|helper| helper.exists())) {
             let _ = lead_to_ours(&other, self.programs);
         }
         Ok(())

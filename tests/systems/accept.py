@@ -74,11 +74,13 @@ def switches_on(site: Site) -> None:
     code, output = site.machine.switch_on()
     assert code == 0, output
     site.git("https", "status", "--check")
+    site.git("https", "doctor", site.url)
 
 
 def clones_over_tls(site: Site) -> None:
     for version in (0, 2):
-        assert "warning" not in site.clone(f"protocol.version={version}")
+        no_file = "NUL" if site.machine.is_windows else "/dev/null"
+        assert "warning" not in site.clone(f"protocol.version={version}", f"http.cookieFile={no_file}", "http.saveCookies")
     site.on_server("-C repo update-server-info")
     site.clone(url=site.url.replace("/repo", "/static/repo/.git"))
 
@@ -93,7 +95,9 @@ def trusts_as_schannel_does(site: Site) -> None:
     machine = site.machine
     assert isinstance(machine, Wine)
     schannel = ("http.sslBackend=schannel",)
-    assert "the system's store" in site.git("ls-remote", site.url, settings=schannel, code=128)
+    for check in ("best-effort", "false", "true"):
+        settings = (*schannel, f"http.schannelCheckRevoke={check}")
+        assert "the system's store" in site.git("ls-remote", site.url, settings=settings, code=128)
     assert "warning" not in site.git("ls-remote", site.url, settings=(*schannel, "http.schannelUseSSLCAInfo=true"))
     # Unlike Windows, Wine refuses a certificate of which it cannot tell whether it is revoked.
     lists = Server(site.scratch, {}, None)
@@ -201,6 +205,19 @@ def clones_submodules(site: Site) -> None:
     assert (site.machine.home / "outer/inner/file0").stat().st_size == FILE_SIZE
 
 
+def follows_an_upgrade_into_another_folder(site: Site) -> None:
+    machine = site.machine
+    assert isinstance(machine, Wine)
+    newer = Path(shutil.copytree(machine.programs, site.scratch / "newer", ignore=lambda _, names: [name for name in names if not name.endswith(".exe")]))
+    assert machine.run(machine.path(newer / "git-https.exe"), "enable")[0] == 0
+    assert "newer" in site.git("https", "status")
+    shutil.rmtree(newer)
+    site.clone()
+    site.git("https", "enable")
+    (machine.home / "my.tool.cmd").write_text("exit 7\n")
+    site.git("https", "run", r".\my.tool", code=7)
+
+
 def switches_off(site: Site) -> None:
     code, output = site.machine.switch_off()
     assert code == 0, output
@@ -209,13 +226,13 @@ def switches_off(site: Site) -> None:
 
 
 def steps_for(machine: Native) -> list[Callable[[Site], None]]:
-    # No real system's store is ours to change.
-    of_store = [trusts_as_schannel_does] if isinstance(machine, Wine) else []
+    # No real system's store or account is ours to change.
+    under_wine = [trusts_as_schannel_does, follows_an_upgrade_into_another_folder] if isinstance(machine, Wine) else []
     return [
         switches_on,
         clones_over_tls,
         refuses_a_wrong_certificate,
-        *of_store,
+        *under_wine,
         waits_out_a_429,
         resumes_a_cut_clone,
         resumes_a_killed_clone,

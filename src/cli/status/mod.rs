@@ -217,10 +217,11 @@ fn warn_of_other_gits() -> Option<String> {
     let folder = PathBuf::from(std::env::var_os(EXEC_PATH)?);
     let source = source_of(&folder)?;
     if exec_path_of(&shell_git()?).ok()? != source {
-        return Some(format!(
-            "{EXEC_PATH} is for another git ({}): run 'git https env' again, or open a new shell.",
-            source.display()
-        ));
+        let cure = match account::exec_path() == Some(folder) {
+            true => "run 'git https enable' again",
+            false => "run 'git https env' again, or open a new shell",
+        };
+        return Some(format!("{EXEC_PATH} is for another git ({}): {cure}.", source.display()));
     }
     let is_for_shell = folder.join(FALLBACK_FOLDER).exists();
     let is_other = |git: &PathBuf| is_for_shell && !is_launcher(git) && !belongs_to(git, &source);

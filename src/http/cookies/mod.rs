@@ -2,6 +2,7 @@
 
 pub mod cookie;
 
+use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
@@ -107,7 +108,8 @@ impl CookieJar {
     /// parallel run's cookies nor the user's own lines are lost.
     fn merge_into(&self, path: &Path) -> io::Result<()> {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        if path.exists() && (self.changes.is_empty() || !path.is_file()) {
+        // A device of Windows can be opened, but not looked at.
+        if (path.exists() || File::open(&path).is_ok()) && (self.changes.is_empty() || !path.is_file()) {
             return Ok(());
         }
         let folder = path.parent().unwrap_or(&path);

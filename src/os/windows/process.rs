@@ -58,13 +58,20 @@ impl fmt::Display for ProcessId {
     }
 }
 
-/// It also finds a batch file, such as npm's.
+/// It also finds a batch file, such as npm's. As in PowerShell, one in the current folder needs a path.
 pub fn typed_command(program: &OsStr) -> Command {
-    let folders = Vec::from_iter(env::split_paths(&env::var_os("PATH").unwrap_or_default()));
-    let is_bare = Path::new(program).extension().is_none() && Path::new(program).components().count() == 1;
-    let candidates = folders.iter().filter(|folder| is_bare && folder.is_absolute());
-    let mut files = candidates
-        .flat_map(|folder| ["exe", "cmd", "bat"].map(|kind| folder.join(program).with_extension(kind)));
+    let places = match Path::new(program).components().count() {
+        1 => {
+            let path = env::var_os("PATH").unwrap_or_default();
+            env::split_paths(&path)
+                .filter(|folder| folder.is_absolute())
+                .map(|folder| folder.join(program))
+                .collect()
+        }
+        _ => vec![PathBuf::from(program)],
+    };
+    let mut files =
+        places.iter().flat_map(|place| ["exe", "cmd", "bat"].map(|kind| place.with_added_extension(kind)));
     match files.find(|file| file.is_file()) {
         Some(batch) if batch.extension().is_some_and(|kind| kind != "exe") => Command::new(batch),
         _ => Command::new(program),

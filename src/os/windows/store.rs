@@ -107,8 +107,15 @@ fn ask(chain: &PresentedChain<'_>, revocation: Revocation) -> io::Result<i32> {
             &mut handles.path,
         ))?;
         check(CertVerifyCertificateChainPolicy(CERT_CHAIN_POLICY_SSL, handles.path, &policy, &mut status))?;
+        // Wine's policy passes a chain that ends short of any root, so the chain's own faults count too.
+        let faults = (*handles.path).TrustStatus.dwErrorStatus
+            & !(CERT_TRUST_REVOCATION_STATUS_UNKNOWN | CERT_TRUST_IS_OFFLINE_REVOCATION);
+        Ok(match status.dwError as i32 {
+            _ if faults & CERT_TRUST_IS_PARTIAL_CHAIN != 0 => CERT_E_CHAINING,
+            0 if faults != 0 => CERT_E_CHAINING,
+            error => error,
+        })
     }
-    Ok(status.dwError as i32)
 }
 
 impl Drop for Handles {
