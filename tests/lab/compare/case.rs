@@ -258,6 +258,8 @@ impl Case {
                 self.get("store") == "shallow" && (self.has("filter") || self.get("start") == "partial"),
                 &["odd-tags", "filters"],
             ),
+            // As it does after a sequence has made such tags.
+            (self.get("store") == "shallow" && self.starting_with("step").next().is_some(), &["filter"]),
         ];
         for name in unfair.into_iter().filter(|(is_unfair, _)| *is_unfair).flat_map(|(_, names)| names) {
             self.choices.remove(*name);
