@@ -168,9 +168,7 @@ impl CacheFolder {
         Ok(replaced)
     }
 
-    /// Also removes what killed runs have left.
     pub(super) fn make_room(&self, most_bytes: u64) {
-        self.clear_leftovers();
         let mut entries = Vec::from_iter(self.list().into_iter().map(|entry| (entry.size(), entry)));
         entries.sort_by_cached_key(|(_, entry)| Reverse(entry.time_since_use()));
         let mut total: u64 = entries.iter().map(|(size, _)| size).sum();
@@ -181,6 +179,7 @@ impl CacheFolder {
         }
     }
 
+    /// Removes what killed runs have left.
     pub fn clear_leftovers(&self) {
         clear_abandoned_scratch(&self.path);
         for path in self.paths().filter(|path| !path.join("HEAD").exists() && age(path) > LEFTOVER_AFTER) {

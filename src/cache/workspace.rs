@@ -45,6 +45,7 @@ pub(super) struct Seed {
 impl Workspace {
     /// With every entry of `owner` that seeds `shape`. One that is damaged is removed, with a warning.
     pub fn open(folder: &CacheFolder, owner: &Owner, shape: Shape, hash: HashKind) -> Result<Self> {
+        folder.clear_leftovers();
         for _ in 0..MOST_LISTINGS {
             let mut workspace = Self::empty(folder, owner, shape, hash)?;
             let mut is_whole = true;

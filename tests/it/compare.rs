@@ -67,6 +67,10 @@ fn a_fetch_ends_as_stocks_does_after_each_trouble_of_a_host_or_a_connection() {
 fn cases_that_once_differed_end_as_stocks_do() {
     for (what, words) in [
         (
+            "a run that makes no entry still clears a killed one's workspace",
+            "91000645 clone http.cache=true kill=2 merges=yes step3=topic+rewind+move-tag store=shallow tags=long",
+        ),
+        (
             "a push that is refused at a hand-over is logged as refused",
             "73000490 push colleague=main http.resultLog=yes ntlm=yes",
         ),

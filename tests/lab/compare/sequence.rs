@@ -94,7 +94,7 @@ pub fn change(sandbox: &Sandbox, name: &str, number: usize) {
         "merge" => "git update-ref refs/heads/main $(git commit-tree -m merge -p main -p topic main^{tree})".into(),
         "old-tag" => format!("git tag -am old old{number} main~"),
         "new-tag" => format!("add main main; git tag -am new new{number} main"),
-        "move-tag" => "git tag -fam moved $(first refs/tags/v* refs/tags/old*) topic".into(),
+        "move-tag" => "git tag -fam moved \"$(first refs/tags/v* refs/tags/old*)\" topic".into(),
         "untag" => "git tag -d $(first refs/tags/v* refs/tags/file* refs/tags/new*)".into(),
         "file-tag" => format!("git tag -am file file{number} $(git ls-tree -r --object-only main | head -n 1)"),
         "pull" => format!("add pull main; git update-ref refs/pull/{number}/head pull; git branch -D pull"),
