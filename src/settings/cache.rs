@@ -14,6 +14,7 @@ pub struct CacheSettings {
     pub is_on: bool,
     /// `None` if none is named, and there is no place for a cache.
     pub folder: Option<PathBuf>,
+    /// `u64::MAX` if there is no limit.
     pub most_bytes: u64,
     /// Whether git has been told to check each object that it fetches. It is only known with the cache on.
     pub git_checks_objects: bool,
@@ -21,17 +22,20 @@ pub struct CacheSettings {
 
 impl CacheSettings {
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
-        let is_on = lookup.boolean("http.cache")?.unwrap_or(false);
-        let most_bytes = match lookup.config("http.cacheSize") {
+        let folder = lookup.config("http.cacheDir");
+        let has_folder = folder.as_ref().is_none_or(|value| value.switch() != Some(false));
+        let is_on = lookup.boolean("http.cache")?.unwrap_or(false) && has_folder;
+        let named_folder = folder.filter(|value| value.switch().is_none()).map(|value| value.path());
+        let most_bytes = match lookup.config("http.cacheSize").filter(|value| value.switch() != Some(true)) {
             None => DEFAULT_SIZE,
-            Some(value) => u64::try_from(value.number()?)
-                .map_err(|_| value.bad("size").hint("give a size such as 500m or 10g"))?,
+            Some(value) if value.switch() == Some(false) => u64::MAX,
+            Some(value) => value.size()?,
         };
         // Git itself complains of a bad value.
         let flag = |key: &str| lookup.boolean(key).unwrap_or(Some(true));
         Ok(Self {
             is_on,
-            folder: lookup.path("http.cacheDir", "")?.or_else(default_folder),
+            folder: named_folder.transpose()?.flatten().or_else(default_folder),
             most_bytes,
             git_checks_objects: is_on
                 && flag("fetch.fsckObjects").or_else(|| flag("transfer.fsckObjects")) == Some(true),

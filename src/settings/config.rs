@@ -24,7 +24,15 @@ pub struct ConfigEntry {
     pub value: Option<Vec<u8>>,
     /// The file that it came from, or `command line`.
     pub source: String,
-    is_machine_wide: bool,
+    pub scope: ConfigScope,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum ConfigScope {
+    System,
+    Global,
+    /// A repository's or a command's.
+    Narrower,
 }
 
 /// The two gits at work, so that the caller can get on with something else meanwhile.
@@ -35,7 +43,12 @@ pub struct PendingConfig {
 
 impl PendingConfig {
     pub fn start() -> Result<Self> {
-        let mut list = git(["config", "-z", "--list", "--show-scope", "--show-origin"]);
+        Self::start_with(&[])
+    }
+
+    fn start_with(flags: &[&str]) -> Result<Self> {
+        let mut list = git(flags);
+        list.args(["config", "-z", "--list", "--show-scope", "--show-origin"]);
         Ok(Self {
             // `GIT_CONFIG` redirects `git config` alone; the rest of git pays it no heed.
             list: Child::start(list.env_remove("GIT_CONFIG"))?,
@@ -58,6 +71,11 @@ impl Config {
         PendingConfig::start()?.finish()
     }
 
+    /// The same as it is outside any repository, so without conditional includes.
+    pub fn load_for_account() -> Result<Self> {
+        PendingConfig::start_with(&["--git-dir=/dev/null"])?.finish()
+    }
+
     /// The entry that wins. `key` must be spelt as in [`ConfigEntry::key`], and no URL is matched.
     pub fn last(&self, key: &[u8]) -> Option<&ConfigEntry> {
         self.entries.iter().rfind(|entry| entry.key == key)
@@ -66,7 +84,8 @@ impl Config {
     /// The value of `trace2.<name>`, with `name` in lower case. A repository's own config has no say in it.
     pub fn trace2(&self, name: &str) -> Option<OsString> {
         let key = format!("trace2.{name}").into_bytes();
-        let entry = self.entries.iter().rfind(|entry| entry.is_machine_wide && entry.key == key)?;
+        let entry =
+            self.entries.iter().rfind(|entry| entry.scope <= ConfigScope::Global && entry.key == key)?;
         Some(text::from_git(entry.value.as_deref().unwrap_or(b"true")))
     }
 }
@@ -89,7 +108,11 @@ fn parse_list(list: &[u8]) -> Vec<ConfigEntry> {
                 Some(path) => path.to_str_lossy().into_owned(),
                 None => "command line".to_owned(),
             },
-            is_machine_wide: matches!(*scope, b"system" | b"global"),
+            scope: match *scope {
+                b"system" => ConfigScope::System,
+                b"global" => ConfigScope::Global,
+                _ => ConfigScope::Narrower,
+            },
         }
     };
     fields.as_chunks().0.iter().map(entry).collect()

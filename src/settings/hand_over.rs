@@ -25,6 +25,9 @@ impl HandOver {
         else {
             return Ok(Self::Auto);
         };
+        if let Ok(is_on) = value.boolean() {
+            return Ok(if is_on { Self::Always } else { Self::Never });
+        }
         let word = value.string()?;
         let known = [Self::Auto, Self::Always, Self::Never]
             .into_iter()

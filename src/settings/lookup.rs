@@ -9,6 +9,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 
 use super::config::{Config, ConfigEntry};
+use super::units::{LONGEST_SECONDS, parse_number, parse_size, parse_time};
 use super::url_match::{MatchUrl, Specificity};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
@@ -18,9 +19,6 @@ use crate::git::command::{Child, flag, git};
 use crate::os::{text, user_folders};
 
 const ENVIRONMENT: &str = "environment";
-
-/// Longer spans are cut to this, about 68 years, so that no sum of times can overflow.
-const LONGEST_SECONDS: i64 = i32::MAX as i64;
 
 /// A setting that the user gave, fit to be shown.
 /// Only one that was looked up is noted, so a key that a variable overrides may be absent.
@@ -124,10 +122,20 @@ impl<'a> Lookup<'a> {
         named.map(|entry| self.note(key, &entry.source, entry.value.clone())).collect()
     }
 
+    /// The folder that one of our own settings names. It is `default` if that is true or not set, and `None` if it is
+    /// false or empty.
+    pub fn folder(&self, key: &str, default: fn() -> Option<PathBuf>) -> Result<Option<PathBuf>> {
+        match self.config(key) {
+            Some(value) if value.switch().is_none() => value.path(),
+            Some(value) if value.is_off() => Ok(None),
+            _ => Ok(default()),
+        }
+    }
+
     /// `default`, and each other folder that `key` names for any URL.
     pub fn folders_for_every_url(&self, key: &str, default: Option<PathBuf>) -> Result<Vec<PathBuf>> {
         let mut folders = Vec::from_iter(default);
-        for value in self.for_every_url(key) {
+        for value in self.for_every_url(key).iter().filter(|value| value.switch().is_none()) {
             folders.extend(value.path()?.filter(|folder| !folders.contains(folder)));
         }
         Ok(folders)
@@ -150,7 +158,13 @@ impl<'a> Lookup<'a> {
 
     /// A negative time counts as not set.
     pub fn seconds(&self, key: &str, variable: &str) -> Result<Option<Duration>> {
-        let seconds = self.number(key, variable)?.filter(|seconds| *seconds >= 0);
+        let in_seconds =
+            |error: Error| match self.config(key).and_then(|value| parse_time(&value.string().ok()?)) {
+                Some(time) => error
+                    .hint(format!("this setting is git's own, and takes seconds: write {}", time.as_secs())),
+                None => error,
+            };
+        let seconds = self.number(key, variable).map_err(in_seconds)?.filter(|seconds| *seconds >= 0);
         Ok(seconds.map(|seconds| Duration::from_secs(seconds.min(LONGEST_SECONDS) as u64)))
     }
 
@@ -208,14 +222,9 @@ impl Value {
 
     /// As in git, a key without `=` is true and an empty value is false.
     pub fn boolean(&self) -> Result<bool> {
-        match self.bytes.as_deref().map(<[u8]>::to_ascii_lowercase).as_deref() {
-            None | Some(b"true" | b"yes" | b"on") => Ok(true),
-            Some(b"" | b"false" | b"no" | b"off") => Ok(false),
-            Some(other) => match parse_number(other) {
-                Some(number) => Ok(number != 0),
-                None => Err(self.bad("boolean").hint("use true or false")),
-            },
-        }
+        let number = || if self.is("") { Some(0) } else { parse_number(self.bytes.as_deref()?) };
+        let value = self.switch().or_else(|| Some(number()? != 0));
+        value.ok_or_else(|| self.bad("boolean").hint("use true or false"))
     }
 
     /// Decimal, octal or hex. A final k, m or g is a power of 1024.
@@ -233,6 +242,21 @@ impl Value {
         let time =
             time.ok_or_else(|| self.bad("time").hint("give seconds, or a time such as 90s, 10m or 1h"))?;
         Ok(Some(time).filter(|time| !time.is_zero()))
+    }
+
+    /// As people write sizes, or git.
+    pub fn size(&self) -> Result<u64> {
+        parse_size(&self.string()?)
+            .ok_or_else(|| self.bad("size").hint("give bytes, or a size such as 90MB, 1.5GiB or 90m"))
+    }
+
+    /// `Some` for one of git's words for true or false, or a key without `=`. A number is no such word.
+    pub fn switch(&self) -> Option<bool> {
+        match self.bytes.as_deref().map(<[u8]>::to_ascii_lowercase).as_deref() {
+            None | Some(b"true" | b"yes" | b"on") => Some(true),
+            Some(b"false" | b"no" | b"off") => Some(false),
+            Some(_) => None,
+        }
     }
 
     /// Whether it is empty, zero, or one of git's words for false.
@@ -282,77 +306,5 @@ impl Value {
     pub fn bad(&self, kind: &str) -> Error {
         let given = self.bytes.as_deref().unwrap_or_default().as_bstr();
         Error::new(format!("bad {kind} config value '{given}' for '{}' in {}", self.name, self.source))
-    }
-}
-
-/// A decimal number and a unit. The unit is seconds if it is left out.
-pub fn parse_time(text: &str) -> Option<Duration> {
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = match unit {
-        "" | "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
-        "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
-        "h" | "hr" | "hour" | "hours" => 3600.0,
-        _ => return None,
-    };
-    let seconds = number.trim().parse::<f64>().ok()? * unit;
-    Duration::try_from_secs_f64(seconds.min(LONGEST_SECONDS as f64)).ok()
-}
-
-/// Decimal, octal or hex, with an optional k, m or g.
-fn parse_number(text: &[u8]) -> Option<i64> {
-    let text = text.to_str().ok()?.trim_start().to_ascii_lowercase();
-    let (text, unit) = [('k', 1 << 10), ('m', 1 << 20), ('g', 1 << 30)]
-        .into_iter()
-        .find_map(|(suffix, unit)| Some((text.strip_suffix(suffix)?, unit)))
-        .unwrap_or((&text, 1));
-    let number = if let Some(hex) = text.strip_prefix("0x") {
-        i64::from_str_radix(hex, 16)
-    } else if text.starts_with('0') {
-        i64::from_str_radix(text, 8)
-    } else {
-        text.parse()
-    };
-    number.ok()?.checked_mul(unit)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::{parse_number, parse_time};
-
-    #[test]
-    fn a_time_is_seconds_unless_it_has_a_unit() {
-        for (text, millis) in [
-            ("90", Some(90_000)),
-            ("010", Some(10_000)),
-            ("0.5", Some(500)),
-            ("10m", Some(600_000)),
-            (" 1.5 H ", Some(5_400_000)),
-            ("99999999999999999999h", Some(i32::MAX as u128 * 1000)),
-            ("-1", None),
-            ("m", None),
-            ("nan", None),
-            ("1e3", None),
-            ("5k", None),
-            ("1m30s", None),
-        ] {
-            assert_eq!(parse_time(text).map(|time| time.as_millis()), millis, "{text}");
-        }
-    }
-
-    #[test]
-    fn numbers_follow_git_and_never_overflow() {
-        for (text, number) in [
-            ("0", Some(0)),
-            ("-3", Some(-3)),
-            ("010", Some(8)),
-            ("0x10", Some(16)),
-            ("2M", Some(2 << 20)),
-            ("", None),
-            ("1.5", None),
-            ("9223372036854775807g", None),
-        ] {
-            assert_eq!(parse_number(text.as_bytes()), number, "{text}");
-        }
     }
 }

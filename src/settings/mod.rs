@@ -5,6 +5,7 @@ mod cache;
 pub mod config;
 mod hand_over;
 mod language;
+mod lint;
 mod lookup;
 pub mod network;
 pub mod protocols;
@@ -16,6 +17,7 @@ mod run;
 mod sharing;
 mod store_use;
 pub mod tls;
+mod units;
 pub mod url_match;
 
 use std::path::PathBuf;
@@ -32,6 +34,7 @@ use crate::os::{system, user_folders};
 pub use cache::{CacheSettings, cache_folders};
 use config::Config;
 pub use hand_over::HandOver;
+pub use lint::likely_mistakes;
 pub use lookup::InForce;
 use lookup::{Lookup, Value};
 use network::NetworkSettings;
@@ -42,6 +45,9 @@ pub use quota::{QuotaSettings, quota_folders};
 pub use retry::{RetryOn, RetrySettings, resume_folders};
 pub use run::RunSettings;
 use tls::TlsSettings;
+
+/// What `http.persist=true` stands for.
+const USUAL_PERSISTENCE: Duration = Duration::from_secs(600);
 
 /// All that is set for one remote. Extra headers and the proxy's URL may hold secrets.
 pub struct Settings {
@@ -145,7 +151,7 @@ impl Settings {
         let max_requests = lookup.number("http.maxRequests", "GIT_HTTP_MAX_REQUESTS")?;
         let retry = RetrySettings::resolve(&lookup)?;
         let RunSettings { result_log, deadline, quota } = RunSettings::resolve(&lookup);
-        let persist = lookup.seconds("http.persist", "")?.filter(|time| !time.is_zero());
+        let persist = lookup.config("http.persist").as_ref().map(persistence).transpose()?.flatten();
         Ok(Self {
             retry,
             retry_on: RetryOn::resolve(&lookup)?,
@@ -221,6 +227,21 @@ impl AuthSettings {
             may_hand_over: HandOver::resolve(lookup)? != HandOver::Never,
             netrc: lookup.path("", "NETRC")?.or_else(in_home),
         })
+    }
+}
+
+/// A number is seconds, in any of git's spellings, except that `m` is for minutes.
+fn persistence(value: &Value) -> Result<Option<Duration>> {
+    if value.switch() == Some(true) {
+        return Ok(Some(USUAL_PERSISTENCE));
+    }
+    let is_in_minutes = value.text()?.to_ascii_lowercase().ends_with(b"m");
+    match value.number() {
+        Ok(..=0) => Ok(None),
+        Ok(seconds) if !is_in_minutes => {
+            Ok(Some(Duration::from_secs(seconds.min(units::LONGEST_SECONDS) as u64)))
+        }
+        _ => value.time(),
     }
 }
 

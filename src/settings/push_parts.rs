@@ -25,13 +25,15 @@ pub struct PartSettings {
 
 impl PartSettings {
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
-        let cure = "set http.pushPartSize to 'auto', to a size of 4k or more such as 90m, or to 'off'";
+        let cure = "set http.pushPartSize to 'auto', to a size of 4k or more such as 90MB, or to 'off'";
         let size = match lookup.config("http.pushPartSize") {
             None => PartSize::Off,
-            Some(value) if ["", "0", "off", "false"].iter().any(|word| value.is(word)) => PartSize::Off,
-            Some(value) if value.is("auto") => PartSize::Auto,
-            Some(value) => match u64::try_from(value.number().map_err(|error| error.hint(cure))?) {
-                Ok(size @ SMALLEST_PART..) => PartSize::AtMost(size),
+            Some(value) if value.is_off() => PartSize::Off,
+            Some(value) if value.switch() == Some(true) || value.text()?.eq_ignore_ascii_case(b"auto") => {
+                PartSize::Auto
+            }
+            Some(value) => match value.size().map_err(|_| value.bad("size").hint(cure))? {
+                size @ SMALLEST_PART.. => PartSize::AtMost(size),
                 _ => return Err(Error::new("http.pushPartSize is too small").hint(cure)),
             },
         };

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::lookup::{Lookup, Value, parse_time};
+use super::lookup::{Lookup, Value};
+use super::units::parse_time;
 use crate::base::console::warning;
 use crate::base::error::Result;
 use crate::base::folders;
@@ -24,10 +25,11 @@ pub struct QuotaSettings {
 impl QuotaSettings {
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
         let given = |key: &str| lookup.config(key).filter(|value| !value.is_off());
+        let named_folder = lookup.config("http.quotaDir").filter(|value| value.switch().is_none());
         Ok(Self {
             interval: given("http.maxRate").as_ref().map(interval).transpose()?,
             max_transfers: given("http.maxTransfers").as_ref().map(count).transpose()?,
-            folder: lookup.config("http.quotaDir").as_ref().map(folder).transpose()?.flatten(),
+            folder: named_folder.as_ref().map(folder).transpose()?.flatten(),
         })
     }
 

@@ -98,12 +98,9 @@ impl RetryOn {
     }
 }
 
-/// `None` if `http.resumeDir` is empty, or is not set and there is no place for a cache.
+/// `None` if `http.resumeDir` is empty or off, or is not set and there is no place for a cache.
 pub(super) fn resume_folder(lookup: &Lookup<'_>) -> Result<Option<PathBuf>> {
-    match lookup.config("http.resumeDir") {
-        Some(value) => value.path(),
-        None => Ok(default_resume_folder()),
-    }
+    lookup.folder("http.resumeDir", default_resume_folder)
 }
 
 /// The default folder, and each that is set for any URL.

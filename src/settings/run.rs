@@ -22,7 +22,11 @@ impl RunSettings {
 
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Self {
         Self {
-            result_log: lookup.path("http.resultLog", ""),
+            result_log: lookup.config("http.resultLog").map_or(Ok(None), |value| match value.switch() {
+                Some(true) => Err(value.bad("path").hint("name the file that is to get the results")),
+                Some(false) => Ok(None),
+                None => value.path(),
+            }),
             quota: QuotaSettings::resolve(lookup),
             deadline: lookup.config("http.deadline").map_or(Ok(None), |value| value.time()),
         }

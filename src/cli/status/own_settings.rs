@@ -67,7 +67,7 @@ pub fn of(settings: &Settings) -> Vec<OwnSetting> {
         ("http.resumeDir", "", path(&settings.resume_folder)),
         ("http.cache", "", json!(settings.cache.is_on)),
         ("http.cacheDir", "", path(&settings.cache.folder)),
-        ("http.cacheSize", "", json!(settings.cache.most_bytes)),
+        ("http.cacheSize", "", json!(Some(settings.cache.most_bytes).filter(|bytes| *bytes < u64::MAX))),
         ("http.persist", "", seconds(settings.persist.unwrap_or_default())),
         ("http.pushPartSize", "", part_size),
         ("http.pushPartRef", "", json!(settings.push_parts.namespace)),

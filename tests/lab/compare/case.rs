@@ -88,9 +88,9 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
     ("http.maxRetryTime", READS, 8, "1"),
     ("http.resume", READS, 5, "false"),
     ("http.resumeDir", READS, 10, "none"),
-    ("http.persist", ALL, 15, "30"),
+    ("http.persist", ALL, 15, "30 30s 1m"),
     ("http.postBuffer", ALL, 15, "1"),
-    ("http.pushPartSize", PUSH, 80, "auto auto auto 12k 30k 30k 60k 90m"),
+    ("http.pushPartSize", PUSH, 80, "auto auto auto 12k 30k 30kB 60KiB 90m"),
     ("http.pushPartRef", PUSH, 15, "refs/heads/tmp"),
     // The link, which only our helper meets.
     ("limit", PUSH, 50, "413 413 input 400 500 502 504 reset"),
@@ -110,9 +110,9 @@ const CHOICES: &[(&str, &[Work], u32, &str)] = &[
 const FLEET_CHOICES: &[(&str, u32, &str)] = &[
     ("http.maxRate", 12, "200/s 3000/m"),
     ("http.maxTransfers", 20, "1 1 2"),
-    ("http.deadline", 20, "100"),
+    ("http.deadline", 20, "100 1m40s"),
     ("http.resultLog", 50, "yes"),
-    ("http.cache", 15, "true"),
+    ("http.cache", 15, "true on"),
 ];
 /// In seconds. Each ends some commands at one point of their work, and lets others finish.
 const TIGHT_DEADLINES: &str = "0.05 0.1 0.15 0.2 0.3 0.4 0.6 0.9";
@@ -321,8 +321,8 @@ impl Case {
     /// `http.pushPartSize` in bytes, if it is a size.
     pub fn part_size(&self) -> Option<usize> {
         let value = self.get("http.pushPartSize");
-        let (number, unit) = value.split_at(value.len().checked_sub(1)?);
-        Some(number.parse::<usize>().ok()? << if unit == "m" { 20 } else { 10 })
+        let units = [("k", 1 << 10), ("KiB", 1 << 10), ("kB", 1000), ("m", 1 << 20)];
+        units.iter().find_map(|(unit, bytes)| Some(value.strip_suffix(unit)?.parse::<usize>().ok()? * bytes))
     }
 
     /// The largest request that the link lets through.
