@@ -18,7 +18,7 @@ pub mod text_file;
 pub mod url;
 
 use error::{Context, Result};
-pub use sync::lock;
+pub use sync::{lock, side_by_side};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 

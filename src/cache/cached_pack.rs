@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use crate::base::error::{Context, Result};
+use crate::base::side_by_side;
 use crate::git::object::ObjectId;
 use crate::os::files;
 use crate::pack::checksum::RunningChecksum;
@@ -82,6 +83,20 @@ impl CachedPack {
         files::read_exact_at(&self.index, id.as_mut_slice(), IDS_AT as u64 + u64::from(number) * width)
             .ok()?;
         Some(id)
+    }
+
+    /// Reads all of the pack.
+    pub fn check(&self) -> io::Result<()> {
+        self.copy("pack", &mut io::sink())
+    }
+
+    /// Has the system copy the pack, which on some disks takes no time or room, and checks it meanwhile.
+    pub fn copy_to_file(&self, output: &mut File) -> io::Result<()> {
+        let copy = || io::copy(&mut File::open(self.path("pack"))?, output);
+        match side_by_side(|| self.check(), copy) {
+            (Ok(()), Ok(size)) if size != self.size => Err(damaged()),
+            (checked, copied) => checked.and(copied.map(drop)),
+        }
     }
 
     /// Copies the pack, or its index. `output` has had all of it by the time that damage shows.

@@ -39,10 +39,12 @@ pub fn install(
             ["pack", "promisor", "idx"].into_iter().filter(|kind| is_promisor || *kind != "promisor")
         {
             let (path, mut file) = TemporaryPath::file(folder, "tmp_pack_", Access::Usual)?;
-            if extension != "promisor" {
-                pack.copy(extension, &mut file)?;
-                File::sync_data(&file)?;
+            match extension {
+                "pack" => pack.copy_to_file(&mut file)?,
+                "idx" => pack.copy(extension, &mut file)?,
+                _ => {}
             }
+            File::sync_data(&file)?;
             files::seal_for(readers, path.path())?;
             copies.push((path, folder.join(CachedPack::file_name(pack.name, extension))));
         }

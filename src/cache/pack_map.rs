@@ -119,7 +119,7 @@ impl PackMap {
     }
 
     /// Writes a pack of the kept objects and its index into `folder`, and returns its name. [`Self::drop_orphans`]
-    /// must have come first. The old pack must be known to be sound, since a new checksum would hide any damage.
+    /// must have come first. It may be used only if the old pack is sound, since a new checksum would hide any damage.
     pub fn write_kept(&self, folder: &Path) -> io::Result<ObjectId> {
         let draft = folder.join("draft");
         let output = File::options().read(true).write(true).create(true).truncate(true).open(&draft)?;
@@ -132,7 +132,9 @@ impl PackMap {
         // An earlier run may have made this very pack, whose files are then shared with an entry.
         let [pack, index] = ["pack", "idx"].map(|kind| folder.join(CachedPack::file_name(name, kind)));
         if !index.exists() {
-            fs::rename(draft, pack).and_then(|()| fs::write(index, index_of(&moved, name)))?;
+            fs::rename(&draft, pack)?;
+            // A git that is at work here must not see half of it.
+            fs::write(&draft, index_of(&moved, name)).and_then(|()| fs::rename(&draft, index))?;
         }
         Ok(name)
     }

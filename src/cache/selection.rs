@@ -4,18 +4,23 @@
 //! only if a walk shows that the new tips still lead to all of the old.
 
 use std::collections::HashSet;
+use std::io;
+use std::sync::Mutex;
 
 use super::entry::Contents;
 use super::pack_map::PackMap;
 use super::shape::Extent;
 use super::workspace::Workspace;
 use crate::base::error::{Context, Result, fail};
+use crate::base::{lock, side_by_side};
 use crate::git::object::{Kind, ObjectId};
 
 /// Then all but the largest are packed as one, or each clone would get slower and larger.
 const MOST_PACKS: usize = 16;
 /// How far below a tip to name ancestors, for a server that has dropped the tip.
 const LANDMARK_DEPTH: &str = "--max-count=1025";
+/// In a usual history. A wrong guess costs only time.
+const OBJECTS_PER_COMMIT: u64 = 8;
 
 /// An annotated tag, and the object that it peels to.
 pub type PeeledTag = (ObjectId, ObjectId);
@@ -125,29 +130,47 @@ impl Workspace {
         let Some(largest) = self.largest_pack() else {
             fail!("there is no pack");
         };
-        let (mut map, mut rest) = (PackMap::read(largest).context(FAILED)?, Vec::<Vec<u8>>::new());
-        std::thread::scope(|scope| {
-            let check = || largest.copy("pack", &mut std::io::sink());
-            let checking = std::thread::Builder::new().spawn_scoped(scope, check);
-            self.for_each_line(&["--objects"], (tips, &[]), |line| {
-                rest.extend(self.id_in(line).is_none_or(|id| !map.keep(id)).then(|| line.to_vec()));
-            })?;
-            checking.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(check).context(FAILED)
-        })?;
-        let mut kept = Some(largest.name);
-        if (map.kept().count() as u64) < largest.objects() {
+        let mut map = PackMap::read(largest).context(FAILED)?;
+        let mut rest = self.mark_reached(tips, &mut map, largest.objects())?;
+        let is_trimmed = (map.kept().count() as u64) < largest.objects();
+        if is_trimmed {
             rest.extend(map.drop_orphans().context(FAILED)?.iter().map(|id| id.to_string().into()));
-            let trimmed = map.kept().next().map(|_| map.write_kept(&self.pack_folder())).transpose();
-            kept = trimmed.context(FAILED)?.map(|name| self.add(name)).transpose()?;
         }
-        if rest.is_empty() {
-            return Ok(Vec::from_iter(kept));
-        }
-        let added = self.pack(true, |_, add| {
-            rest.iter().for_each(|line| add(line));
-            Ok(())
-        })?;
-        Ok(kept.into_iter().chain(added).collect())
+        let trim = || -> io::Result<Option<ObjectId>> {
+            match map.kept().next() {
+                Some(_) if is_trimmed => map.write_kept(&self.pack_folder()).map(Some),
+                any => Ok(any.map(|_| largest.name)),
+            }
+        };
+        let pack_rest = || {
+            let list = |_: &Self, add: &mut dyn FnMut(&[u8])| {
+                rest.iter().for_each(|line| add(line));
+                Ok(())
+            };
+            largest.check().context(FAILED)?;
+            if rest.is_empty() { Ok(None) } else { self.write_pack(true, list) }
+        };
+        let (kept, added) = side_by_side(trim, pack_rest);
+        // A trimmed pack has a new checksum, so it must not be added if the old one was damaged.
+        let (added, kept) = (added?, kept.context(FAILED)?);
+        kept.into_iter().chain(added).map(|name| self.add(name)).collect()
+    }
+
+    /// Keeps in `map`, of so many `objects`, what `tips` lead to. Returns git's lines for the objects that it lacks.
+    fn mark_reached(&self, tips: &[ObjectId], map: &mut PackMap, objects: u64) -> Result<Vec<Vec<u8>>> {
+        let map = Mutex::new(map);
+        let walk = |range: &str| -> Result<Vec<Vec<u8>>> {
+            let mut rest = Vec::new();
+            self.for_each_line(&["--objects", range], (tips, &[]), |line| {
+                rest.extend(self.id_in(line).is_none_or(|id| !lock(&map).keep(id)).then(|| line.to_vec()));
+            })?;
+            Ok(rest)
+        };
+        // Git walks on one core, so two share the history.
+        let half = objects / (2 * OBJECTS_PER_COMMIT);
+        let (older, newer) =
+            side_by_side(|| walk(&format!("--skip={half}")), || walk(&format!("--max-count={half}")));
+        Ok([newer?, older?].concat())
     }
 
     /// The largest entry all of whose objects `tips` lead to.

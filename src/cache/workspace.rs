@@ -158,7 +158,7 @@ impl Workspace {
         let pack = File::open(self.incoming()).context("cannot read what has arrived")?;
         let mut command = self.git(["index-pack", "--stdin", "--fix-thin"]);
         let output = Child::start(command.stdin(pack))?.output_alone()?;
-        self.add_named(output.strip_prefix(b"pack\t").unwrap_or_default())
+        self.add(self.name_in(output.strip_prefix(b"pack\t").unwrap_or_default())?)
     }
 
     /// The same for a pack called `name`, of which git has made `index` already.
@@ -175,9 +175,8 @@ impl Workspace {
         self.index_incoming()
     }
 
-    fn add_named(&mut self, line: &[u8]) -> Result<ObjectId> {
-        let name = parse_id(line.trim_ascii(), self.hash());
-        self.add(name.ok_or_else(|| Error::new("git did not name its pack"))?)
+    fn name_in(&self, line: &[u8]) -> Result<ObjectId> {
+        parse_id(line.trim_ascii(), self.hash()).ok_or_else(|| Error::new("git did not name its pack"))
     }
 
     fn git<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>) -> Command {
@@ -237,6 +236,15 @@ impl Workspace {
         seeks_deltas: bool,
         list: impl FnOnce(&Self, &mut dyn FnMut(&[u8])) -> Result<()>,
     ) -> Result<Option<ObjectId>> {
+        self.write_pack(seeks_deltas, list)?.map(|name| self.add(name)).transpose()
+    }
+
+    /// The same, but the pack has yet to be added.
+    pub(super) fn write_pack(
+        &self,
+        seeks_deltas: bool,
+        list: impl FnOnce(&Self, &mut dyn FnMut(&[u8])) -> Result<()>,
+    ) -> Result<Option<ObjectId>> {
         let mut command = self.git(["pack-objects", "-q", "--delta-base-offset", "--non-empty"]);
         command.args((!seeks_deltas).then_some("--window=0")).arg(self.pack_folder().join("pack"));
         let mut child = Child::start(&mut command)?;
@@ -251,7 +259,7 @@ impl Workspace {
         drop(input);
         let name = std::io::read_to_string(output).context("cannot read from git")?;
         child.finish()?;
-        (!name.is_empty()).then(|| self.add_named(name.as_bytes())).transpose()
+        (!name.is_empty()).then(|| self.name_in(name.as_bytes())).transpose()
     }
 
     /// Those of `ids` that are here, and of this `kind`.

@@ -81,7 +81,7 @@ impl Fetcher<'_> {
         let packs = workspace.packs_of(&for_git);
         let streamed = packs.first().filter(|_| !is_installed);
         // Git cannot be told to forget a pack that turns out to be damaged.
-        streamed.map(|pack| pack.copy("pack", &mut io::sink())).transpose().map_err(unreadable)?;
+        streamed.map(|pack| pack.check()).transpose().map_err(unreadable)?;
 
         let head = wish.fetch.reply_head(&for_git.edge, &wish.named)?;
         let spared = packs.iter().map(|pack| pack.size).sum::<u64>().saturating_sub(downloaded);
