@@ -131,7 +131,12 @@ impl<'a> Collector<'a> {
     }
 
     /// Call it after a fault too, since what has arrived may be of use.
-    pub fn finish(self) -> Collected {
+    pub fn finish(mut self) -> Collected {
+        if let (Hold::Everything(receiver), Some(ToGit { given, output })) = (&mut self.hold, &mut self.git) {
+            // If this fails, so does the next write, or git finds the gap.
+            let _ =
+                receiver.catch_up(given, &mut SidebandWriter::new(output, self.reply.framing.has_sideband()));
+        }
         let pack = match self.hold {
             Hold::Everything(receiver) | Hold::Probe(receiver) if self.has_pack => {
                 receiver.finish(self.messages.totals)
@@ -295,13 +300,18 @@ impl<'a> Collector<'a> {
             return Ok(());
         };
         let passed = self.git.as_ref().map(|git| git.given.prefix()).unwrap_or_default();
-        let mut has_more_for_git = false;
+        let (mut has_more_for_git, mut arrived) = (false, 0);
         for data in pieces {
+            arrived += data.len() as u64;
             has_more_for_git |= receiver.take(data, passed)?;
         }
         if let Some(ToGit { given, output }) = self.git.as_mut().filter(|_| has_more_for_git) {
             self.reply.deliver_text(given, output)?;
-            receiver.pass_on(given, &mut SidebandWriter::new(output, self.reply.framing.has_sideband()))?;
+            receiver.pass_on(
+                given,
+                arrived,
+                &mut SidebandWriter::new(output, self.reply.framing.has_sideband()),
+            )?;
             if receiver.has_lost_copy() {
                 self.hold = Hold::UntilPack;
             }

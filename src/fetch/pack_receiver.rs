@@ -16,6 +16,8 @@ use crate::smart::PackTotals;
 
 /// Git gains nothing from so little, and until it has had any we are not bound by the pack's header.
 const WORTH_PASSING_ON: u64 = 32 << 10;
+/// A pipe takes this much without a wait.
+const LEAST_STEP: u64 = 48 << 10;
 
 /// Appends to a partial pack, and shows a meter until git has objects for its own.
 pub struct PackReceiver<'a> {
@@ -29,6 +31,8 @@ pub struct PackReceiver<'a> {
     /// `None` where damage is left for git to find.
     checksum: Option<RunningChecksum>,
     is_damaged: bool,
+    /// How much of the pack has been written to git. It lags behind what counts as given until [`Self::catch_up`].
+    written: u64,
     /// Why there is no copy any more, so that everything goes straight to git.
     loss: Option<Error>,
     meter: Meter,
@@ -44,6 +48,7 @@ impl<'a> PackReceiver<'a> {
             scanner: None,
             checksum: None,
             is_damaged: false,
+            written: 0,
             loss: None,
             meter: Meter::new("Downloading pack", shows_progress),
         }
@@ -70,11 +75,11 @@ impl<'a> PackReceiver<'a> {
         self.loss.is_some()
     }
 
-    /// Says whether there is now something to pass on, beyond what git has had as `passed`.
+    /// Says whether there is now something to pass on, beyond what git has been given as `passed`.
     /// A full disk is an error only for a pack that is not git's as it is.
     pub fn take(&mut self, data: &[u8], passed: Prefix) -> HttpResult<bool> {
         // Git has yet to write what it has not had, and an index of all.
-        let for_git = if self.is_for_git { self.size() - passed.end + self.size() / 4 } else { 0 };
+        let for_git = if self.is_for_git { self.size() - self.written + self.size() / 4 } else { 0 };
         match self.partial.append(data, for_git) {
             Err(why) if self.is_for_git => self.loss = self.loss.take().or(Some(why)),
             health => health?,
@@ -93,7 +98,7 @@ impl<'a> PackReceiver<'a> {
         scanner.feed(data);
         match scanner.has_met_damage() && self.checksum.is_some() {
             true => Err(self.note_damage()),
-            false => Ok(scanner.whole.end > passed.end.max(WORTH_PASSING_ON)),
+            false => Ok(scanner.whole.end > self.written.max(WORTH_PASSING_ON)),
         }
     }
 
@@ -119,12 +124,14 @@ impl<'a> PackReceiver<'a> {
     }
 
     /// Gives git the whole objects that it has not had, or everything once there is no copy, and notes that in `given`.
-    pub fn pass_on(&mut self, given: &mut Given, git: &mut impl Write) -> Result<()> {
-        let passed = given.prefix();
-        if passed.objects == 0 {
+    ///
+    /// It writes only a little more than has just `arrived`. If it wrote a large object at once, git would then sit idle
+    /// until the next one is whole.
+    pub fn pass_on(&mut self, given: &mut Given, arrived: u64, git: &mut impl Write) -> Result<()> {
+        if given.prefix().objects == 0 {
             self.meter.finish();
         }
-        let from = self.start + passed.end;
+        let from = self.start + self.written;
         match (&self.loss, &self.scanner) {
             (Some(why), _) => {
                 console::warning(format_args!(
@@ -137,12 +144,28 @@ impl<'a> PackReceiver<'a> {
             }
             (None, Some(scanner)) => {
                 *given = Given::Objects(scanner.whole);
-                // Git may die of the last of them, and we with it.
-                self.partial.flush();
-                copy(self.partial, from, scanner.whole.end - passed.end, git)
+                self.write_up_to(
+                    scanner.whole.end.min(self.written + LEAST_STEP.max(arrived + arrived / 8)),
+                    git,
+                )
             }
             (None, None) => Ok(()),
         }
+    }
+
+    /// Writes what counts as `given` and has not been written. It must come before anything else goes on with the pack.
+    pub fn catch_up(&mut self, given: &Given, git: &mut impl Write) -> Result<()> {
+        self.write_up_to(given.prefix().end, git)
+    }
+
+    fn write_up_to(&mut self, end: u64, git: &mut impl Write) -> Result<()> {
+        if end <= self.written {
+            return Ok(());
+        }
+        // Git may die of the last of it, and we with it.
+        self.partial.flush();
+        let from = std::mem::replace(&mut self.written, end);
+        copy(self.partial, self.start + from, end - from, git)
     }
 
     /// Ends the meter, and passes nothing on. `None` for a pack that has proved not to be one.
