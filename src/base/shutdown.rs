@@ -223,7 +223,11 @@ impl TemporaryPath {
         prefix: &str,
         create: impl FnOnce(&Path) -> io::Result<T>,
     ) -> io::Result<(Self, T)> {
-        let path = folder.join(format!("{prefix}{:016x}", getrandom::u64()?));
+        Self::create_at(folder.join(format!("{prefix}{:016x}", getrandom::u64()?)), create)
+    }
+
+    /// The same for `path`. `create` must fail if that exists.
+    pub fn create_at<T>(path: PathBuf, create: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<(Self, T)> {
         let mut leftovers = lock(&LEFTOVERS);
         let created = create(&path)?;
         let entry = Leftover::Path(path.clone());
@@ -246,8 +250,11 @@ impl TemporaryPath {
     }
 
     /// Keeps it for good under the new name. If the rename fails, it is removed.
-    pub fn rename_to(self, destination: &Path) -> io::Result<()> {
-        std::fs::rename(&self.path, destination)
+    pub fn rename_to(mut self, destination: &Path) -> io::Result<()> {
+        std::fs::rename(&self.path, destination)?;
+        // The old name may be another process's by now.
+        self.path.clear();
+        Ok(())
     }
 }
 

@@ -2,14 +2,18 @@
 
 mod account;
 mod cached;
+mod definition;
 mod doctor;
 mod environment;
 mod exec_folder;
 mod fallbacks;
+#[cfg(test)]
+mod generated;
 mod keepers;
 mod kept;
 mod launcher;
 mod schedule;
+mod setup;
 mod stand_in;
 mod status;
 mod stock_roots;
@@ -23,36 +27,8 @@ use std::process::ExitCode;
 use crate::base::error::{Context, Result};
 use crate::base::{VERSION, console};
 use crate::settings::config::Config;
+use definition::{CompletingShell, Invocation};
 use launcher::Shortcut;
-use status::StatusFlags;
-
-const USAGE: &str = "\
-usage: git https <command>
-
-Switch the helper on or off:
-    env [bash|zsh|fish|powershell|cmd]
-                              for a shell or a CI job: eval \"$(git https env bash)\"
-    enable [--dir <folder>]   for your account, through a link named 'git' on PATH, or on Windows a variable
-    disable [--dir <folder>]  go back to git's own helper, and delete the cache and the cut fetches in it
-    run <command>...          run one command with this helper
-    stock <command>...        run one command with git's own helper
-
-Check and clean up:
-    status [--json] [--check] [<url or remote>]
-                              show which helper git uses, and this helper's own settings;
-                              with --check, exit with 1 if git would not start this helper
-    doctor [--json] [<url or remote>]
-                              connect step by step, and say what fails
-    clean                     remove cached clones and cut fetches, and end the background process
-
-Other commands:
-    completions <shell>       print completions for bash, zsh or fish
-    help, version
-
-Retries and resume are off until you run: git config --global http.maxRetries 5
-For the other settings, see: git help remote-https";
-
-const MISUSE: u8 = 129;
 
 /// `None` unless the program `git-https` has started this one.
 pub fn main() -> Option<ExitCode> {
@@ -76,57 +52,30 @@ pub fn main() -> Option<ExitCode> {
 }
 
 fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
-    let Some((command, rest)) = arguments.split_first() else {
-        return Ok(misuse("name a command"));
+    let invocation = match Invocation::read(arguments) {
+        Ok(invocation) => invocation,
+        Err(code) => return Ok(code),
     };
-    let words: Vec<_> = rest.iter().map(|argument| argument.to_string_lossy()).collect();
-    let words: Vec<&str> = words.iter().map(AsRef::as_ref).collect();
-    let folder = || rest.get(1).map(PathBuf::from);
-    let is_operand = |word: &str| !word.starts_with('-');
-    match (command.to_string_lossy().as_ref(), &words[..]) {
-        ("help" | "--help" | "-h", _) | (_, ["--help" | "-h"]) => Ok(console::answer(USAGE)),
-        ("version" | "--version" | "-V", []) => Ok(console::answer(format_args!("git-https {VERSION}"))),
-        ("run", ["--", _, ..]) => launcher::run_with_ours(&rest[1], &rest[2..]),
-        ("run", [first, ..]) if is_operand(first) => launcher::run_with_ours(&rest[0], &rest[1..]),
-        ("stock", ["--", _, ..]) => launcher::run_with_stock(&rest[1], &rest[2..]),
-        ("stock", [first, ..]) if is_operand(first) => launcher::run_with_stock(&rest[0], &rest[1..]),
-        ("enable", [] | ["--dir", _]) => switch::enable(folder()),
-        ("disable", [] | ["--dir", _]) => switch::disable(folder()),
-        ("status", _) if let Some((remote, flags)) = status_arguments(rest) => status::show(remote, flags),
-        ("doctor", ["--json"] | ["--json", _]) => doctor::examine(rest.get(1), true),
-        ("doctor", [_, "--json"]) => doctor::examine(rest.first(), true),
-        ("doctor", [] | [_]) if words.iter().all(|word| is_operand(word)) => {
-            doctor::examine(rest.first(), false)
+    match invocation {
+        Invocation::Setup(flags) => setup::apply(&flags),
+        Invocation::Enable { dir } => switch::enable(dir.map(PathBuf::from)),
+        Invocation::Disable { dir, system } => {
+            setup::undo(system).and_then(|()| switch::disable(dir.map(PathBuf::from)))
         }
-        ("env", []) => environment::print(None),
-        ("env", [shell @ ("bash" | "zsh" | "fish" | "sh" | "powershell" | "pwsh" | "cmd")]) => {
-            environment::print(Some(shell))
-        }
-        ("clean", []) => clean(),
-        ("completions", ["bash"]) => Ok(console::answer(include_str!("completions/git-https.bash"))),
-        ("completions", ["zsh"]) => Ok(console::answer(include_str!("completions/git-https.zsh"))),
-        ("completions", ["fish"]) => Ok(console::answer(include_str!("completions/git-https.fish"))),
-        (
-            known @ ("run" | "stock" | "enable" | "disable" | "status" | "doctor" | "env" | "clean"
-            | "completions" | "version"),
-            _,
-        ) => Ok(misuse(&format!("wrong arguments for '{known}'"))),
-        _ => Ok(misuse("no such command")),
+        Invocation::Env { shell } => environment::print(shell.as_deref()),
+        Invocation::Run(line) => launcher::run_with_ours(&line.words[0], &line.words[1..]),
+        Invocation::Stock(line) => launcher::run_with_stock(&line.words[0], &line.words[1..]),
+        Invocation::Status { flags, remote } => status::show(remote.as_ref(), flags),
+        Invocation::Doctor { json, remote } => doctor::examine(remote.as_ref(), json),
+        Invocation::Clean => clean(),
+        Invocation::Completions { shell } => Ok(console::answer(match shell {
+            CompletingShell::Bash => include_str!("completions/git-https.bash"),
+            CompletingShell::Zsh => include_str!("completions/git-https.zsh"),
+            CompletingShell::Fish => include_str!("completions/git-https.fish"),
+        })),
+        Invocation::Help { topic } => Ok(console::answer(Invocation::help(topic.first()))),
+        Invocation::Version => Ok(console::answer(format_args!("git-https {VERSION}"))),
     }
-}
-
-fn status_arguments(arguments: &[OsString]) -> Option<(Option<&OsString>, StatusFlags)> {
-    let (mut remote, mut flags) = (None, StatusFlags { is_json: false, is_check: false });
-    for argument in arguments {
-        match argument.as_encoded_bytes() {
-            b"--json" => flags.is_json = true,
-            b"--check" => flags.is_check = true,
-            [b'-', ..] => return None,
-            _ if remote.is_some() => return None,
-            _ => remote = Some(argument),
-        }
-    }
-    Some((remote, flags))
 }
 
 fn clean() -> Result<ExitCode> {
@@ -138,12 +87,4 @@ fn clean() -> Result<ExitCode> {
         lines.push("Nothing to clean.".into());
     }
     Ok(console::answer(lines.join("\n")))
-}
-
-fn misuse(problem: &str) -> ExitCode {
-    console::labelled("error", problem);
-    for line in USAGE.lines() {
-        console::line(line);
-    }
-    ExitCode::from(MISUSE)
 }

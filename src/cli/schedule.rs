@@ -5,7 +5,8 @@ use std::process::{Command, Stdio};
 
 use bstr::ByteSlice;
 
-use crate::os::user_folders;
+use super::stand_in::is_switched_on;
+use crate::os::{text, user_folders};
 use crate::settings::config::Config;
 
 pub struct Schedule {
@@ -27,6 +28,15 @@ impl Schedule {
                 .map_or(true, |config| config.last(b"maintenance.repo").is_some()),
             jobs: table.into_iter().chain(unit).flatten().collect(),
         }
+    }
+
+    /// Whether it has work to do, and runs git with an exec path that does not have our helper.
+    /// Where the jobs cannot be read, it may.
+    pub fn may_bypass_helper(&self) -> bool {
+        let after_flag = self.jobs.split_str("--exec-path=\"").skip(1);
+        let mut exec_paths = after_flag.filter_map(|rest| rest.split_str("\"").next()).peekable();
+        let is_ours = |path: &[u8]| is_switched_on(text::from_git(path).as_ref());
+        self.has_repositories && (exec_paths.peek().is_none() || !exec_paths.all(is_ours))
     }
 
     pub fn may_name(&self, exec_path: &Path) -> bool {

@@ -16,51 +16,80 @@ use crate::base::places::{COMMAND_NAME, is_launcher, path_folders};
 use crate::os::{files, links, user_folders};
 use crate::store::remove_unclaimed;
 
-/// Makes the link in `folder`, or else beside our command, and never replaces a file that is there.
-/// If `PATH` finds another git first, it warns and still succeeds.
-pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
-    if !links::ARE_SYMBOLIC {
-        return account::enable(folder.as_deref());
-    }
-    let programs = Programs::locate()?;
-    real_git()?;
-    let command = command_on_path(&programs);
-    let launcher = launcher_in(folder, &command)?;
-    let folder = launcher.parent().unwrap_or(&launcher);
-    // A relative link survives a move of the whole folder.
-    let target = if Some(folder) == command.parent() { Path::new(COMMAND_NAME) } else { &command };
-    let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
-    match std::fs::create_dir_all(folder).and_then(|()| links::make(target, &launcher)) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            if !launcher.canonicalize().is_ok_and(|found| found == programs.command) {
-                return Err(Error::new(format!(
-                    "'{}' exists and is not our launcher, so it stays as it is",
-                    launcher.display()
-                ))
-                .hint(elsewhere));
-            }
-        }
-        made => made
-            .context(format_args!("cannot create '{}'", launcher.display()))
-            .map_err(|error| error.hint(elsewhere))?,
+/// A launcher, which may not exist yet.
+pub struct LauncherLink {
+    pub path: PathBuf,
+    /// Our command, as `PATH` finds it.
+    pub command: PathBuf,
+    programs: Programs,
+}
+
+impl LauncherLink {
+    /// In `folder`, or else beside our command.
+    pub fn in_folder(folder: Option<PathBuf>) -> Result<Self> {
+        let programs = Programs::locate()?;
+        real_git()?;
+        let command = command_on_path(&programs);
+        Ok(Self { path: launcher_in(folder, &command)?, command, programs })
     }
 
+    pub fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    /// It is an error if some other file has its name.
+    pub fn exists(&self) -> Result<bool> {
+        if self.path.symlink_metadata().is_err() {
+            Ok(false)
+        } else if self.path.canonicalize().is_ok_and(|found| found == self.programs.command) {
+            Ok(true)
+        } else {
+            let path = self.path.display();
+            Err(Error::new(format!("'{path}' exists and is not our launcher, so it stays as it is")))
+        }
+    }
+
+    /// It never replaces a file.
+    pub fn make(&self) -> Result<()> {
+        // A relative link survives a move of the whole folder.
+        let is_beside = Some(self.folder()) == self.command.parent();
+        let target = if is_beside { Path::new(COMMAND_NAME) } else { &self.command };
+        match std::fs::create_dir_all(self.folder()).and_then(|()| links::make(target, &self.path)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && self.exists()? => Ok(()),
+            made => made.context(format_args!("cannot create '{}'", self.path.display())),
+        }
+    }
+
+    /// What to do if `PATH` finds another git first.
+    pub fn cure_for_path(&self) -> String {
+        let mut folder = self.folder().display().to_string();
+        for special in ['\\', '"', '$', '`'] {
+            folder = folder.replace(special, &format!("\\{special}"));
+        }
+        format!("put this in your shell's profile: export PATH=\"{folder}:$PATH\"")
+    }
+}
+
+/// Makes the link in `folder`, or else beside our command. If `PATH` finds another git first, it warns and still succeeds.
+pub fn enable(folder: Option<PathBuf>) -> Result<ExitCode> {
+    if !links::ARE_SYMBOLIC {
+        return account::enable(folder.as_deref()).map(console::answer);
+    }
+    let launcher = LauncherLink::in_folder(folder)?;
+    let elsewhere = "choose another folder, early on PATH: git https enable --dir <folder>";
+    launcher.make().map_err(|error| error.hint(elsewhere))?;
+
+    let path = launcher.path.display();
     match find_all("git", shell_folders()).next() {
         Some(first) if is_launcher(&first) => Ok(console::answer(format_args!(
-            "Enabled: {} now starts git with this helper.\nA shell that is already open may need: hash -r",
-            launcher.display()
+            "Enabled: {path} now starts git with this helper.\nA shell that is already open may need: hash -r"
         ))),
         first => {
             let first = first.map_or("no git".into(), |path| path.display().to_string());
             console::warning(format_args!(
-                "created {}, but PATH finds {first} first, so it has no effect yet",
-                launcher.display()
+                "created {path}, but PATH finds {first} first, so it has no effect yet"
             ));
-            let mut folder = folder.display().to_string();
-            for special in ['\\', '"', '$', '`'] {
-                folder = folder.replace(special, &format!("\\{special}"));
-            }
-            console::hint(format_args!("put this in your shell's profile: export PATH=\"{folder}:$PATH\""));
+            console::hint(launcher.cure_for_path());
             Ok(ExitCode::SUCCESS)
         }
     }
@@ -75,7 +104,10 @@ pub fn disable(folder: Option<PathBuf>) -> Result<ExitCode> {
     let mut report = keepers::end_all()?;
     report.extend(account::disable()?);
     for launcher in launchers.iter().filter(|path| path.is_symlink() && is_launcher(path)) {
-        std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()))?;
+        let removed =
+            std::fs::remove_file(launcher).context(format_args!("cannot remove '{}'", launcher.display()));
+        removed
+            .map_err(|error| error.hint("run 'git https disable' as the user who made it, such as root"))?;
         report.push(format!("Removed {}", launcher.display()));
     }
     for place in exec_folder::all_places().into_iter().filter(|place| files::is_private_folder(place)) {

@@ -9,7 +9,7 @@ const ADD_SUBMODULE: &str = "cd $(mktemp -d); git init -q; git submodule add -q 
 const HOURLY_JOB: &str = "grep -m1 =hourly table | cut -d' ' -f6-";
 
 /// A `cron/crontab` that keeps its jobs in the file `table`.
-fn fake_cron(sandbox: &Sandbox) {
+pub fn fake_cron(sandbox: &Sandbox) {
     let table = sandbox.path("table");
     sandbox.script("cron/crontab", &format!("if [ $1 = -l ]; then cat {table} || :; else cp $1 {table}; fi"));
 }

@@ -51,7 +51,11 @@ fn every_example_runs_as_written() {
             ["git clone", "git fetch", "git push", "git ls-remote"].map(|word| example.contains(word));
         let by_ours = (connects.contains(&true) && !example.contains("git https stock")).then_some(true);
         // A page that shows a feature takes it that the helper is on.
-        let switch_on = if example.contains("git https e") { "" } else { "git https enable; hash -r;" };
+        let switch_on = if ["git https e", "git https setup"].iter().any(|way| example.contains(way)) {
+            ""
+        } else {
+            "git https enable; hash -r;"
+        };
         in_shell(&sandbox, &format!("{switch_on} cd work; bash -e {script}"), by_ours)
             .env("REPOSITORY", &url)
             .succeeds()

@@ -1,31 +1,53 @@
 #compdef git-https
 #description switch on and check the git-remote-https helper
 
+local choices folder_flags operand
 if ((CURRENT == 2)); then
   local -a subcommands=(
-    'env:print the code that switches the helper on for a shell'
-    'enable:switch the helper on for your account'
-    "disable:go back to git's own helper"
-    'run:run one command with this helper'
-    "stock:run one command with git's own helper"
-    'status:show which helper git uses, and the settings of this one'
-    'doctor:connect step by step, and say what fails'
-    'clean:remove cached clones and cut fetches, and end the background process'
-    'completions:print completions for a shell'
-    'help:list these commands'
-    'version:print the version'
+    # Generated from src/cli/definition.rs
+    "setup:Switch the helper on for your account, with retries and resume"
+    "enable:Switch the helper on for your account, and change no setting"
+    "disable:Go back to git's own helper, and undo 'setup'"
+    "env:Print code that switches the helper on for one shell or CI job"
+    "run:Run one command with this helper"
+    "stock:Run one command with git's own helper"
+    "status:Show which helper git uses, and this helper's own settings"
+    "doctor:Connect step by step, and say what fails"
+    "clean:Remove cached clones and cut fetches, and end the background process"
+    "completions:Print a completion script"
+    "help:Print this list, or the help for one command"
+    "version:Print the version"
+    # End of the generated part
   )
   _describe command subcommands
   return
 fi
 case $words[2] in
-  run | stock)
-    shift 2 words
-    ((CURRENT -= 2))
-    _normal
-    ;;
-  enable | disable) if ((CURRENT == 3)); then compadd -- --dir; else _directories; fi ;;
-  status) compadd -- --json --check ${(f)"$(git remote 2>/dev/null)"} ;;
-  doctor) compadd -- --json ${(f)"$(git remote 2>/dev/null)"} ;;
-  completions | env) compadd bash zsh fish ;;
+    # Generated from src/cli/definition.rs
+    setup) choices='--dir --system --dry-run --persist --cache --push-parts' folder_flags='--dir' ;;
+    enable) choices='--dir' folder_flags='--dir' ;;
+    disable) choices='--dir --system' folder_flags='--dir' ;;
+    env) choices='bash zsh fish powershell cmd' ;;
+    run) choices='' operand=command ;;
+    stock) choices='' operand=command ;;
+    status) choices='--json --check' operand=remote ;;
+    doctor) choices='--json' operand=remote ;;
+    clean) choices='' ;;
+    completions) choices='bash zsh fish' ;;
+    help) choices='' ;;
+    version) choices='' ;;
+    # End of the generated part
 esac
+if [[ " $folder_flags " == *" $words[CURRENT-1] "* ]]; then
+  _directories
+elif [[ $operand == command ]]; then
+  shift 2 words
+  ((CURRENT -= 2))
+  _normal
+elif [[ $operand == remote ]]; then
+  compadd -- ${=choices} ${(f)"$(git remote 2>/dev/null)"}
+elif [[ $choices == -* ]]; then
+  compadd -- ${=choices}
+else
+  compadd ${=choices}
+fi

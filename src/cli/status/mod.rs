@@ -10,6 +10,7 @@ use std::process::{Command, ExitCode};
 use bstr::ByteSlice;
 use serde_json::{Map, Value, json};
 
+use super::definition::StatusFlags;
 use super::fallbacks::FALLBACK_FOLDER;
 use super::launcher::{belongs_to, exec_path_of, find_all, query_exec_path, shell_folders, shell_git};
 use super::stand_in::{Programs, is_switched_on};
@@ -22,7 +23,7 @@ use crate::git::stock_helper::{StockHelper, source_of};
 use crate::os::{files, links};
 use crate::settings::config::{Config, remote_url};
 use crate::settings::push_parts::PartSize;
-use crate::settings::{HandOver, Settings};
+use crate::settings::{HandOver, Settings, likely_mistakes};
 use crate::tls::Tls;
 use own_settings::OwnSetting;
 
@@ -65,14 +66,6 @@ pub fn find_remote(given: Option<&OsString>, config: &Config) -> Result<(OsStrin
     let exists = given.is_some() || config.last(b"remote.origin.url").is_some();
     let url = exists.then(|| remote_url(&remote)).transpose()?;
     Ok((remote, url))
-}
-
-/// How to answer.
-#[derive(Clone, Copy)]
-pub struct StatusFlags {
-    pub is_json: bool,
-    /// Whether the exit status says if git would start our helper. Without `is_json`, that is all that is said.
-    pub is_check: bool,
 }
 
 /// All that `status` finds out.
@@ -127,7 +120,9 @@ impl Status {
         let settings =
             Settings::resolve(&config, remote.as_encoded_bytes(), url.as_deref().unwrap_or_default())?;
         let (https, http) = (HelperInUse::find("https")?, HelperInUse::find("http")?);
-        let mut notes = Vec::from_iter(suggest(&settings));
+        let mut notes =
+            Vec::from_iter(likely_mistakes(&config).iter().map(|what| format!("Warning: {what}")));
+        notes.extend(suggest(&settings));
         notes.extend(warn_of_other_gits());
         notes.extend(describe_hand_over(&settings));
         notes.extend(keepers::describe()?);
@@ -181,7 +176,8 @@ fn suggest(settings: &Settings) -> Option<String> {
     let features = [
         (settings.retry.is_on(), "http.maxRetries=5 (rate limits and cut clones)"),
         (settings.retry.resume || !settings.retry.is_on(), "http.resume=true (cut clones)"),
-        (settings.persist.is_some(), "http.persist=600 (a far server)"),
+        (settings.persist.is_some(), "http.persist=true (a far server)"),
+        (settings.cache.is_on, "http.cache=true (repeated clones)"),
         (settings.push_parts.size != PartSize::Off, "http.pushPartSize=auto (large pushes)"),
     ];
     let off: Vec<&str> =
@@ -204,10 +200,10 @@ fn say_how_to_switch_on() -> String {
             "It is switched on for your account, but this program began before that: start it again.".into()
         }
         None if !links::ARE_SYMBOLIC => {
-            "To switch this helper on: git https enable, or for one PowerShell: git https env powershell | iex".into()
+            "To switch this helper on: git https setup or git https enable, or for one PowerShell: git https env powershell | iex".into()
         }
         None => {
-            "To switch this helper on: git https enable, or for one shell: eval \"$(git https env)\"".into()
+            "To switch this helper on: git https setup or git https enable, or for one shell: eval \"$(git https env)\"".into()
         }
     }
 }

@@ -166,6 +166,13 @@ pub fn is_program(path: &Path) -> bool {
     rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok() && path.is_file()
 }
 
+/// Whether this user may make a file in `folder`, after making that if need be.
+pub fn can_write_in(folder: &Path) -> bool {
+    let nearest = folder.ancestors().find(|path| path.exists());
+    nearest
+        .is_some_and(|path| path.is_dir() && rustix::fs::access(path, rustix::fs::Access::WRITE_OK).is_ok())
+}
+
 /// The absolute path with no link in it, in the form that other programs take.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     path.canonicalize()

@@ -201,6 +201,11 @@ fn is_own_folder_without(path: &Path, rights: u32) -> bool {
         && security::rights_of_others(path).is_some_and(|granted| granted & rights == 0)
 }
 
+/// Only trying tells here.
+pub fn can_write_in(_folder: &Path) -> bool {
+    true
+}
+
 pub fn is_program(path: &Path) -> bool {
     path.is_file()
 }
