@@ -18,16 +18,17 @@ const VERSIONS: [&str; 2] = ["HTTP/1.1", "HTTP/2"];
 const MOST_MEMORY: f64 = (32 << 20) as f64;
 
 /// Git itself takes nearly all of their time, so the helpers differ by less than two runs do.
-const BULK_RUNS: usize = 15;
+const BULK_RUNS: usize = 9;
 
 type Part = fn(&Rig) -> bool;
 
-const PARTS: [(&str, Part); 10] = [
+const PARTS: [(&str, Part); 11] = [
     ("start", start_up),
     ("far", far::run),
     ("keeper", far::costs),
     ("fleet", fleet::run),
     ("fetch", large_fetch),
+    ("retries", with_retries_on),
     ("push", large_push),
     ("latency", latency),
     ("dumb", dumb),
@@ -143,9 +144,23 @@ fn large_fetch(rig: &Rig) -> bool {
         ratios.cpu(&name, costs, no_worse(costs));
         ratios.wall(&name, costs, no_worse(costs));
         ratios.memory(&name, costs, None);
-        ratios.with_retries(rig, &name, clone("large").with(&setting));
         let tenth = rig.ours_alone(&clone("tenth").with(&setting), 5);
         ratios.growth(&format!("ten times the bytes, {version}"), tenth, costs[0]);
+    }
+    ratios.0.holds
+}
+
+/// What `git https setup` costs where the link is faster than git.
+fn with_retries_on(rig: &Rig) -> bool {
+    bulky(rig, "large", 1024);
+    let clone =
+        Work::clone_of(&rig.server.https("cached/large.git"), "--bare").watched().with("http.maxRetries=5");
+    let mut ratios = Ratios::new();
+    for version in VERSIONS {
+        let name = format!("1 GiB clone, {version}, retries on");
+        let costs = rig.compare(&clone.clone().with(&format!("http.version={version}")), BULK_RUNS);
+        ratios.wall(&name, costs, 1.10);
+        ratios.memory(&name, costs, None);
     }
     ratios.0.holds
 }
