@@ -118,19 +118,25 @@ def trusts_as_schannel_does(site: Site) -> None:
 
 def waits_out_a_429(site: Site) -> None:
     site.server.faults = ["429"]
-    assert "waiting 1 second" in site.clone("http.maxRetries=2", "http.maxRate=50/s", "http.maxTransfers=1")
+    assert "waiting 1 second" in site.clone("http.maxRate=50/s", "http.maxTransfers=1")
 
 
 def resumes_a_cut_clone(site: Site) -> None:
     site.server.faults = ["cut"]
-    assert "resuming" in site.clone("http.maxRetries=2")
+    assert "resuming" in site.clone()
     assert site.server.bytes_sent < WHOLE * 1.2
+
+
+def finishes_a_clone_that_is_limited_and_cut(site: Site) -> None:
+    site.server.faults = ["429", "cut", "429"]
+    output = site.clone()
+    assert "resuming" in output and output.count("rate limited") == 2
 
 
 def resumes_a_killed_clone(site: Site) -> None:
     site.server.faults = ["stall"]
     site.remove_copy()
-    git = site.machine.start(*site.command(["clone", site.url, "killed"], ("http.maxRetries=2",)))
+    git = site.machine.start(*site.command(["clone", site.url, "killed"], ()))
     assert site.server.has_stalled.wait(60)
     kept = site.machine.home / "cache_home"
     started = time.monotonic()
@@ -140,7 +146,7 @@ def resumes_a_killed_clone(site: Site) -> None:
     git.kill()
     git.wait()
     assert site.server.was_left.wait(30), "the helper has outlived git"
-    site.clone("http.maxRetries=2")
+    site.clone()
     assert site.server.bytes_sent < WHOLE * 1.3
 
 
@@ -184,7 +190,7 @@ def uses_the_cache(site: Site) -> None:
 def goes_through_a_proxy(site: Site) -> None:
     proxy = Server(site.root, {}, None)
     site.server.faults = ["cut"]
-    site.clone(f"http.proxy=http://127.0.0.1:{proxy.port}", "http.maxRetries=2")
+    site.clone(f"http.proxy=http://127.0.0.1:{proxy.port}")
     assert proxy.tunnels > 0
 
 
@@ -223,6 +229,7 @@ def switches_off(site: Site) -> None:
     assert code == 0, output
     site.git("https", "status", "--check", code=1)
     assert "git-remote-https" not in site.git("--exec-path")
+    site.git("config", "http.maxRetries", code=1)
 
 
 def steps_for(machine: Native) -> list[Callable[[Site], None]]:
@@ -235,6 +242,7 @@ def steps_for(machine: Native) -> list[Callable[[Site], None]]:
         *under_wine,
         waits_out_a_429,
         resumes_a_cut_clone,
+        finishes_a_clone_that_is_limited_and_cut,
         resumes_a_killed_clone,
         fails_at_a_deadline,
         pushes_in_parts,

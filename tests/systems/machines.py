@@ -45,8 +45,9 @@ class Native:
 
     def switch_on(self) -> tuple[int, str]:
         if not self.is_windows:
-            return self.run("git", "https", "enable", "--dir", self.path(self.home / "bin"))
-        # `enable` would change the real account.
+            return self.run("git", "https", "setup", "--dir", self.path(self.home / "bin"))
+        # `setup` would change the real account.
+        self.run("git", "config", "--global", "http.maxRetries", "5")
         code, output = self.run("git", "https", "env", "sh")
         self.environment["GIT_EXEC_PATH"] = shlex.split(output)[1].partition("=")[2].removesuffix(";")
         return code, output
@@ -54,6 +55,7 @@ class Native:
     def switch_off(self) -> tuple[int, str]:
         if self.is_windows:
             del self.environment["GIT_EXEC_PATH"]
+            (self.home / ".gitconfig").unlink()
             return self.run("git", "https", "clean")
         return self.run("git", "https", "disable")
 
@@ -97,7 +99,7 @@ class Wine(Native):
         return super().start("wine", *command, **variables)
 
     def switch_on(self) -> tuple[int, str]:
-        return self.run("git", "https", "enable")
+        return self.run("git", "https", "setup")
 
     def switch_off(self) -> tuple[int, str]:
         return self.run("git", "https", "disable")
