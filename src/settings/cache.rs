@@ -12,7 +12,7 @@ const DEFAULT_SIZE: u64 = 10 << 30;
 #[derive(Clone)]
 pub struct CacheSettings {
     pub is_on: bool,
-    /// `None` if none is named, and there is no place for a cache.
+    /// `None` if it is off, or if none is named and there is no place for a cache.
     pub folder: Option<PathBuf>,
     /// `u64::MAX` if there is no limit.
     pub most_bytes: u64,
@@ -35,7 +35,7 @@ impl CacheSettings {
         let flag = |key: &str| lookup.boolean(key).unwrap_or(Some(true));
         Ok(Self {
             is_on,
-            folder: named_folder.transpose()?.flatten().or_else(default_folder),
+            folder: named_folder.transpose()?.flatten().or_else(default_folder).filter(|_| has_folder),
             most_bytes,
             git_checks_objects: is_on
                 && flag("fetch.fsckObjects").or_else(|| flag("transfer.fsckObjects")) == Some(true),

@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 
 use super::config::{Config, ConfigEntry};
-use super::units::{parse_number, parse_time};
+use super::units::{parse_decimal, parse_number, parse_time};
 use crate::base::url::anonymize;
 
 /// Each setting under `http`: ours, those of git's own helper, and those of git's server.
@@ -33,12 +33,16 @@ const COUNTS: [(&str, &str); 3] = [
 
 /// A sentence for each, whichever URL it is for. None holds a secret.
 pub fn likely_mistakes(config: &Config) -> Vec<String> {
-    let mut mistakes = Vec::from_iter(config.entries.iter().filter_map(mistake_in));
-    for (name, variable) in TIMES.iter().chain(&COUNTS) {
-        let value = std::env::var(variable).unwrap_or_default();
-        mistakes.extend(misreading(name, &value).map(|what| format!("{variable}={value} {what}")));
+    let is_in_force =
+        |entry: &&ConfigEntry| config.last(&entry.key).is_some_and(|last| std::ptr::eq(last, *entry));
+    let in_http = config.entries.iter().filter(|entry| entry.key.starts_with(b"http"));
+    let mut mistakes = Vec::from_iter(in_http.filter(is_in_force).filter_map(mistake_in));
+    for (_, variable) in TIMES.iter().chain(&COUNTS) {
+        let value = std::env::var(variable).ok().filter(|value| parse_decimal(value).is_none());
+        mistakes.extend(
+            value.map(|value| format!("{variable}={value} is ignored: git takes only a plain number there.")),
+        );
     }
-    mistakes.dedup();
     mistakes
 }
 

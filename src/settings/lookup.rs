@@ -9,7 +9,7 @@ use std::time::Duration;
 use bstr::ByteSlice;
 
 use super::config::{Config, ConfigEntry};
-use super::units::{LONGEST_SECONDS, parse_number, parse_size, parse_time};
+use super::units::{LONGEST_SECONDS, parse_decimal, parse_number, parse_size, parse_time};
 use super::url_match::{MatchUrl, Specificity};
 use crate::base::console::warning;
 use crate::base::error::{Error, Result};
@@ -146,11 +146,11 @@ impl<'a> Lookup<'a> {
         self.config(key).map(|value| value.boolean()).transpose()
     }
 
-    /// As in the stock helper, a variable that is no number gets a warning, and config an error.
+    /// As in the stock helper, a variable that is no plain decimal number gets a warning, and config an error.
     pub fn number(&self, key: &str, variable: &str) -> Result<Option<i64>> {
-        match self.variable(variable).map(|value| value.number()) {
-            Some(Ok(number)) => return Ok(Some(number)),
-            Some(Err(_)) => warning(format_args!("failed to parse {variable}")),
+        match self.variable(variable).map(|value| parse_decimal(&value.string().ok()?)) {
+            Some(Some(number)) => return Ok(Some(number)),
+            Some(None) => warning(format_args!("failed to parse {variable}")),
             None => {}
         }
         self.config(key).map(|value| value.number()).transpose()

@@ -62,6 +62,10 @@ impl RetryOn {
     pub(super) fn resolve(lookup: &Lookup<'_>) -> Result<Self> {
         let mut retry_on = Self::default();
         for value in lookup.list("http.retryOn")? {
+            if value.switch() == Some(false) {
+                retry_on = Self::default();
+                continue;
+            }
             let text = value.text()?.trim_ascii();
             let cure = if text.iter().all(u8::is_ascii_digit) {
                 match text.to_str_lossy().parse() {

@@ -24,6 +24,11 @@ pub fn parse_number(text: &[u8]) -> Option<i64> {
     number.ok()?.checked_mul(unit)
 }
 
+/// As git reads a variable.
+pub fn parse_decimal(text: &str) -> Option<i64> {
+    text.trim_start().parse().ok()
+}
+
 /// Decimal numbers with units, which add up, as in `1h30m`. A number by itself is seconds.
 pub fn parse_time(text: &str) -> Option<Duration> {
     let text = text.trim().to_ascii_lowercase();

@@ -128,6 +128,7 @@ fn it_names_what_cannot_have_been_meant() {
         .says("http.maxRetryTime = 5m (command line) means 5242880 seconds to git, or 60 days. Did you mean 300?")
         .says("Did you mean http.https://host.test.maxRetries?")
         .says("Did you mean http.proxy?")
-        .says("GIT_HTTP_RETRY_AFTER=1m means")
+        .says("http.retryAfter = not set")
+        .says("GIT_HTTP_RETRY_AFTER=1m is ignored")
         .never_says("secret");
 }

@@ -23,7 +23,7 @@ use crate::git::stock_helper::{StockHelper, source_of};
 use crate::os::{files, links};
 use crate::settings::config::{Config, remote_url};
 use crate::settings::push_parts::PartSize;
-use crate::settings::{HandOver, Settings, likely_mistakes};
+use crate::settings::{HandOver, RunSettings, Settings, likely_mistakes};
 use crate::tls::Tls;
 use own_settings::OwnSetting;
 
@@ -122,6 +122,8 @@ impl Status {
         let (https, http) = (HelperInUse::find("https")?, HelperInUse::find("http")?);
         let mut notes =
             Vec::from_iter(likely_mistakes(&config).iter().map(|what| format!("Warning: {what}")));
+        let log = RunSettings::for_url(&config, url.as_deref().unwrap_or_default()).result_log;
+        notes.extend(log.err().map(|error| format!("Warning: http.resultLog is ignored: {error}")));
         notes.extend(suggest(&settings));
         notes.extend(warn_of_other_gits());
         notes.extend(describe_hand_over(&settings));
