@@ -1,13 +1,17 @@
 //! The command line of `git https`. The help comes from it and, through `generated.rs`, the completions and the manual page.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::builder::{PossibleValue, PossibleValuesParser};
+use clap::builder::{
+    OsStringValueParser, PathBufValueParser, PossibleValue, PossibleValuesParser, TypedValueParser,
+};
 use clap::{Args, CommandFactory, Parser, ValueEnum, ValueHint};
 
 use crate::base::url::anonymize;
 use crate::base::{VERSION, console};
+use crate::os::user_folders;
 
 const MISUSE: u8 = 129;
 
@@ -29,7 +33,8 @@ pub enum Invocation {
     Enable {
         /// Make the launcher in this folder
         #[arg(long, value_name = "folder", value_hint = ValueHint::DirPath, allow_hyphen_values = true)]
-        dir: Option<OsString>,
+        #[arg(value_parser = OsStringValueParser::new().map(with_home))]
+        dir: Option<PathBuf>,
     },
     /// Go back to git's own helper, and undo 'setup'
     ///
@@ -39,7 +44,8 @@ pub enum Invocation {
     Disable {
         /// Also remove the launcher in this folder
         #[arg(long, value_name = "folder", value_hint = ValueHint::DirPath, allow_hyphen_values = true)]
-        dir: Option<OsString>,
+        #[arg(value_parser = OsStringValueParser::new().map(with_home))]
+        dir: Option<PathBuf>,
         /// Fail unless 'setup --system' can be undone too
         #[arg(long)]
         system: bool,
@@ -102,8 +108,8 @@ pub enum Invocation {
 #[derive(Args, Debug, PartialEq)]
 pub struct SetupFlags {
     /// Make the launcher in this folder
-    #[arg(long, value_name = "folder", value_hint = ValueHint::DirPath, allow_hyphen_values = true)]
-    pub dir: Option<OsString>,
+    #[arg(long, value_name = "folder", value_hint = ValueHint::DirPath, value_parser = PathBufValueParser::new().map(with_home))]
+    pub dir: Option<PathBuf>,
     /// For every user of this machine or image, in git's system config
     #[arg(long)]
     pub system: bool,
@@ -144,6 +150,13 @@ pub enum CompletingShell {
     Bash,
     Zsh,
     Fish,
+}
+
+/// A shell leaves the `~` of `--dir=~/bin` as it is.
+fn with_home(folder: impl Into<PathBuf>) -> PathBuf {
+    let folder = folder.into();
+    let in_home = folder.strip_prefix("~").ok().and_then(|rest| Some(user_folders::home()?.join(rest)));
+    in_home.unwrap_or(folder)
 }
 
 fn shells() -> PossibleValuesParser {

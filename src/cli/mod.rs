@@ -21,7 +21,6 @@ mod switch;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::base::error::{Context, Result};
@@ -58,10 +57,8 @@ fn dispatch(arguments: &[OsString]) -> Result<ExitCode> {
     };
     match invocation {
         Invocation::Setup(flags) => setup::apply(&flags),
-        Invocation::Enable { dir } => switch::enable(dir.map(PathBuf::from)),
-        Invocation::Disable { dir, system } => {
-            setup::undo(system).and_then(|()| switch::disable(dir.map(PathBuf::from)))
-        }
+        Invocation::Enable { dir } => switch::enable(dir),
+        Invocation::Disable { dir, system } => setup::undo(system).and_then(|()| switch::disable(dir)),
         Invocation::Env { shell } => environment::print(shell.as_deref()),
         Invocation::Run(line) => launcher::run_with_ours(&line.words[0], &line.words[1..]),
         Invocation::Stock(line) => launcher::run_with_stock(&line.words[0], &line.words[1..]),

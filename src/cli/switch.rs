@@ -12,7 +12,7 @@ use super::stand_in::{self, LAUNCHER_FOLDER, Programs};
 use super::{account, exec_folder, keepers};
 use crate::base::console;
 use crate::base::error::{Context, Error, Result};
-use crate::base::places::{COMMAND_NAME, is_launcher, path_folders};
+use crate::base::places::{COMMAND_NAME, is_launcher, links_to_command, path_folders};
 use crate::os::{files, links, user_folders};
 use crate::store::remove_unclaimed;
 
@@ -39,7 +39,7 @@ impl LauncherLink {
 
     /// It is an error if some other file has its name.
     pub fn exists(&self) -> Result<bool> {
-        if self.path.symlink_metadata().is_err() {
+        if self.path.symlink_metadata().is_err() || self.is_left_over() {
             Ok(false)
         } else if self.path.canonicalize().is_ok_and(|found| found == self.programs.command) {
             Ok(true)
@@ -49,8 +49,17 @@ impl LauncherLink {
         }
     }
 
+    /// Whether it is the launcher of an installation that has been removed.
+    fn is_left_over(&self) -> bool {
+        links_to_command(&self.path)
+            && self.path.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    }
+
     /// It never replaces a file.
     pub fn make(&self) -> Result<()> {
+        if self.is_left_over() {
+            let _ = std::fs::remove_file(&self.path);
+        }
         // A relative link survives a move of the whole folder.
         let is_beside = Some(self.folder()) == self.command.parent();
         let target = if is_beside { Path::new(COMMAND_NAME) } else { &self.command };

@@ -12,6 +12,8 @@ fn a_mistake_gets_a_few_lines_with_no_secret() {
         ("setup --dryrun", "'--dry-run'"),
         ("env bsah", "'bash'"),
         ("enable --dir", "--dir"),
+        ("setup --dir --dry-run", "--dir"),
+        ("setup --dir=", "--dir"),
         ("https://me:secret@host.test/", "host.test"),
         ("status a 'https://host.test/?token=secret'", "host.test"),
         ("doctor --json=https://me:secret@host.test/", "--json"),
@@ -63,4 +65,14 @@ fn bash_completes_flags_folders_and_remotes() {
             expected
         );
     }
+}
+
+#[test]
+fn a_profile_can_load_the_completions_for_zsh() {
+    let sandbox = Sandbox::new();
+    install(&sandbox);
+    let script =
+        "autoload -U compinit; compinit -u -D; source <(git https completions zsh); echo $_comps[git-https]";
+    let outcome = in_shell(&sandbox, &format!("zsh -fc '{script}'"), None).succeeds();
+    assert_eq!((&*outcome.stdout, &*outcome.stderr), ("_git-https\n", ""));
 }

@@ -107,6 +107,18 @@ fn a_value_of_the_users_is_kept_before_and_after() {
 }
 
 #[test]
+fn a_value_in_the_file_that_git_reads_first_still_wins() {
+    let sandbox = installed();
+    sandbox.write(
+        "home/.config/git/config",
+        "[includeIf \"gitdir:work/\"]\npath = for-work\n[http]\ncache = off\n",
+    );
+    sandbox.write("home/.config/git/for-work", "[http]\nmaxRetries = 20\n");
+    run(&sandbox, "git init -q work; git https setup").says("--persist").never_says("--cache");
+    assert_eq!(["", "-C work"].map(|at| sandbox.git(&format!("{at} config http.maxRetries"))), ["5", "20"]);
+}
+
+#[test]
 fn the_launcher_goes_where_path_finds_it_first_or_the_user_is_told() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     install(&sandbox);
@@ -119,9 +131,15 @@ fn the_launcher_goes_where_path_finds_it_first_or_the_user_is_told() {
     late("$PATH", "git https disable", None);
     assert_eq!(snapshot(&sandbox, "home bin"), before);
 
-    late("$PATH", "git https setup --dir=home/a/b", None).says("has no effect yet").says("export PATH=");
+    late("$PATH", "git https setup --dir=~/a/b", None).says("has no effect yet").says("export PATH=");
     late("$PATH", "git https disable", None).says("home/a/b/git");
     assert_eq!(snapshot(&sandbox, "home bin"), before);
+
+    sandbox.write("pyvenv.cfg", "");
+    run(&sandbox, "git https setup -n").says("this environment is not active");
+    sandbox.shell("mkdir home/bin; ln -s /removed/git-https home/bin/git");
+    late("$PWD/bin:$HOME/bin:$PATH", "git https setup", None)
+        .says(&format!("Created {}", sandbox.path("home/bin/git")));
 }
 
 #[test]
@@ -148,14 +166,16 @@ fn it_changes_nothing_unless_it_can_change_all() {
 fn system_serves_another_user_and_only_root_undoes_it() {
     let (sandbox, _server, url) = served(Flavor::Plain);
     install(&sandbox);
-    sandbox.shell("mkdir etc; mkdir -m 777 other; echo '[safe] directory = *' >etc/config; git config --global http.maxRetries 1");
+    sandbox.shell("mkdir etc; mkdir -m 777 other; git config --global http.maxRetries 1");
     let (before, root) = (snapshot(&sandbox, "etc bin"), sandbox.as_root());
     let system = "unset GIT_CONFIG_NOSYSTEM; export GIT_CONFIG_SYSTEM=$PWD/etc/config;";
     let as_root = |command: &str| {
         run(&sandbox, &format!("{system} {root} env HOME=$PWD/root XDG_STATE_HOME=$PWD/state {command}"))
     };
     as_root(&format!("{root} mkdir root"));
-    as_root("git https setup --system --dir bin").says("etc/config").never_says("Other users");
+    as_root("sh -c 'umask 077; git https setup --system --dir bin'")
+        .says("etc/config")
+        .never_says("Other users");
 
     let other = format!("{system} {} env -u GIT_TRACE2 HOME=$PWD/other", sandbox.as_second_user());
     run(&sandbox, &format!("{other} git https status --check"));

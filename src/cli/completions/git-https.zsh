@@ -1,9 +1,10 @@
 #compdef git-https
 #description switch on and check the git-remote-https helper
 
-local choices folder_flags operand
-if ((CURRENT == 2)); then
-  local -a subcommands=(
+_git-https() {
+  local choices folder_flags operand
+  if ((CURRENT == 2)); then
+    local -a subcommands=(
     # Generated from src/cli/definition.rs
     "setup:Switch the helper on for your account, with retries and resume"
     "enable:Switch the helper on for your account, and change no setting"
@@ -18,11 +19,11 @@ if ((CURRENT == 2)); then
     "help:Print this list, or the help for one command"
     "version:Print the version"
     # End of the generated part
-  )
-  _describe command subcommands
-  return
-fi
-case $words[2] in
+    )
+    _describe command subcommands
+    return
+  fi
+  case $words[2] in
     # Generated from src/cli/definition.rs
     setup) choices='--dir --system --dry-run --persist --cache --push-parts' folder_flags='--dir' ;;
     enable) choices='--dir' folder_flags='--dir' ;;
@@ -37,17 +38,21 @@ case $words[2] in
     help) choices='' ;;
     version) choices='' ;;
     # End of the generated part
-esac
-if [[ " $folder_flags " == *" $words[CURRENT-1] "* ]]; then
-  _directories
-elif [[ $operand == command ]]; then
-  shift 2 words
-  ((CURRENT -= 2))
-  _normal
-elif [[ $operand == remote ]]; then
-  compadd -- ${=choices} ${(f)"$(git remote 2>/dev/null)"}
-elif [[ $choices == -* ]]; then
-  compadd -- ${=choices}
-else
-  compadd ${=choices}
-fi
+  esac
+  if [[ " $folder_flags " == *" $words[CURRENT-1] "* ]]; then
+    _directories
+  elif [[ $operand == command ]]; then
+    shift 2 words
+    ((CURRENT -= 2))
+    _normal
+  elif [[ $operand == remote ]]; then
+    compadd -- ${=choices} ${(f)"$(git remote 2>/dev/null)"}
+  elif [[ $choices == -* ]]; then
+    compadd -- ${=choices}
+  else
+    compadd ${=choices}
+  fi
+}
+
+# Zsh loads this file amid a completion; a profile reads it beforehand.
+if ((${+CURRENT})); then _git-https; else compdef _git-https git-https; fi

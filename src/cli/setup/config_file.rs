@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
+use super::placement::create_folders;
 use crate::base::error::{Context, Error, Result};
 use crate::base::folders;
 use crate::base::shutdown::TemporaryPath;
 use crate::git::command::{Child, git};
 use crate::os::files::{self, Access};
-use crate::os::{text, user_folders};
+use crate::os::{text, user_folders, users};
 
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 const MOST_LINKS: usize = 16;
@@ -21,6 +22,8 @@ const MOST_LINKS: usize = 16;
 /// It need not exist.
 pub struct ConfigFile {
     pub path: PathBuf,
+    /// Git fails for a user who cannot read the system's file.
+    is_for_all_users: bool,
 }
 
 /// Nobody else can change the file until this is committed or dropped.
@@ -33,15 +36,16 @@ pub struct LockedConfig<'a> {
 }
 
 impl ConfigFile {
-    /// The user's files, beginning with the one that `git config --global` writes.
+    /// The user's files, best first. That is the first that git reads, of those that exist and can be changed.
     pub fn global() -> Vec<Self> {
-        let in_home = user_folders::home().map(|home| home.join(".gitconfig"));
-        let in_xdg =
-            user_folders::xdg_folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("git/config"));
-        let mut usual = Vec::from_iter(in_home.into_iter().chain(in_xdg));
-        usual.sort_by_key(|path| !path.exists());
-        let named = std::env::var_os("GIT_CONFIG_GLOBAL").map(PathBuf::from);
-        named.into_iter().chain(usual).map(|path| Self { path }).collect()
+        let at = |path: PathBuf| Self { path, is_for_all_users: false };
+        let in_home = user_folders::home().map(|home| at(home.join(".gitconfig")));
+        let in_xdg = user_folders::xdg_folder("XDG_CONFIG_HOME", ".config")
+            .map(|folder| at(folder.join("git/config")));
+        let is_xdg_best = in_xdg.as_ref().is_some_and(|file| file.path.exists() && file.check().is_ok());
+        let usual = if is_xdg_best { [in_xdg, in_home] } else { [in_home, in_xdg] };
+        let named = std::env::var_os("GIT_CONFIG_GLOBAL").map(|path| at(path.into()));
+        named.into_iter().chain(usual.into_iter().flatten()).collect()
     }
 
     /// The one that `git config --system` writes. This runs git.
@@ -50,7 +54,7 @@ impl ConfigFile {
             let mut command = git(arguments);
             command.env_remove("GIT_CONFIG_NOSYSTEM").env_remove("GIT_CONFIG").stderr(Stdio::null());
             let output = Child::start(command.env("GIT_EDITOR", "printf '%s\\n'")).ok()?.output().ok()?;
-            Some(Self { path: text::from_git(output.strip_suffix(b"\n")?).into() })
+            Some(Self { path: text::from_git(output.strip_suffix(b"\n")?).into(), is_for_all_users: true })
         };
         // Before 2.42, git tells only its editor.
         ask(&["var", "GIT_CONFIG_SYSTEM"]).or_else(|| ask(&["config", "--system", "--edit"])).ok_or_else(
@@ -74,6 +78,8 @@ impl ConfigFile {
         let target = self.target();
         let why = if !folders::may_be_made(&target) {
             "it lies in another user's home"
+        } else if users::is_root() && !self.is_for_all_users && target.exists() && !files::is_ours(&target) {
+            "it is another user's"
         } else if self.path.as_os_str().is_empty() || target.metadata().is_ok_and(|state| !state.is_file()) {
             "it is not a file"
         } else if !target.parent().is_some_and(files::can_write_in) {
@@ -92,9 +98,10 @@ impl ConfigFile {
         // The file may hold tokens, so its copy is closed until it gets the same permissions.
         let access = if target.exists() { Access::Private } else { Access::Usual };
         loop {
-            let made = fs::create_dir_all(target.parent().unwrap_or(&target)).and_then(|()| {
-                TemporaryPath::create_at(name.clone(), |path| files::create_new(path, access))
-            });
+            let made =
+                create_folders(target.parent().unwrap_or(&target), self.is_for_all_users).and_then(|()| {
+                    TemporaryPath::create_at(name.clone(), |path| files::create_new(path, access))
+                });
             match made {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists && started.elapsed() < LOCK_WAIT => {
                     std::thread::sleep(Duration::from_millis(20))
@@ -125,7 +132,14 @@ impl LockedConfig<'_> {
     pub fn commit(self, text: Option<&[u8]>) -> Result<()> {
         let Self { file, target, draft, lock } = self;
         let done = match text {
-            Some(text) => fill(draft, text, &target).and_then(|()| lock.rename_to(&target)),
+            Some(text) => {
+                let opened = if file.is_for_all_users && !target.exists() {
+                    files::make_public(lock.path())
+                } else {
+                    Ok(())
+                };
+                opened.and_then(|()| fill(draft, text, &target)).and_then(|()| lock.rename_to(&target))
+            }
             None => fs::remove_file(&target),
         };
         done.context(format_args!("cannot change '{}'", file.path.display()))

@@ -51,11 +51,16 @@ pub fn add(text: Option<&[u8]>, assignments: &[Assignment]) -> Vec<u8> {
 /// There is no text if the file was ours alone.
 pub fn remove(text: &[u8], assignments: &[Assignment]) -> (Option<Vec<u8>>, Vec<Assignment>) {
     let (mark, mut lines) = split(text);
-    let is_line_of =
-        |line: &[u8], assignment: &Assignment| line.trim_ascii() == line_of(*assignment).as_bytes();
-    let found = assignments.iter().filter(|assignment| lines.iter().any(|line| is_line_of(line, assignment)));
-    let found = Vec::from_iter(found.copied());
-    lines.retain(|line| !found.iter().any(|assignment| is_line_of(line, assignment)));
+    let (mut found, mut is_under_http) = (Vec::new(), false);
+    lines.retain(|line| {
+        if is_header(line) {
+            is_under_http = line.trim_ascii().to_ascii_lowercase().starts_with(b"[http]");
+        }
+        let ours =
+            assignments.iter().find(|ours| is_under_http && line.trim_ascii() == line_of(**ours).as_bytes());
+        found.extend(ours);
+        ours.is_none()
+    });
 
     let mut left = mark.to_vec();
     for (at, line) in lines.iter().enumerate() {
@@ -89,7 +94,7 @@ mod tests {
         ] {
             let twice = add(Some(&add(text, &BOTH[..1])), &BOTH[1..]);
             assert_eq!(twice.find_iter("[http] #").count(), 1);
-            assert_eq!(remove(&twice, &BOTH), (text.map(<[u8]>::to_vec), BOTH.to_vec()));
+            assert_eq!(remove(&twice, &BOTH), (text.map(<[u8]>::to_vec), vec![BOTH[1], BOTH[0]]));
         }
     }
 
@@ -97,6 +102,10 @@ mod tests {
     fn what_the_user_has_changed_or_added_stays() {
         let ours = add(None, &BOTH);
         for (edited, left) in [
+            (
+                add(None, &BOTH[..1]).replace(HEADER_OF_NEW_FILE, "[x]"),
+                "[x]\n\tmaxRetries = 5 # git https setup\n",
+            ),
             (ours.replace("= 5", "= 9"), "[http]\n\tmaxRetries = 9 # git https setup\n"),
             (ours.replace("5 # git https setup", "5"), "[http]\n\tmaxRetries = 5\n"),
             ([&ours[..], b"[user]\n"].concat(), "[user]\n"),

@@ -4,7 +4,7 @@ mod config_file;
 mod marked_lines;
 mod placement;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use bstr::ByteSlice;
@@ -20,9 +20,8 @@ use crate::base::console;
 use crate::base::error::{Error, Result};
 use crate::os::{links, users};
 use crate::settings::config::{Config, ConfigEntry, ConfigScope};
-use crate::settings::push_parts::PartSize;
 use crate::settings::{HandOver, Settings, likely_mistakes};
-use config_file::ConfigFile;
+use config_file::{ConfigFile, LockedConfig};
 use marked_lines::Assignment;
 
 // Earlier releases take these values too. `undo` must know each that any release has written.
@@ -37,79 +36,45 @@ struct Offer {
     flag: &'static str,
     assignment: Assignment,
     is_chosen: bool,
-    is_on: bool,
+}
+
+/// One run of `setup`, and what it found before it changed anything.
+struct Setup<'a> {
+    flags: &'a SetupFlags,
+    config: Config,
+    settings: Settings,
+    file: ConfigFile,
+    /// `None` on a system that has none.
+    launcher: Option<LauncherLink>,
 }
 
 /// Nothing changes unless all of it can.
 pub fn apply(flags: &SetupFlags) -> Result<ExitCode> {
-    let folder = flags.dir.as_ref().map(PathBuf::from);
-    let file = config_file(flags.system)?;
     let config = Config::load_for_account()?;
-    let settings = Settings::resolve(&config, b"", b"")?;
-    let offers = offers(flags, &settings);
-    let chosen = offers.iter().filter(|offer| offer.is_chosen).map(|offer| offer.assignment);
-    let chosen = Vec::from_iter([RETRIES].into_iter().chain(chosen));
-    let narrowest = if flags.system { ConfigScope::System } else { ConfigScope::Global };
-    let mut missing = chosen.clone();
-    missing.retain(|(name, _)| entry_for(&config, name, narrowest).is_none());
-
-    let cure = |error: Error| match flags.system {
-        true => error.hint("--system needs root, or an administrator"),
-        false => error
-            .hint("run 'git https enable', and add 'maxRetries = 5' under [http] to your config yourself"),
-    };
-    if !missing.is_empty() {
-        file.check().map_err(cure)?;
-    }
     let launcher = match links::ARE_SYMBOLIC {
-        true => Some(placement::choose(folder, flags.system)?),
-        false => account::check(folder.as_deref()).map(|()| None)?,
+        true => Some(placement::choose(flags.dir.clone(), flags.system)?),
+        false => account::check(flags.dir.as_deref()).map(|()| None)?,
     };
-    let lock = || (!missing.is_empty() && !flags.dry_run).then(|| file.lock()).transpose();
-    // It is not held meanwhile, since an interrupt would leave it in git's way.
-    drop(lock()?);
-    let mut report = vec![switch_on(launcher.as_ref(), flags.dry_run)?];
-    let lock = lock()?;
-    let text = file.read()?;
-    // Another run may have come first, and git here may have been told not to read the system's file.
-    let written = text.as_deref().map(|text| marked_lines::remove(text, &ALL).1).unwrap_or_default();
-    missing.retain(|assignment| !written.contains(assignment));
-    if let Some(lock) = lock.filter(|_| !missing.is_empty()) {
-        lock.commit(Some(&marked_lines::add(text.as_deref(), &missing)))?;
-    }
+    let settings = Settings::resolve(&config, b"", b"")?;
+    let setup = Setup { flags, config, settings, file: config_file(flags.system)?, launcher };
 
-    let verb = if flags.dry_run { "Would set" } else { "Set" };
-    for assignment @ (name, value) in chosen.iter().copied() {
-        let purpose = if assignment == RETRIES { ", for retries and resume" } else { "" };
-        report.push(match entry_for(&config, name, narrowest) {
-            Some(entry) => {
-                let value = entry.value.as_deref().unwrap_or(b"true").as_bstr();
-                format!("Kept http.{name} = {value} in {}.", entry.source)
-            }
-            None if !missing.contains(&assignment) => {
-                format!("Kept http.{name} = {value} in {}.", file.path.display())
-            }
-            None => format!("{verb} http.{name} = {value} in {}{purpose}.", file.path.display()),
-        });
+    let missing = Vec::from_iter(setup.chosen().filter(|(name, _)| setup.entry_for(name).is_none()));
+    // It is not held meanwhile, since an interrupt would leave it in git's way.
+    drop(setup.lock_for(&missing)?);
+    let mut report = vec![setup.switch_on()?];
+    let added = setup.write(missing)?;
+    report.extend(setup.chosen().map(|assignment| setup.describe(assignment, added.contains(&assignment))));
+    for (heading, items) in [
+        ("Still off, unless you run this again with a flag", setup.unused_offers()),
+        ("Check these settings", setup.obstacles_in_settings()),
+        ("These still bypass the helper", setup.bypasses()),
+    ] {
+        if !items.is_empty() {
+            report.extend([String::new(), format!("{heading}:\n{}", items.join("\n"))]);
+        }
     }
-    let list = |heading: &str, items: Vec<String>| {
-        (!items.is_empty()).then(|| [String::new(), format!("{heading}:\n{}", items.join("\n"))])
-    };
-    let unused = offers.iter().filter(|offer| !offer.is_chosen && !offer.is_on);
-    let unused =
-        unused.map(|offer| format!("--{:<12}{}", offer.flag, Invocation::help_for_setup(offer.flag)));
-    report.extend(
-        list("Still off, unless you run this again with a flag", unused.collect()).into_iter().flatten(),
-    );
-    let mut obstacles = obstacles_in_settings(&settings, missing.contains(&RETRIES), flags.system);
-    obstacles.extend(likely_mistakes(&config));
-    report.extend(list("Check these settings", obstacles).into_iter().flatten());
-    report.extend(
-        list("These still bypass the helper", bypasses(launcher.as_ref(), flags.system))
-            .into_iter()
-            .flatten(),
-    );
-    report.extend([String::new(), last_step(launcher.as_ref(), flags.dry_run)]);
+    report.extend([String::new(), setup.last_step()]);
+    report.extend(flags.dry_run.then(|| "Nothing has been changed.".into()));
     Ok(console::answer(Vec::from_iter(report.iter().map(|line| console::printable(line))).join("\n")))
 }
 
@@ -123,108 +88,169 @@ fn config_file(is_for_all_users: bool) -> Result<ConfigFile> {
         .ok_or_else(|| Error::new("you have no home folder").hint("set HOME"))
 }
 
-fn offers(flags: &SetupFlags, settings: &Settings) -> [Offer; 3] {
-    [
-        ("persist", PERSIST, flags.persist, settings.persist.is_some()),
-        ("cache", CACHE, flags.cache, settings.cache.is_on),
-        ("push-parts", PUSH_PARTS, flags.push_parts, settings.push_parts.size != PartSize::Off),
-    ]
-    .map(|(flag, assignment, is_chosen, is_on)| Offer { flag, assignment, is_chosen, is_on })
-}
+impl Setup<'_> {
+    fn offers(&self) -> [Offer; 3] {
+        let SetupFlags { persist, cache, push_parts, .. } = *self.flags;
+        [("persist", PERSIST, persist), ("cache", CACHE, cache), ("push-parts", PUSH_PARTS, push_parts)]
+            .map(|(flag, assignment, is_chosen)| Offer { flag, assignment, is_chosen })
+    }
 
-/// The value of `http.<name>` for all URLs, from a file of the scope `narrowest` or a wider one.
-fn entry_for<'a>(config: &'a Config, name: &str, narrowest: ConfigScope) -> Option<&'a ConfigEntry> {
-    let key = format!("http.{name}").to_ascii_lowercase();
-    config.entries.iter().rfind(|entry| entry.scope <= narrowest && entry.key == key.as_bytes())
-}
+    fn chosen(&self) -> impl Iterator<Item = Assignment> {
+        let offered = self.offers().into_iter().filter(|offer| offer.is_chosen);
+        [RETRIES].into_iter().chain(offered.map(|offer| offer.assignment))
+    }
 
-/// Returns what to say.
-fn switch_on(launcher: Option<&LauncherLink>, is_dry_run: bool) -> Result<String> {
-    let Some(launcher) = launcher else {
-        return match account::exec_path().is_some_and(|folder| is_switched_on(&folder)) {
-            _ if !is_dry_run => account::enable(None),
-            true => Ok("Kept your account's GIT_EXEC_PATH.".into()),
-            false => Ok("Would set GIT_EXEC_PATH for your account.".into()),
+    /// The value of `http.<name>` for all URLs. For the system's config, root's own does not count.
+    fn entry_for(&self, name: &str) -> Option<&ConfigEntry> {
+        let narrowest = if self.flags.system { ConfigScope::System } else { ConfigScope::Global };
+        let key = format!("http.{name}").to_ascii_lowercase();
+        self.config.entries.iter().rfind(|entry| entry.scope <= narrowest && entry.key == key.as_bytes())
+    }
+
+    /// `None` if nothing is to be written.
+    fn lock_for(&self, missing: &[Assignment]) -> Result<Option<LockedConfig<'_>>> {
+        if missing.is_empty() {
+            return Ok(None);
+        }
+        let lines =
+            Vec::from_iter(missing.iter().map(|(name, value)| format!("'{name} = {value}'"))).join(", ");
+        self.file.check().map_err(|error| match self.flags.system {
+            true => error.hint("--system needs root, or an administrator"),
+            false => error.hint(format!(
+                "run 'git https enable', and add {lines} under [http] to your config yourself"
+            )),
+        })?;
+        (!self.flags.dry_run).then(|| self.file.lock()).transpose()
+    }
+
+    /// Returns those that it has added, or would have.
+    fn write(&self, mut missing: Vec<Assignment>) -> Result<Vec<Assignment>> {
+        let (lock, text) = (self.lock_for(&missing)?, self.file.read()?);
+        // Another run may have come first, and git here may have been told not to read the system's file.
+        let written = text.as_deref().map(|text| marked_lines::remove(text, &ALL).1).unwrap_or_default();
+        missing.retain(|assignment| !written.contains(assignment));
+        if let Some(lock) = lock.filter(|_| !missing.is_empty()) {
+            lock.commit(Some(&marked_lines::add(text.as_deref(), &missing)))?;
+        }
+        Ok(missing)
+    }
+
+    /// Returns what to say.
+    fn switch_on(&self) -> Result<String> {
+        let Some(launcher) = &self.launcher else {
+            return match account::exec_path().is_some_and(|folder| is_switched_on(&folder)) {
+                _ if !self.flags.dry_run => account::enable(None),
+                true => Ok("Kept your account's GIT_EXEC_PATH.".into()),
+                false => Ok("Would set GIT_EXEC_PATH for your account.".into()),
+            };
         };
-    };
-    let verb = match launcher.exists()? {
-        true => "Kept",
-        false if is_dry_run => "Would create",
-        false => "Created",
-    };
-    if !is_dry_run {
-        placement::make(launcher, &exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::Git)?)?;
+        let verb = match launcher.exists()? {
+            true => "Kept",
+            false if self.flags.dry_run => "Would create",
+            false => "Created",
+        };
+        if !self.flags.dry_run {
+            let stand_in = exec_folder::ensure(&exec_path_of(&real_git()?)?, Term::Git)?;
+            placement::make(launcher, &stand_in, self.flags.system)?;
+        }
+        Ok(format!("{verb} {}, which starts git with this helper.", launcher.path.display()))
     }
-    Ok(format!("{verb} {}, which starts git with this helper.", launcher.path.display()))
-}
 
-/// `settings` are from before this run, which may have written the first value for retries.
-fn obstacles_in_settings(settings: &Settings, has_set_retries: bool, is_for_all_users: bool) -> Vec<String> {
-    let given = |names: &[&str]| {
-        let given = settings.in_force.iter().rfind(|given| names.contains(&given.name.as_str()))?;
-        Some(format!("{} = {} ({})", given.name, given.value, given.source))
-    };
-    let retries = given(&["http.maxRetries", "GIT_HTTP_MAX_RETRIES"]).filter(|_| !settings.retry.is_on());
-    let resume = given(&["http.resume"]).filter(|_| !settings.retry.resume);
-    let stock = given(&["http.stockHelper", "GIT_HTTP_STOCK_HELPER"])
-        .filter(|_| settings.hand_over == HandOver::Always);
-    let is_unread = is_for_all_users && has_set_retries && std::env::var_os("GIT_CONFIG_NOSYSTEM").is_some();
-    [
-        retries.map(|setting| format!("{setting} keeps retries and resume off.")),
-        resume.map(|setting| format!("{setting} keeps resume off.")),
-        stock.map(|setting| format!("{setting} hands every command to git's own helper.")),
-        is_unread.then(|| "GIT_CONFIG_NOSYSTEM is set, so git here may not read the system's config.".into()),
-    ]
-    .into_iter()
-    .flatten()
-    .collect()
-}
-
-fn bypasses(launcher: Option<&LauncherLink>, is_for_all_users: bool) -> Vec<String> {
-    let mut bypasses = Vec::new();
-    if Schedule::read().may_bypass_helper() {
-        bypasses.push("A maintenance schedule from before now. Run 'git maintenance start' again.".into());
-    }
-    match launcher {
-        Some(launcher) => {
-            let is_open = |path: &Path| path.parent().is_some_and(users::is_open_to_all);
-            let program = launcher.command.canonicalize().unwrap_or_default();
-            if is_for_all_users
-                && !(is_open(&program) && is_open(&launcher.command) && is_open(&launcher.path))
-            {
-                bypasses.push(format!(
-                    "Other users, who cannot reach {}. Install it for all.",
-                    program.display()
-                ));
+    fn describe(&self, assignment @ (name, value): Assignment, is_added: bool) -> String {
+        let verb = if self.flags.dry_run { "Would set" } else { "Set" };
+        let purpose = if assignment == RETRIES { ", for retries and resume" } else { "" };
+        match self.entry_for(name) {
+            Some(ConfigEntry { value, source, .. }) => {
+                format!("Kept http.{name} = {} in {source}.", value.as_deref().unwrap_or(b"true").as_bstr())
             }
-            let folder = launcher.folder().display();
-            bypasses.push(format!(
-                "Programs that start git by its full path, or without {folder} first on PATH."
-            ));
+            None if is_added => {
+                format!("{verb} http.{name} = {value} in {}{purpose}.", self.file.path.display())
+            }
+            None => format!("Kept http.{name} = {value} in {}.", self.file.path.display()),
         }
-        None if is_for_all_users => {
-            bypasses.push("Other accounts, until each runs 'git https enable'.".into())
-        }
-        None => {}
     }
-    bypasses.push("Git LFS, and tools that have a git library of their own, such as Cargo.".into());
-    bypasses
-}
 
-fn last_step(launcher: Option<&LauncherLink>, is_dry_run: bool) -> String {
-    match launcher {
-        Some(launcher) if !placement::has_effect(launcher) => {
-            let first = shell_git().map_or("no git".into(), |git| git.display().to_string());
-            format!(
-                "PATH finds {first} first, so the launcher has no effect yet: {}",
-                launcher.cure_for_path()
-            )
+    fn unused_offers(&self) -> Vec<String> {
+        let is_unused = |offer: &Offer| !offer.is_chosen && self.entry_for(offer.assignment.0).is_none();
+        let line = |offer: Offer| format!("--{:<12}{}", offer.flag, Invocation::help_for_setup(offer.flag));
+        self.offers().into_iter().filter(is_unused).map(line).collect()
+    }
+
+    fn obstacles_in_settings(&self) -> Vec<String> {
+        let Settings { retry, cache, hand_over, in_force, .. } = &self.settings;
+        let obstacles = [
+            (
+                !retry.is_on(),
+                &["http.maxRetries", "GIT_HTTP_MAX_RETRIES"][..],
+                "keeps retries and resume off",
+            ),
+            (!retry.resume, &["http.resume"], "keeps resume off"),
+            (self.flags.cache && cache.folder.is_none(), &["http.cacheDir"], "keeps the cache off"),
+            (
+                *hand_over == HandOver::Always,
+                &["http.stockHelper", "GIT_HTTP_STOCK_HELPER"],
+                "hands every command to git's own helper",
+            ),
+        ];
+        let mut lines = Vec::from_iter(obstacles.into_iter().filter_map(|(applies, names, effect)| {
+            let given = in_force.iter().rfind(|given| applies && names.contains(&given.name.as_str()))?;
+            Some(format!("{} = {} ({}) {effect}.", given.name, given.value, given.source))
+        }));
+        if self.flags.system && std::env::var_os("GIT_CONFIG_NOSYSTEM").is_some() {
+            lines.push("GIT_CONFIG_NOSYSTEM is set, so git here may not read the system's config.".into());
         }
-        _ if is_dry_run => "Nothing has been changed.".into(),
-        Some(_) => {
-            "Now open a new shell, or run 'hash -r' in this one. To undo it all: git https disable".into()
+        lines.extend(likely_mistakes(&self.config));
+        lines
+    }
+
+    fn bypasses(&self) -> Vec<String> {
+        let mut bypasses = Vec::new();
+        if Schedule::read().may_bypass_helper() {
+            bypasses
+                .push("A maintenance schedule from before now. Run 'git maintenance start' again.".into());
         }
-        None => "Now open a new terminal. To undo it all: git https disable".into(),
+        match &self.launcher {
+            Some(launcher) => {
+                let program = launcher.command.canonicalize().unwrap_or_default();
+                let is_closed = |path: &&PathBuf| !path.parent().is_some_and(users::is_open_to_all);
+                let closed = [&launcher.path, &launcher.command, &program].into_iter().find(is_closed);
+                if let Some(path) = closed.filter(|_| self.flags.system) {
+                    bypasses.push(format!("Other users, who cannot reach {}.", path.display()));
+                }
+                let folder = launcher.folder().display();
+                if placement::is_in_environment(launcher.folder()) {
+                    bypasses
+                        .push("Shells in which this environment is not active. For those, use --dir.".into());
+                }
+                bypasses
+                    .push(format!("Programs that start git by its full path, or without {folder} on PATH."));
+            }
+            None if self.flags.system => {
+                bypasses.push("Other accounts, until each runs 'git https enable'.".into())
+            }
+            None => {}
+        }
+        bypasses.push("Git LFS, and tools that have a git library of their own, such as Cargo.".into());
+        bypasses
+    }
+
+    fn last_step(&self) -> String {
+        let step = match &self.launcher {
+            Some(launcher) if !placement::has_effect(launcher) => {
+                let first = shell_git().map_or("no git".into(), |git| git.display().to_string());
+                return format!(
+                    "PATH finds {first} first, so the launcher has no effect yet: {}",
+                    launcher.cure_for_path()
+                );
+            }
+            Some(launcher) if placement::is_in_environment(launcher.folder()) => "run 'hash -r'",
+            Some(_) => "open a new shell, or run 'hash -r' in this one",
+            None => "open a new terminal",
+        };
+        format!(
+            "{} {step}. To undo it all: git https disable",
+            if self.flags.dry_run { "You would then" } else { "Now" }
+        )
     }
 }
 

@@ -1,6 +1,7 @@
 //! Where `setup` puts the launcher, and its note of that, by which `disable` finds one that is not on `PATH`.
 
 use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::error::{Context, Error, Result};
@@ -26,6 +27,18 @@ pub fn has_effect(launcher: &LauncherLink) -> bool {
     folders_before_git().iter().any(|folder| resolved(folder) == resolved(launcher.folder()))
 }
 
+/// Whether `folder` is that of a Python or conda environment, and so is on `PATH` only while that is active.
+pub fn is_in_environment(folder: &Path) -> bool {
+    ["pyvenv.cfg", "conda-meta"].iter().any(|mark| folder.with_file_name(mark).exists())
+}
+
+/// Makes `folder` and those above it. If they are `for_all_users`, the umask has no say in those that are new.
+pub fn create_folders(folder: &Path, for_all_users: bool) -> io::Result<()> {
+    let missing = Vec::from_iter(folder.ancestors().take_while(|path| for_all_users && !path.exists()));
+    fs::create_dir_all(folder)?;
+    missing.into_iter().try_for_each(files::make_public)
+}
+
 /// In `named`, or else in the best folder that can take it. An account's launcher goes beside our command or into a
 /// usual folder of its home, and never into one that some other tool owns.
 pub fn choose(named: Option<PathBuf>, is_for_all_users: bool) -> Result<LauncherLink> {
@@ -39,7 +52,9 @@ pub fn choose(named: Option<PathBuf>, is_for_all_users: bool) -> Result<Launcher
                 .flat_map(|home| [".local/bin", "bin"].map(|name| home.join(name)));
             let with_launcher =
                 folders_before_git().into_iter().filter(|folder| is_launcher(&folder.join("git")));
-            with_launcher.chain([beside]).chain(in_home).collect()
+            let (first, last) =
+                if is_in_environment(&beside) { (None, Some(beside)) } else { (Some(beside), None) };
+            with_launcher.chain(first).chain(in_home).chain(last).collect()
         }
     };
     let mut candidates: Vec<LauncherLink> =
@@ -62,13 +77,14 @@ fn check(launcher: &LauncherLink) -> Result<()> {
 }
 
 /// Makes the launcher, and notes it beside the exec path `stand_in`.
-pub fn make(launcher: &LauncherLink, stand_in: &Path) -> Result<()> {
-    let missing =
-        Vec::from_iter(launcher.path.ancestors().take_while(|path| path.symlink_metadata().is_err()));
+pub fn make(launcher: &LauncherLink, stand_in: &Path, is_for_all_users: bool) -> Result<()> {
+    let missing = Vec::from_iter(launcher.path.ancestors().take_while(|path| !path.exists()));
     let lines = missing.iter().rev().flat_map(|path| [path.as_os_str().as_encoded_bytes(), b"\0"].concat());
     let note = stand_in.with_file_name(NOTE);
     files::append_at_once(&note, &Vec::from_iter(lines))
         .context(format_args!("cannot write '{}'", note.display()))?;
+    let folder = launcher.folder();
+    create_folders(folder, is_for_all_users).context(format_args!("cannot create '{}'", folder.display()))?;
     launcher.make()
 }
 
