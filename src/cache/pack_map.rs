@@ -119,7 +119,7 @@ impl PackMap {
     }
 
     /// Writes a pack of the kept objects and its index into `folder`, and returns its name. [`Self::drop_orphans`]
-    /// must have come first. It may be used only if the old pack is sound, since a new checksum would hide any damage.
+    /// must have come first. The old pack must be known to be sound, since a new checksum would hide any damage.
     pub fn write_kept(&self, folder: &Path) -> io::Result<ObjectId> {
         let draft = folder.join("draft");
         let output = File::options().read(true).write(true).create(true).truncate(true).open(&draft)?;

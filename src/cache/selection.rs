@@ -102,7 +102,7 @@ impl Workspace {
         let is_crowded = base.as_ref().is_some_and(|base| base.packs.len() >= MOST_PACKS);
         if let Some(mut base) = base.filter(|base| base.tips == tips || !(as_one || is_crowded)) {
             if base.tips != tips {
-                let added = self.pack(true, |workspace, add| {
+                let added = self.pack(false, |workspace, add| {
                     let old = workspace.packs_of(&base);
                     let is_new = |id: ObjectId| !old.iter().any(|pack| pack.contains(id));
                     workspace.for_each_line(&["--objects"], (&tips, &base.tips), |line| {
@@ -119,13 +119,13 @@ impl Workspace {
             true => Vec::from_iter(self.pack(is_crowded, |workspace, add| {
                 workspace.for_each_line(&["--objects"], (&tips, &[]), add)
             })?),
-            false => self.repack_around_largest(&tips)?,
+            false => self.repack_around_largest(&tips, is_crowded)?,
         };
         Ok(Contents { packs, tips, edge })
     }
 
     /// What `tips` lead to, as the largest pack less all else, and one more with the rest.
-    fn repack_around_largest(&mut self, tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
+    fn repack_around_largest(&mut self, tips: &[ObjectId], seeks_deltas: bool) -> Result<Vec<ObjectId>> {
         const FAILED: &str = "cannot copy a pack";
         let Some(largest) = self.largest_pack() else {
             fail!("there is no pack");
@@ -137,6 +137,8 @@ impl Workspace {
             rest.extend(map.drop_orphans().context(FAILED)?.iter().map(|id| id.to_string().into()));
         }
         let trim = || -> io::Result<Option<ObjectId>> {
+            // A trimmed pack has a new checksum, which would hide any damage.
+            largest.check()?;
             match map.kept().next() {
                 Some(_) if is_trimmed => map.write_kept(&self.pack_folder()).map(Some),
                 any => Ok(any.map(|_| largest.name)),
@@ -147,12 +149,10 @@ impl Workspace {
                 rest.iter().for_each(|line| add(line));
                 Ok(())
             };
-            largest.check().context(FAILED)?;
-            if rest.is_empty() { Ok(None) } else { self.write_pack(true, list) }
+            if rest.is_empty() { Ok(None) } else { self.write_pack(seeks_deltas, list) }
         };
         let (kept, added) = side_by_side(trim, pack_rest);
-        // A trimmed pack has a new checksum, so it must not be added if the old one was damaged.
-        let (added, kept) = (added?, kept.context(FAILED)?);
+        let (kept, added) = (kept.context(FAILED)?, added?);
         kept.into_iter().chain(added).map(|name| self.add(name)).collect()
     }
 

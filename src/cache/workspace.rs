@@ -230,7 +230,8 @@ impl Workspace {
     }
 
     /// Packs the objects on the lines that `list` gives. `None` if it gives none. Git checks all that it copies.
-    /// Unless it `seeks_deltas`, it keeps only the deltas that there are.
+    /// Unless it `seeks_deltas`, it keeps only the deltas that there are, and is quick to compress an object that
+    /// has lost its base.
     pub(super) fn pack(
         &mut self,
         seeks_deltas: bool,
@@ -246,7 +247,9 @@ impl Workspace {
         list: impl FnOnce(&Self, &mut dyn FnMut(&[u8])) -> Result<()>,
     ) -> Result<Option<ObjectId>> {
         let mut command = self.git(["pack-objects", "-q", "--delta-base-offset", "--non-empty"]);
-        command.args((!seeks_deltas).then_some("--window=0")).arg(self.pack_folder().join("pack"));
+        command
+            .args(if seeks_deltas { &[][..] } else { &["--window=0", "--compression=1"] })
+            .arg(self.pack_folder().join("pack"));
         let mut child = Child::start(&mut command)?;
         let (input, output) = child.pipes()?;
         let (mut input, mut written) = (BufWriter::with_capacity(64 << 10, input), Ok(()));
