@@ -19,6 +19,7 @@ const MISUSE: u8 = 129;
 #[derive(Parser, Debug, PartialEq)]
 #[command(name = "git-https", bin_name = "git https", version = VERSION)]
 #[command(args_override_self = true, disable_help_subcommand = true, arg_required_else_help = true)]
+#[command(help_template = "{usage-heading} {usage}\n\n{about}\n\n{all-args}{after-help}")]
 #[command(after_help = "To begin: git https setup\nFor the settings, see: git help remote-https")]
 pub enum Invocation {
     /// Switch the helper on for your account, with retries and resume
