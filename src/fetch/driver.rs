@@ -18,7 +18,6 @@ use crate::base::{console, deadline, shutdown, tally};
 use crate::fault::{Attempts, Fault, HttpResult};
 use crate::git::command::git_is_gone;
 use crate::git::local_objects::LocalObjects;
-use crate::git::pktline::PacketReader;
 use crate::resume::{FollowUp, PartialPack, Resumption, hint_at_large_object, resume_hint};
 use crate::smart::fetch_request::FetchRequest;
 use crate::smart::preamble::{Preamble, lists_all_tags};
@@ -80,7 +79,9 @@ impl Fetcher<'_> {
             };
             let stop = Box::pin(driver.run(&mut machine)).await.map_err(rpc_failure)?;
             driver.end_resumption();
-            let Driver { job: Job { partial, set_aside, packs_before, fetch, .. }, answer, .. } = driver;
+            let Driver {
+                job: Job { partial, set_aside, packs_before, fetch, lists_refs, .. }, answer, ..
+            } = driver;
             let Stop::Answered(text) = stop else {
                 // It may be an earlier run's, which the next job is to find unclaimed.
                 drop((partial, set_aside));
@@ -101,10 +102,7 @@ impl Fetcher<'_> {
                     has_edge: !shallows.is_empty() || !self.server().shallows()?.is_empty(),
                 });
             }
-            if let Some(text) = text
-                && PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())
-                    == Some(b"command=ls-refs")
-            {
+            if let Some(text) = text.filter(|_| lists_refs) {
                 (self.listed, self.has_listed_tags) = (text, lists_all_tags(body.reader())?);
             }
             return git.flush().map_err(git_is_gone);
@@ -229,9 +227,9 @@ impl<W: Write> Driver<'_, W> {
         let Self { fetcher, job, attempts, .. } = self;
         let settings = &fetcher.remote.client.settings;
         let (retry, shows_progress) = (settings.retry, fetcher.remote.shows_progress);
+        let is_for_cache = fetcher.asks_for_cache || (settings.cache.is_on && job.lists_refs);
         let hold = match &job.fetch {
-            // The cache needs the list of refs.
-            _ if !fetcher.may_resume() && !retry.is_on() && !settings.cache.is_on => Hold::Nothing,
+            _ if !fetcher.may_resume() && !retry.is_on() && !is_for_cache => Hold::Nothing,
             _ if !fetcher.may_resume() => Hold::UntilPack,
             fetch => {
                 // Git can be promised a number of objects only if we could then find just those after a cut.

@@ -19,6 +19,8 @@ use crate::smart::fetch_request::FetchRequest;
 pub struct Job {
     pub request: Request,
     pub framing: Framing,
+    /// Whether the request is an `ls-refs`.
+    pub lists_refs: bool,
     /// `None` unless a cut reply can be resumed.
     pub fetch: Option<Rc<FetchRequest>>,
     /// Where a pack goes as it arrives.
@@ -51,9 +53,12 @@ impl Job {
         let is_kept = fetcher.remote.client.settings.retry.resumes();
         let folder = fetch.as_ref().filter(|_| is_kept).and_then(|fetch| fetcher.partial_folder_for(fetch));
         let earlier = folder.as_ref().and_then(PartialPack::left_in);
+        let lists_refs = PacketReader::new(body.reader()).next()?.and_then(|(packet, _)| packet.line())
+            == Some(b"command=ls-refs");
         Ok(Self {
             request: fetcher.remote.post_query(service, server.version, body)?,
             framing,
+            lists_refs,
             packs_before: folder.as_ref().map(|_| PackFolder::now()).unwrap_or_default(),
             partial: PartialPack::new(folder),
             conditions: Conditions {

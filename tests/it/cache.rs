@@ -243,6 +243,15 @@ fn any_other_fetch_passes_untouched() {
 }
 
 #[test]
+fn git_itself_judges_a_malformed_reply_that_passes_by() {
+    let site = Site::warm();
+    site.add_commit();
+    let reply = packet("acknowledgments\n") + &packet("NAK\n") + "0001";
+    site.server.fault(Kind::Fetch, 1, Act::rewrite(move |_, _| reply.clone().into()));
+    site.sandbox.ours("-C copy fetch").fails().says("expected no other sections");
+}
+
+#[test]
 fn packs_have_the_mode_that_git_would_give_them() {
     let site = Site::warm();
     for (first, then, shared) in [
