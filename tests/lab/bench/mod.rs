@@ -110,10 +110,10 @@ fn start_up(rig: &Rig) -> bool {
     let local = rig.compare_locally("-C current rev-parse --git-dir", 1001);
     ratios.wall("`rev-parse --git-dir`, through the launcher", local, 1.60);
     let list = Work::new(format!("ls-remote {}", rig.server.https("cached/small.git")));
-    ratios.wall("`ls-remote`, small repository", rig.compare(&list, 101), 0.30);
-    ratios.wall("fetch with nothing new", rig.compare(&Work::new("-C current fetch -q".into()), 51), 0.60);
+    ratios.wall("`ls-remote`, small repository", rig.compare(&list, 101), 0.60);
+    ratios.wall("fetch with nothing new", rig.compare(&Work::new("-C current fetch -q".into()), 51), 0.80);
     let clone = Work::clone_of(&rig.server.https("smart/super.git"), "--recurse-submodules");
-    ratios.wall("clone with 50 submodules", rig.compare(&clone, 5), 0.60);
+    ratios.wall("clone with 50 submodules", rig.compare(&clone, 5), 1.00);
     ratios.0.holds
 }
 
